@@ -5,6 +5,7 @@ import math
 
 import mpmath
 import numpy as np
+import torch
 
 
 def softplus_series(q):
@@ -55,3 +56,25 @@ def thinnings(x, p):
         z = np.zeros_like(x)
         z[tuple(cells[list(kept)].T)] = 1
         yield z, np.where(kept, p, 1 - p).prod()
+
+
+def proximal_gradient(loss, z, lags, lam, radius, iterations=4000):
+    """FISTA on an autograd loss, with a projection by bisection."""
+    M = z.shape[1]
+    step = 4 / (1 + lags * M * float(z.double().mean()) ** 2 / float(loss.p.min()) ** 2 + 2)
+    point = ahead = np.zeros((M, lags * M + 1))
+    for iteration in range(iterations):
+        leaf = torch.tensor(ahead, requires_grad=True)
+        loss(z, leaf[:, 1:], leaf[:, 0]).backward()
+        moved = ahead - step * leaf.grad.numpy()
+        size = np.maximum(abs(moved[:, 1:]) - step * lam, 0)
+        low, high = np.zeros((M, 1)), size.max(1, keepdims=True)
+        for _ in range(50):
+            middle = (low + high) / 2
+            outside = np.maximum(size - middle, 0).sum(1, keepdims=True) > radius
+            low, high = np.where(outside, middle, low), np.where(outside, high, middle)
+        moved[:, 1:] = np.sign(moved[:, 1:]) * np.maximum(size - low, 0)
+        if abs(moved - ahead).max() < 1e-8:
+            break
+        point, ahead = moved, moved + min(iteration / (iteration + 3), 0.9) * (moved - point)
+    return torch.tensor(moved[:, 1:]), torch.tensor(moved[:, 0])

@@ -1,6 +1,24 @@
 """Learn who influences whom from event logs in which some events went unrecorded."""
 
 from .checks import InputError, TorchbarWarning
+from .events import Events
+from .fit import fit_network
 from .loss import UnbiasedMissingLoss
+from .network import Network, load_network
 from .process import BARProcess, thin
 from .projection import project_l1_ball
+from .reading import read_events
+
+__all__ = [
+    "BARProcess",
+    "Events",
+    "InputError",
+    "Network",
+    "TorchbarWarning",
+    "UnbiasedMissingLoss",
+    "fit_network",
+    "load_network",
+    "project_l1_ball",
+    "read_events",
+    "thin",
+]

@@ -1,0 +1,224 @@
+"""A binned raster, stored as the list of its occupied cells."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .checks import Fraction, InputError, check_fraction, listing
+from .clock import Clock
+from .process import thin
+from .storage import PathLike, load_archive, save_archive
+
+__all__ = ["Events"]
+
+CELLS_AT_ONCE = 2**20
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Events:
+    """Which node had an event in which time bin. Made by `read_events`.
+
+    Trials lie end to end, so steps run from 0 to `num_steps` across all of them.
+    `events[start:stop]` is a block of time.
+
+    Attributes:
+        nodes: The node names.
+        num_steps: The number of bins, T.
+        summary: How the source was understood: rows read, rows dropped and why, events merged.
+    """
+
+    _cells: np.ndarray  # step * M + node, ascending
+    num_steps: int
+    nodes: list[str]
+    _trials: np.ndarray = field(default_factory=lambda: np.zeros((1, 2), np.int64))  # step, bin
+    _gaps: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), np.int64))  # node, from, to
+    _clock: Clock | None = None
+    summary: dict[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return (
+            f"Events({self.num_steps:,} steps, {len(self.nodes):,} nodes, "
+            f"{len(self._cells):,} occupied cells)"
+        )
+
+    def __len__(self) -> int:
+        return self.num_steps
+
+    def __getitem__(self, steps: slice) -> "Events":
+        if not isinstance(steps, slice) or steps.step not in (None, 1):
+            raise TypeError("Events are indexed by a block of time, such as events[:600].")
+        start, stop, _ = steps.indices(self.num_steps)
+        stop = max(start, stop)
+        firsts = self._trials[:, 0]
+        firsts = np.r_[start, firsts[(firsts > start) & (firsts < stop)]]
+        gaps = self._gaps[(self._gaps[:, 1] < stop) & (self._gaps[:, 2] > start)]
+        return replace(
+            self,
+            _cells=self._between(start, stop),
+            num_steps=stop - start,
+            _trials=np.c_[firsts - start, self._bins(firsts)],
+            _gaps=np.c_[gaps[:, 0], gaps[:, 1:].clip(start, stop) - start],
+        )
+
+    def to_dense(self, dtype: torch.dtype = torch.float32) -> Tensor:
+        """The `(T, M)` raster of 0 and 1. Cells that were not watched are 0: see `watched`."""
+        dense = torch.zeros(self.num_steps * len(self.nodes), dtype=dtype)
+        dense[torch.tensor(self._cells)] = 1
+        return dense.view(self.num_steps, len(self.nodes))
+
+    def watched(self) -> Tensor:
+        """A `(T, M)` mask that is False where a node was not watched."""
+        change = np.zeros((self.num_steps + 1, len(self.nodes)), np.int32)
+        np.add.at(change, (self._gaps[:, 1], self._gaps[:, 0]), 1)
+        np.add.at(change, (self._gaps[:, 2], self._gaps[:, 0]), -1)
+        return torch.from_numpy(change.cumsum(0, dtype=np.int32)[:-1] == 0)
+
+    def trials(self) -> list["Events"]:
+        """The separate stretches of time, which no transition crosses."""
+        bounds = [*self._trials[:, 0].tolist(), self.num_steps]
+        return [self[bounds[i] : bounds[i + 1]] for i in range(len(self._trials))]
+
+    def times(self) -> np.ndarray:
+        """When each bin starts: dates, numbers in the file's unit, or else step numbers."""
+        bins = self._bins(np.arange(self.num_steps))
+        return bins if self._clock is None else self._clock.starts(bins)
+
+    def thin(self, p: Fraction, generator: torch.Generator | None = None) -> "Events":
+        """Hide events on purpose, as `torchbar.thin` does."""
+        fractions = check_fraction(p, self.nodes)
+        kept = [self._cells[:0]]
+        for cells in self._chunks():
+            chances = fractions[torch.from_numpy(cells % len(self.nodes))]
+            kept.append(cells[thin(torch.ones(len(cells)).bool(), chances, generator).numpy()])
+        return replace(self, _cells=np.concatenate(kept))
+
+    def _chunks(self) -> Iterator[np.ndarray]:
+        for start in range(0, len(self._cells), CELLS_AT_ONCE):
+            yield np.asarray(self._cells[start : start + CELLS_AT_ONCE])
+
+    def _counts(self) -> np.ndarray:
+        size = len(self.nodes)
+        counts = (np.bincount(cells % size, minlength=size) for cells in self._chunks())
+        return sum(counts, np.zeros(size, np.int64))
+
+    def _between(self, start: int, stop: int) -> np.ndarray:
+        """The cells of a block of steps, counted from its start."""
+        size = len(self.nodes)
+        low, high = np.searchsorted(self._cells, [start * size, stop * size])
+        return np.asarray(self._cells[low:high]) - start * size if start else self._cells[low:high]
+
+    def _bins(self, steps: np.ndarray) -> np.ndarray:
+        trial = np.searchsorted(self._trials[:, 0], steps, side="right") - 1
+        return steps - self._trials[trial, 0] + self._trials[trial, 1]
+
+    def _labels(self, steps: np.ndarray) -> list[str]:
+        bins = self._bins(steps)
+        return [str(b) for b in bins] if self._clock is None else self._clock.labels(bins)
+
+
+def save_events(events: Events, path: PathLike) -> None:
+    clock = events._clock and events._clock.to_json()
+    facts = {"num_steps": events.num_steps, "nodes": events.nodes, "summary": events.summary}
+    arrays = {"cells": events._cells, "trials": events._trials, "gaps": events._gaps}
+    save_archive(path, "events", FORMAT_VERSION, facts | {"clock": clock}, arrays)
+
+
+def load_events(path: PathLike) -> Events:
+    facts, arrays = load_archive(path, "events", FORMAT_VERSION)
+    clock = facts.pop("clock")
+    stored = {f"_{name}": values for name, values in arrays.items()}
+    return Events(**facts | stored, _clock=clock and Clock.from_json(clock))
+
+
+def runs_of(cells: np.ndarray, num_nodes: int) -> np.ndarray:
+    """Flat cell numbers as rows of (node, start, stop)."""
+    steps, nodes = np.divmod(cells, num_nodes)
+    stride = steps.max(initial=0) + 2
+    keys = np.unique(nodes * stride + steps)
+    firsts, lasts = keys[np.diff(keys, prepend=-2) != 1], keys[np.diff(keys, append=-2) != 1]
+    return np.c_[firsts // stride, firsts % stride, lasts % stride + 1].astype(np.int64)
+
+
+def from_raster(raster: Any, *, counts: bool = False, name: str = "data") -> Events:
+    """Events from a dense or sparse `(T, M)` array, in which NaN means "not watched"."""
+    if isinstance(raster, Tensor):
+        raster = raster.detach().cpu().to_dense()
+        raster = raster.float() if raster.dtype == torch.bfloat16 else raster
+    if isinstance(raster, np.ma.MaskedArray):
+        raster = raster.astype(float).filled(np.nan)
+    sparse = hasattr(raster, "tocsr")
+    raster = raster if sparse else np.asarray(raster)
+    if raster.ndim != 2 or not raster.shape[1] or raster.dtype.kind not in "biuf":
+        raise InputError(
+            f"{name} must be a numeric (T, M) raster, with time before nodes; got shape "
+            f"{raster.shape} of {raster.dtype}. For an event log, use read_events with time and node."
+        )
+    steps, size = raster.shape
+    if sparse:
+        entries = raster.tocsr(copy=True)
+        entries.sum_duplicates()
+        entries.eliminate_zeros()
+        entries = entries.tocoo()
+        cells, values = entries.row.astype(np.int64) * size + entries.col, entries.data
+    else:
+        length = max(CELLS_AT_ONCE // size, 1)
+        blocks = [(start, raster[start : start + length]) for start in range(0, steps + 1, length)]
+        found = [np.flatnonzero(block != 0) for _, block in blocks]
+        cells = np.concatenate([f + s * size for f, (s, _) in zip(found, blocks, strict=True)])
+        values = np.concatenate([b.take(f) for f, (_, b) in zip(found, blocks, strict=True)])
+
+    nodes = [str(node) for node in range(size)]
+    if (values == 1).all():
+        return Events(cells, steps, nodes)
+    missing = np.isnan(values)
+    valid = missing | (np.isfinite(values) & (values > 0) & (values == values.round()))
+    if not counts:
+        valid &= ~(values > 1)
+    if not valid.all():
+        (step, node), value = divmod(int(cells[~valid][0]), size), values[~valid][0]
+        advice = "whole counts" if counts else "only 0 and 1 (for counts, use read_events(counts))"
+        raise InputError(f"{name} must hold {advice}, but step {step} of node {node} is {value:g}.")
+    return Events(cells[~missing], steps, nodes, _gaps=runs_of(cells[missing], size))
+
+
+def join_trials(parts: Sequence[Events]) -> Events:
+    nodes = parts[0].nodes
+    for index, part in enumerate(parts):
+        if part.nodes != nodes:
+            raise InputError(
+                f"Trial {index} has the nodes {listing(part.nodes)}, but trial 0 has "
+                f"{listing(nodes)}. Every trial needs the same nodes in the same order."
+            )
+    firsts = np.cumsum([0, *(part.num_steps for part in parts)])
+    placed = list(zip(parts, firsts.tolist(), strict=False))
+    clocks = {part._clock for part in parts}
+    return Events(
+        np.concatenate([part._cells + first * len(nodes) for part, first in placed]),
+        int(firsts[-1]),
+        nodes,
+        np.concatenate([np.add(part._trials, [first, 0]) for part, first in placed]),
+        np.concatenate([np.add(part._gaps, [0, first, first]) for part, first in placed]),
+        clocks.pop() if len(clocks) == 1 else None,
+    )
+
+
+def as_events(data: Any) -> Events:
+    """Accept `Events`, a raster, a table with one column a node, or a list of them as trials."""
+    if isinstance(data, Events):
+        return data
+    if hasattr(data, "columns"):
+        from .reading import read_events
+
+        return read_events(data)
+    if isinstance(data, list | tuple) and not data:
+        raise InputError("data is an empty list. Give at least one trial.")
+    if getattr(data, "ndim", 0) == 3 or (
+        isinstance(data, list | tuple) and (isinstance(data[0], Events) or np.ndim(data[0]) == 2)
+    ):
+        return join_trials([as_events(trial) for trial in data])
+    return from_raster(data)

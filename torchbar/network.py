@@ -1,0 +1,186 @@
+"""A fitted network: its weights, their uncertainty, and its file."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .checks import InputError
+from .process import BARProcess
+from .storage import PathLike, load_archive, save_archive
+
+if TYPE_CHECKING:
+    import networkx
+    import polars as pl
+
+__all__ = ["Network", "load_network"]
+
+FILE_NAME = "network.npz"
+FORMAT_VERSION = 1
+TENSORS = ("A", "nu", "p", "covariate_weights")
+FACTS = ("nodes", "covariates", "calendar", "converged", "warnings")
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Arrays shaped like `A`. Pairs that could not be tested have a p-value of 1."""
+
+    estimates: np.ndarray
+    standard_errors: np.ndarray
+    p_values: np.ndarray
+    tested: np.ndarray
+
+
+@dataclass(eq=False, repr=False)
+class Network:
+    """The result of `fit_network`. Its tensors are float64, on the CPU.
+
+    Attributes:
+        A: The weights, `A[target, source]`, with shape `(M, L*M)` and lag 1 first.
+        nu: The baseline logits, with every covariate at zero.
+        nodes: The node names.
+        p: The fraction recorded that the fit assumed for each node.
+        covariates: The names of the covariates, with the columns of calendar terms last.
+        covariate_weights: Their weights, with shape `(M, len(covariates))`.
+        calendar: The calendar terms in use.
+        converged: Whether every row reached the tolerance.
+        warnings: What the fit warned of.
+    """
+
+    A: Tensor
+    nu: Tensor
+    nodes: list[str]
+    p: Tensor
+    covariates: list[str]
+    covariate_weights: Tensor
+    calendar: list[str]
+    converged: bool
+    warnings: list[str]
+    _pending: Uncertainty | Callable[[], Uncertainty] = field(kw_only=True)
+
+    def __repr__(self) -> str:
+        edges = int(self.A.count_nonzero())
+        return f"Network({len(self.nodes)} nodes, {edges} edges, lags={self.lags})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_pending": self._uncertainty}
+
+    @property
+    def lags(self) -> int:
+        return self.A.shape[1] // len(self.nodes)
+
+    @property
+    def process(self) -> BARProcess:
+        """The process with these parameters, and every covariate at zero."""
+        return BARProcess.from_parameters(self.A, self.nu)
+
+    @property
+    def _uncertainty(self) -> Uncertainty:
+        # It costs a pass over the data, which sweeps and searches have no use for.
+        if callable(self._pending):
+            self._pending = self._pending()
+        return self._pending
+
+    @property
+    def standard_errors(self) -> Tensor:
+        """For every pair, shaped like `A`. Those that could not be tested have a large one."""
+        return torch.from_numpy(self._uncertainty.standard_errors)
+
+    @property
+    def p_values(self) -> Tensor:
+        """For every pair, shaped like `A`: two-sided, against a weight of zero."""
+        return torch.from_numpy(self._uncertainty.p_values)
+
+    def intervals(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The lower and upper confidence limits of every pair, centred on unpenalised estimates."""
+        _check_share(level, "level", 0.95)
+        margin = NormalDist().inv_cdf((1 + level) / 2) * self.standard_errors
+        centre = torch.from_numpy(self._uncertainty.estimates)
+        return centre - margin, centre + margin
+
+    @cached_property
+    def _q_values(self) -> np.ndarray:
+        from scipy.stats import false_discovery_control
+
+        tested, q_values = self._uncertainty.tested, np.ones(self.A.shape)
+        q_values[tested] = false_discovery_control(self._uncertainty.p_values[tested])
+        return q_values
+
+    def edges(self, fdr: float | None = None) -> "pl.DataFrame":
+        """The non-zero weights, strongest first, as a polars table.
+
+        Its columns are source, target, lag, weight, standard_error, the 95% limits low and high,
+        p_value, and q_value: the least false discovery rate at which the edge is reported.
+
+        Arguments:
+            fdr: Keep only the edges that pass at this false discovery rate, such as 0.1.
+        """
+        import polars as pl
+
+        A = self.A.numpy()
+        keep = A != 0
+        if fdr is not None:
+            keep &= self._q_values <= _check_share(fdr, "fdr", 0.1)
+        targets, columns = np.nonzero(keep)
+        lags, sources = np.divmod(columns, len(self.nodes))
+        names, (low, high) = pl.Series(self.nodes, dtype=pl.String), self.intervals()
+        numbers = {
+            "weight": A,
+            "standard_error": self.standard_errors,
+            "low": low,
+            "high": high,
+            "p_value": self.p_values,
+            "q_value": self._q_values,
+        }
+        table = pl.DataFrame(
+            {"source": names.gather(sources), "target": names.gather(targets), "lag": lags + 1}
+            | {name: np.asarray(values)[keep] for name, values in numbers.items()}
+        )
+        return table.sort(pl.col("weight").abs(), descending=True, maintain_order=True)
+
+    def to_networkx(self, fdr: float | None = None) -> "networkx.DiGraph":
+        """The edges as a `DiGraph`, or with several lags a `MultiDiGraph` keyed by lag."""
+        try:
+            import networkx
+        except ImportError:
+            raise ImportError("to_networkx needs networkx: pip install networkx") from None
+
+        graph = networkx.DiGraph() if self.lags == 1 else networkx.MultiDiGraph()
+        for node, nu in zip(self.nodes, self.nu.tolist(), strict=True):
+            graph.add_node(node, nu=nu)
+        for edge in self.edges(fdr).iter_rows(named=True):
+            key = () if self.lags == 1 else (edge["lag"],)
+            graph.add_edge(edge.pop("source"), edge.pop("target"), *key, **edge)
+        return graph
+
+    def save(self, path: PathLike) -> None:
+        """Write a versioned NumPy archive to `path`, or as `network.npz` if that is a folder."""
+        arrays = {name: getattr(self, name).numpy() for name in TENSORS} | vars(self._uncertainty)
+        facts = {name: getattr(self, name) for name in FACTS}
+        save_archive(_file_at(path), "network", FORMAT_VERSION, facts, arrays)
+
+
+def load_network(path: PathLike) -> Network:
+    """Open a saved network, or the one in a run's folder."""
+    facts, arrays = load_archive(_file_at(path), "network", FORMAT_VERSION)
+    try:
+        tensors = {name: torch.from_numpy(arrays.pop(name)) for name in TENSORS}
+        return Network(**facts | tensors, _pending=Uncertainty(**arrays))
+    except (KeyError, TypeError):
+        raise InputError(f"{path} is damaged: parts of the network are missing.") from None
+
+
+def _file_at(path: PathLike) -> Path:
+    return Path(path, FILE_NAME) if Path(path).is_dir() else Path(path)
+
+
+def _check_share(value: float, name: str, example: float) -> float:
+    if not 0 < value < 1:
+        raise InputError(f"{name} must lie between 0 and 1, such as {example}; got {value}.")
+    return value

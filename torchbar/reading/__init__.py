@@ -1,0 +1,86 @@
+"""Reads event data as people have it. polars is loaded on the first call."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..checks import warn
+from ..events import Events
+from .request import MOST_STEPS, Column, Columns, Label, Request
+
+__all__ = ["read_events"]
+
+
+def read_events(
+    path: Any,
+    time: Columns | None = None,
+    node: Columns | None = None,
+    bin_width: Any = None,
+    start: Any = None,
+    end: Any = None,
+    *,
+    nodes: Sequence[Label] | None = None,
+    top: int | None = None,
+    count: Column | None = None,
+    trial: Column | None = None,
+    where: Mapping[Any, Label | Sequence[Label]] | None = None,
+    cell_size: float | None = None,
+    unwatched: Mapping[Any, Any] | None = None,
+    layout: str | None = None,
+    time_format: str | None = None,
+    time_unit: str | None = None,
+    time_zone: str | None = None,
+    sampling_rate: float | None = None,
+    sheet: Column | None = None,
+    key: str | None = None,
+    header: bool | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    max_steps: int = MOST_STEPS,
+    max_nodes: int | None = None,
+) -> Events:
+    """Bin events into a raster. `events.summary` tells what was read, dropped and merged.
+
+    Columns are given by name, or by position from 0. `docs/data.md` has an example of each shape.
+
+    Arguments:
+        path: A file, a glob, a list of files, or data in memory.
+        time: The column of times, or several that make one up.
+        node: The column that names each event's node. Without it, each column is a node.
+        bin_width: A duration such as `"7d"`, or a number in the time column's own unit.
+        start: The start of the first bin. By default, that of the first event's.
+        end: Where the last bin ends; events from then on are dropped.
+        nodes: The nodes to keep, in order.
+        top: Or, how many of the busiest to keep.
+        count: A column with the number of events in each row.
+        trial: A column that splits the rows into separate stretches of time.
+        where: Keeps the rows whose column has a value, or one of several.
+        cell_size: With two coordinate columns as `node`, the side of a grid cell.
+        unwatched: For each node, the `[start, end]` periods when it was not watched.
+        layout: `"log"`, `"wide"` or `"times"`. By default it follows from the other options.
+        time_format: A strptime format, for dates that leave room for doubt.
+        time_unit: What numeric times count: s, ms, us, ns, m, h, d, or `"excel"`.
+        time_zone: The zone whose days and clock changes apply, such as `"America/Chicago"`.
+        sampling_rate: Samples a second, if times are sample numbers. Widths are then in seconds.
+        sheet: The sheet of a spreadsheet.
+        key: The array in an npz or mat file, or the split in a JSON file.
+        header: Whether the first row holds names.
+        delimiter: One character, or `"whitespace"`.
+        decimal: The decimal mark.
+        encoding: The code page of a text file.
+        max_steps: The most bins to accept.
+        max_nodes: The most nodes to accept: 5,000 by default, and not one for every row.
+
+    Example:
+        >>> log = {"when": [0.15, 0.17, 0.31], "who": ["b", "a", "b"]}
+        >>> read_events(log, time="when", node="who", bin_width=0.05, start=0.1).to_dense().T
+        tensor([[0., 1., 0., 0., 0.],
+                [0., 1., 0., 0., 1.]])
+    """
+    request = Request(**{name: value for name, value in locals().items() if name != "path"})
+    from .sources import read_source
+
+    events = read_source(path, request)
+    for message in events.summary["warnings"]:
+        warn(message)
+    return events

@@ -1,0 +1,97 @@
+"""What `read_events` was asked for, and the account of what it found."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..checks import InputError, check_choice, check_count
+
+Column = int | str
+Columns = Column | Sequence[Column]
+Label = str | bool | int | float  # text first, or a config would turn 007 into 7
+
+MOST_STEPS = 200_000_000
+MOST_NODES = 5_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """See `read_events` for what each field means."""
+
+    time: Columns | None
+    node: Columns | None
+    bin_width: Any
+    start: Any
+    end: Any
+    nodes: Sequence[Label] | None
+    top: int | None
+    count: Column | None
+    trial: Column | None
+    where: Mapping[Any, Any] | None
+    cell_size: float | None
+    unwatched: Mapping[Any, Any] | None
+    layout: str | None
+    time_format: str | None
+    time_unit: str | None
+    time_zone: str | None
+    sampling_rate: float | None
+    sheet: Column | None
+    key: str | None
+    header: bool | None
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    max_steps: int
+    max_nodes: int | None
+
+    def __post_init__(self) -> None:
+        check_count(self.max_steps, "max_steps")
+        for name in ("top", "max_nodes"):
+            if getattr(self, name) is not None:
+                check_count(getattr(self, name), name)
+        choices = {
+            "layout": ("log", "wide", "times"),
+            "time_unit": ("s", "ms", "us", "ns", "m", "h", "d", "excel"),
+            "decimal": (".", ","),
+        }
+        for name, allowed in choices.items():
+            if getattr(self, name) is not None:
+                check_choice(getattr(self, name), name, allowed)
+        for name in ("cell_size", "sampling_rate"):
+            if getattr(self, name) is not None and not getattr(self, name) > 0:
+                raise InputError(f"{name} must be above 0; got {getattr(self, name)}.")
+        if self.nodes is not None and self.top is not None:
+            raise InputError("Give nodes or top, not both. In a config, set the other to null.")
+        if self.nodes is not None and (isinstance(self.nodes, str) or not len(self.nodes)):
+            raise InputError(f"nodes must be a list of node names; got {self.nodes!r}.")
+
+    @property
+    def named_columns(self) -> list[str]:
+        columns = [self.time, self.node, self.count, self.trial, list(self.where or {})]
+        return [column for each in columns for column in as_list(each) if isinstance(column, str)]
+
+
+def as_list(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple | set) else [value]
+
+
+@dataclass
+class Account:
+    """Becomes `Events.summary`."""
+
+    source: str
+    facts: dict[str, Any] = field(default_factory=dict)
+    rows_read: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)
+    warnings: list[str] = field(default_factory=list)
+
+    def drop(self, reason: str, count: Any) -> None:
+        if count:
+            self.dropped[reason] += int(count)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)

@@ -1,0 +1,140 @@
+"""A window as a regression: one row of inputs and targets for each step that counts."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from .design import Design
+from .patterns import PatternTable
+from .windows import Window
+
+DENSE_ABOVE = 0.1
+CELLS_AT_ONCE = 2**21
+
+
+class Transitions:
+    """Sums over its steps add up across windows and processes.
+
+    Attributes:
+        inputs: The recorded events that each step follows, sparse `(n, L*M)`.
+        targets: The recorded events of each step, sparse `(n, M)`.
+        base: A column of ones, then the standardised covariates.
+    """
+
+    def __init__(self, window: Window, design: Design) -> None:
+        self.design = design
+        size, steps = design.num_nodes, np.flatnonzero(window.counted)
+        starts = np.searchsorted(window.cells, np.arange(len(window.counted) + 1) * size)
+        nodes = (window.cells % size).astype(np.int32)
+        entries = np.ones(len(nodes), np.int8), nodes, starts.astype(np.int32)
+        raster = sparse.csr_array(entries, shape=(len(window.counted), size))
+
+        lagged = [raster[steps - lag] for lag in range(1, design.lags + 1)]
+        self.inputs = sparse.hstack(lagged, format="csr") if design.lags > 1 else lagged[0]
+        self.inputs_by_column, self.targets = self.inputs.tocsc(), raster[steps].tocsc()
+        covariates = (window.covariates[steps] - design.covariate_centre) / design.covariate_scale
+        self.base = np.c_[np.ones(len(steps)), covariates]
+        self._tables: dict[int, PatternTable] = {}
+
+    def __len__(self) -> int:
+        return len(self.base)
+
+    def table(self, key: int, target: int, features: np.ndarray) -> PatternTable:
+        """The patterns of a row's features, kept under `key` until the row asks for others."""
+        table = self._tables.get(key)
+        if (
+            table is None
+            or table.target != target
+            or table.features.tobytes() != features.tobytes()
+        ):
+            table = self._tables[key] = PatternTable(self, target, features)
+        return table
+
+    @cached_property
+    def base_groups(self) -> np.ndarray:
+        """A number for each step, shared by the steps with the same covariates."""
+        rows = np.ascontiguousarray(self.base).view(f"V{self.base.shape[1] * 8}").ravel()
+        return np.unique(rows, return_inverse=True)[1]
+
+    @cached_property
+    def features(self) -> sparse.csr_array:
+        """Unbiased estimates of the features, `(n, B*M)`."""
+        scaled = self.inputs.astype(float)
+        scaled.data /= self.design.input_p[scaled.indices]
+        return scaled if self.design.basis is None else scaled @ self._tie
+
+    @cached_property
+    def _tie(self) -> sparse.csr_array:
+        identity = sparse.eye_array(self.design.num_nodes)
+        return sparse.kron(sparse.csr_array(self.design.basis), identity, format="csr")
+
+    @cached_property
+    def _moments(self) -> sparse.csr_array:
+        """The features; with a basis, also their squares and unbiased estimates of true squares."""
+        if self.design.basis is None:
+            return self.features
+        squares = self.features.power(2)
+        excess = (self.inputs @ self._tie.power(2)).multiply(self._thinning_variance[None])
+        return sparse.hstack([self.features, squares, squares - excess], format="csr")
+
+    @cached_property
+    def _thinning_variance(self) -> np.ndarray:
+        return (1 - self.design.feature_p) / self.design.feature_p**2
+
+    def _split_moments(self, sums: np.ndarray) -> np.ndarray:
+        if self.design.basis is None:
+            return np.stack([sums, sums / self.design.feature_p, sums])
+        return np.stack(np.split(sums, 3, axis=-1))
+
+    @cached_property
+    def _totals(self) -> np.ndarray:
+        return np.asarray(self._moments.sum(0))
+
+    def feature_sums(self) -> np.ndarray:
+        """`(3, B*M)`: sums of the features, of their squares, and of the true squares."""
+        return self._split_moments(self._totals)
+
+    @cached_property
+    def _dense(self) -> torch.Tensor:
+        return torch.from_numpy(self._moments.toarray())
+
+    def weighted_sums(
+        self, weightings: Sequence[tuple[PatternTable, np.ndarray]]
+    ) -> Iterator[np.ndarray]:
+        """For each table and its `(Q, patterns)` weights, the `(3, Q, B*M)` weighted feature sums."""
+        if self._moments.nnz < DENSE_ABOVE * np.prod(self._moments.shape):
+            for table, weights in weightings:
+                quiet = weights[:, :1]
+                sums = self._moments[table.steps].T @ (weights - quiet).T[table.index]
+                yield self._split_moments(sums.T + quiet * self._totals)
+            return
+
+        most = max((len(weights) for _, weights in weightings), default=1)
+        group = max(CELLS_AT_ONCE // (most * len(self)), 1)
+        for start in range(0, len(weightings), group):
+            parts = [w.take(t.step_index, axis=1) for t, w in weightings[start : start + group]]
+            sums = (torch.from_numpy(np.concatenate(parts)) @ self._dense).numpy()
+            for block in np.split(sums, np.cumsum([len(part) for part in parts[:-1]])):
+                yield self._split_moments(block)
+
+    @cached_property
+    def second_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Unbiased sums of `x x'` and of `target x'`, for `x` the base and all the features."""
+        x = sparse.hstack([sparse.csr_array(self.base), self.features], format="csr")
+        if x.nnz > DENSE_ABOVE * np.prod(x.shape):
+            x = x.toarray()
+        gram, matched = (_to_array(left.T @ x) for left in (x, self.targets))
+
+        inputs = self.inputs.sum(0) * (1 - self.design.input_p) / self.design.input_p**2
+        excess = sparse.diags_array(inputs)
+        if self.design.basis is not None:
+            excess = self._tie.T @ excess @ self._tie
+        gram[self.design.num_base :, self.design.num_base :] -= excess.toarray()
+        return gram, matched / self.design.p[:, None]
+
+
+def _to_array(matrix: np.ndarray | sparse.sparray) -> np.ndarray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

@@ -1,0 +1,56 @@
+"""Cuts events into windows, such that each transition counts in exactly one of them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .covariates import Covariates
+from .events import Events
+
+
+class Window(NamedTuple):
+    """A run of steps. The first L are only history: they count in the window before."""
+
+    cells: np.ndarray  # step * M + node, from the window's start
+    counted: np.ndarray  # (steps,), False where a step is no target
+    covariates: np.ndarray  # (steps, c)
+
+
+def cut_window(events: Events, covariates: Covariates, lags: int, start: int, stop: int) -> Window:
+    """The window whose targets are the steps from `start` up to `stop`."""
+    first = max(start - lags, 0)
+    counted = counted_steps(events, lags, first, stop)
+    counted[: start - first] = False
+    return Window(events._between(first, stop), counted, covariates.between(events, first, stop))
+
+
+def counted_steps(events: Events, lags: int, start: int, stop: int) -> np.ndarray:
+    """Steps that, with their L inputs, lie in one trial and saw every node watched."""
+    trial_starts = events._trials[:, 0]
+    opens = np.r_[trial_starts, events._gaps[:, 1]].clip(start, stop) - start
+    closes = (np.r_[trial_starts, events._gaps[:, 2]] + lags).clip(start, stop) - start
+    change = np.zeros(stop - start + 1, np.int32)
+    np.add.at(change, opens, 1)
+    np.add.at(change, closes, -1)
+    return change.cumsum(dtype=np.int32)[:-1] == 0
+
+
+def join_windows(windows: Sequence[Window], num_nodes: int) -> Window:
+    firsts = np.cumsum([0, *(len(window.counted) for window in windows[:-1])])
+    cells = [
+        window.cells + first * num_nodes for window, first in zip(windows, firsts, strict=True)
+    ]
+    return Window(
+        np.concatenate(cells),
+        np.concatenate([window.counted for window in windows]),
+        np.concatenate([window.covariates for window in windows]),
+    )
+
+
+def window_length(events: Events, lags: int, num_covariates: int, entries: int) -> int:
+    """The number of steps whose inputs take about `entries` numbers to store."""
+    per_step = lags * len(events._cells) / max(events.num_steps, 1) + 4
+    if num_covariates:  # no two steps are alike then, so every node tabulates every step
+        per_step += num_covariates + len(events.nodes)
+    return max(int(entries / per_step), 256)

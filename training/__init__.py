@@ -1,0 +1,1 @@
+"""The commands `fit`, `inspect` and `predict`, and the Lightning classes behind them."""

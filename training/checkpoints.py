@@ -1,0 +1,82 @@
+"""Checkpoints that are written whole, never unpickled, and resume only the run they came from."""
+
+import io
+import pickle
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+
+from torchbar import InputError
+from torchbar.storage import check_version, replacing
+
+FORMAT_VERSION = 1
+LAST = Path("checkpoints", "last.ckpt")
+
+
+def stamp(checkpoint: dict[str, Any], identity: dict[str, Any]) -> None:
+    checkpoint["torchbar"] = {"version": FORMAT_VERSION, "identity": identity}
+
+
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    if not Path(path).is_file():
+        raise InputError(f"There is no checkpoint at {path}. A run keeps its own in {LAST}.")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        version = checkpoint["torchbar"]["version"]
+    except (
+        RuntimeError,
+        OSError,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+        pickle.PickleError,
+    ):
+        raise InputError(
+            f"{path} is cut short, damaged, or not a torchbar checkpoint. Start afresh, without "
+            "--ckpt_path."
+        ) from None
+    check_version(path, version, FORMAT_VERSION)
+    return checkpoint
+
+
+def check_resumable(checkpoint: dict[str, Any], identity: dict[str, Any]) -> None:
+    for name, before in checkpoint["torchbar"]["identity"].items():
+        if before != identity[name]:
+            change = f"{name} = {_brief(before)}, but this run has {_brief(identity[name])}"
+            raise InputError(
+                f"The checkpoint was fitted with {'other data' if name == 'data' else change}. Resume "
+                "with the config.yaml of its run, or start afresh without --ckpt_path."
+            )
+
+
+def _brief(value: Any) -> str:
+    uniform = isinstance(value, list) and value and value == value[:1] * len(value)
+    text = repr(value[0] if uniform else value)
+    return text if len(text) < 100 else f"{text[:100]}..."
+
+
+class WholeFiles(TorchCheckpointIO):
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        buffer = io.BytesIO()  # torch would report a full disk as an obscure RuntimeError
+        torch.save(checkpoint, buffer)
+        with replacing(path) as file:
+            file.write(buffer.getbuffer())
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return read_checkpoint(path)
+
+
+class KeepLast(Checkpoint):
+    """Parameters change only between passes, so however a run dies it loses one pass at most."""
+
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        trainer.save_checkpoint(Path(trainer.log_dir or ".", LAST), weights_only=False)
+
+    on_train_epoch_end = on_train_start

@@ -1,0 +1,119 @@
+"""What the commands share: config files, and errors as short messages."""
+
+import re
+import sys
+import warnings
+from argparse import ArgumentError
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jsonargparse
+import yaml
+from lightning_fabric.utilities.exceptions import MisconfigurationException
+
+from torchbar import InputError, TorchbarWarning
+from torchbar.storage import check_version
+
+CONFIG_VERSION = 1
+
+
+class PlainLoader(yaml.SafeLoader):
+    """Leaves `007`, `NO`, `12:30` and dates as text, since they may be names of nodes."""
+
+    yaml_implicit_resolvers: dict[Any, list[Any]] = {}  # noqa: RUF012
+
+
+for _tag, _pattern in {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "int": r"[-+]?(0|[1-9]\d*(_\d{3})*)",
+    "float": r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?|[-+]?\.inf",
+    "merge": r"<<",
+}.items():
+    PlainLoader.add_implicit_resolver(
+        f"tag:yaml.org,2002:{_tag}", re.compile(f"({_pattern})$"), None
+    )
+
+
+def load_yaml(text: str) -> Any:
+    return yaml.load(text.removeprefix("\ufeff"), PlainLoader)
+
+
+def parser_options() -> dict[str, Any]:
+    jsonargparse.set_loader("plain_yaml", load_yaml, exceptions=(yaml.YAMLError,))
+    return {"parser_mode": "plain_yaml", "exit_on_error": False}
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    try:
+        config = load_yaml(path.read_text(encoding="utf-8"))
+    except (yaml.YAMLError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not valid UTF-8 YAML: {error}") from None
+    if not isinstance(config, dict):
+        raise InputError(f"{path} should hold the sections data and model.")
+    check_version(path, config.get("version", CONFIG_VERSION), CONFIG_VERSION)
+    return config
+
+
+def with_configs_found(arguments: Sequence[str]) -> list[str]:
+    """Check each `--config`. A name that is no file here may be one that ships with torchbar."""
+    arguments = [part for each in arguments for part in _split_config(each)]
+    for index in range(1, len(arguments)):
+        if arguments[index - 1] in ("--config", "-c"):
+            path = _find_config(Path(arguments[index]))
+            if path.is_file():  # a pipe can be read only once
+                read_config(path)
+            arguments[index] = str(path)
+    return arguments
+
+
+def _split_config(argument: str) -> list[str]:
+    return argument.split("=", 1) if argument.startswith("--config=") else [argument]
+
+
+def _find_config(path: Path) -> Path:
+    if path.exists() and not path.is_dir():
+        return path
+    package = Path(__file__).parent
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    shipped = {each.stem: each for each in sorted(folder.glob("*.yaml"))}
+    if path.stem in shipped and str(path.parent) in (".", "configs"):
+        return shipped[path.stem]
+    raise InputError(
+        f"There is no config at {path}. These ship with torchbar: {', '.join(shipped)}."
+    )
+
+
+@contextmanager
+def short_errors() -> Iterator[None]:
+    """Turn a user's mistake into a message and an exit code. The commands print doubts themselves."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TorchbarWarning)
+        try:
+            yield
+        except (InputError, ArgumentError, MisconfigurationException, FloatingPointError) as error:
+            sys.exit(f"error: {_shorten(str(error))}")
+        except OSError as error:
+            sys.exit(f"error: {error.filename or 'a file'}: {error.strerror or error}")
+
+
+def _shorten(message: str) -> str:
+    """jsonargparse lists every type that it tried."""
+    if mismatch := re.search(
+        r'key "([^"]+)".*Subtypes: ([^\n]+).*Given value: ([^\n]*)', message, re.S
+    ):
+        types = re.sub(r"<class '(\w+)'>|typing\.", r"\1", mismatch[2]).replace("NoneType", "null")
+        return f"{mismatch[1]} cannot be {mismatch[3]!r}. It takes one of {types}."
+    return message
+
+
+def print_warnings(messages: Sequence[str]) -> None:
+    for message in messages:
+        print(f"warning: {printable(message)}", file=sys.stderr)
+
+
+def printable(text: str) -> str:
+    """Keeps a name from sending control codes to the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

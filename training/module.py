@@ -1,0 +1,171 @@
+"""The Lightning module: an epoch adds up the solver's sums over the stream, then steps."""
+
+import hashlib
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+import torch.nn.functional as F
+
+from torchbar import BARProcess, InputError, Network
+from torchbar.covariates import as_covariates
+from torchbar.fit import to_network
+from torchbar.objective import Objective
+from torchbar.options import Options
+from torchbar.reading.request import Label
+from torchbar.solver import Solver
+from torchbar.transitions import Transitions
+from torchbar.windows import Window
+
+from .checkpoints import check_resumable, stamp
+from .data import WINDOW_ENTRIES, EventData
+from .optimizer import ProximalNewton
+from .tables import read_covariates
+
+
+class NetworkModule(pl.LightningModule):
+    def __init__(
+        self,
+        p: float | list[float] | dict[Any, float],
+        q: int | Literal["exact"] = Options.q,
+        lags: int = Options.lags,
+        penalty: str = Options.penalty,
+        lam: float | Literal["auto"] = Options.lam,
+        radius: float | Literal["auto"] = Options.radius,
+        strictness: float = Options.strictness,
+        lag_basis: int | list[list[float]] | None = None,
+        covariates: str | None = None,
+        calendar: list[str] | str | None = None,
+        allowed: list[list[Label]] | None = None,
+        forbidden: list[list[Label]] | None = None,
+        self_edges: bool = Options.self_edges,
+        nu: float | None = None,
+        tolerance: float = Options.tolerance,
+        max_passes: int = Options.max_passes,
+    ) -> None:
+        """Fits the objective of `torchbar.fit_network`, whose arguments these are.
+
+        Args:
+            p: The fraction of events recorded: a number, one a node, or a mapping from node name.
+            covariates: A file of known inputs: a table with a header, or an npy. One row a step.
+        """
+        super().__init__()
+        self.save_hyperparameters(logger=False)
+        self.options = Options(**{k: v for k, v in self.hparams.items() if not k.startswith("_")})
+        self.automatic_optimization = False
+        self.data: EventData | None = None
+
+    def attach(self, data: EventData) -> None:
+        """Check the options against the data, and size the parameters."""
+        if data is self.data:
+            return
+        table = self.options.covariates and read_covariates(self.options.covariates)
+        self.covariates = as_covariates(table, self.options.calendar, data.events)
+        self.options = replace(self.options, covariates=table)
+        options = replace(self.options, covariates=self.covariates.table(slice(data.split)))
+        objective = Objective(data.events[: data.split], options, WINDOW_ENTRIES, keep=False)
+        self.data, self.solver = data, Solver(objective)
+        self.process = BARProcess(len(objective.nodes), options.lags).double()
+
+        digest = hashlib.sha256(f"{data.split}".encode())
+        events = objective.events
+        for values in (events._cells, events._trials, events._gaps, self.covariates.given):
+            digest.update(np.ascontiguousarray(values).reshape(-1).data)
+        settings = {name: self.hparams[name] for name in vars(options)}
+        free = "tolerance", "max_passes", "covariates"
+        self.identity = {"nodes": objective.nodes} | {
+            k: v for k, v in settings.items() if k not in free
+        }
+        self.identity |= {"p": objective.design.p.tolist(), "data": digest.hexdigest()}
+
+    def network(self) -> Network:
+        return to_network(self.solver)
+
+    def setup(self, stage: str) -> None:
+        self.attach(self.trainer.datamodule)  # type: ignore[attr-defined]
+        if self.trainer.limit_train_batches != 1.0 or isinstance(
+            self.trainer.limit_train_batches, int
+        ):
+            raise InputError(
+                "Each step needs a whole pass over the data, so trainer.limit_train_batches, "
+                "overfit_batches and fast_dev_run do not apply. Shorten the data with data.end."
+            )
+
+    def configure_optimizers(self) -> ProximalNewton:
+        return ProximalNewton(self.process, self.solver)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stamp(checkpoint, self.identity)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self.data is None:  # load_from_checkpoint: the parameters alone
+            state = checkpoint["state_dict"]
+            self.process = BARProcess.from_parameters(state["process.A"], state["process.nu"])
+        else:
+            check_resumable(checkpoint, self.identity)
+
+    def on_train_start(self) -> None:
+        self._stop_if_done()
+        self._begin_pass()
+
+    def _begin_pass(self) -> None:
+        self.sums, self.steps_seen = self.solver.zero_sums(), 0
+
+    def training_step(self, batch: Window, batch_idx: int) -> None:
+        transitions = Transitions(batch, self.solver.design)
+        self.sums += self.solver.measure(transitions)
+        self.steps_seen += len(transitions)
+        if not self.trainer.is_last_batch:
+            return
+        seen = np.array([self.steps_seen], float)
+        self._add_across_ranks(seen, *self.sums.arrays())
+        # A run resumed in mid-epoch sees only part of a pass, and makes up for it in the next.
+        if seen[0] == self.solver.objective.num_steps and not self.solver.finished:
+            self.optimizers().step(sums=self.sums)  # type: ignore[union-attr, call-overload]
+        self._begin_pass()
+
+    def _add_across_ranks(self, *arrays: np.ndarray) -> None:
+        for values in arrays if self.trainer.world_size > 1 else ():
+            total = self.trainer.strategy.reduce(
+                torch.tensor(values, device=self.device), reduce_op="sum"
+            )
+            values[...] = total.cpu().numpy()
+
+    def on_validation_epoch_start(self) -> None:
+        self.held_out = np.zeros(2)
+
+    def validation_step(self, batch: Window, batch_idx: int) -> None:
+        transitions = Transitions(batch, self.solver.design)
+        self.held_out += self.solver.summed_loss(transitions), len(transitions)
+
+    def on_validation_epoch_end(self) -> None:
+        self._add_across_ranks(self.held_out)
+        if self.held_out[1]:
+            self.log("loss/validation", self.held_out[0] / self.held_out[1])
+
+    def on_train_epoch_end(self) -> None:
+        for name, value in self.metrics().items():
+            self.log(name, value)
+        self._stop_if_done()
+
+    def _stop_if_done(self) -> None:
+        if self.solver.finished or self.solver.passes >= self.options.max_passes:
+            self.trainer.should_stop = True
+
+    def metrics(self) -> dict[str, float]:
+        rows, A = self.solver.rows, self.process.A.detach().cpu()
+        metrics = {
+            "loss/train": rows.loss.sum(),
+            "loss/penalised": rows.objective[np.isfinite(rows.objective)].sum(),
+            "residual": rows.residual.max(),
+            "edges": A.count_nonzero(),
+            "largest_row_norm": A.abs().sum(1).max(),
+        }
+        if self.data is not None and self.data.truth is not None:
+            truth = self.data.truth.A.detach()
+            wider = truth.shape[1] - A.shape[1]
+            difference = F.pad(A, (0, max(wider, 0))) - F.pad(truth, (0, max(-wider, 0)))
+            metrics["squared_error"] = difference.square().sum()
+        return {name: float(value) for name, value in metrics.items()}

@@ -1,0 +1,22 @@
+"""Tables that the commands write and read."""
+
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from torchbar.storage import write_text
+
+
+def write_csv(table: pl.DataFrame, path: Path) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    text = pl.col(pl.String)
+    risky = text.str.contains(r"^\s*[=+\-@]|^[\t\r]") & ~text.str.contains(r"^-\d+(\.\d+)?$")
+    safe = pl.when(risky).then(text.str.replace("^", "'")).otherwise(text)
+    write_text(path, table.with_columns(safe).write_csv())
+
+
+def read_covariates(path: str) -> dict[str, np.ndarray]:
+    from torchbar.reading.sources import read_numbers
+
+    return read_numbers(path)
