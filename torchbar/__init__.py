@@ -8,6 +8,7 @@ from .network import Network, load_network
 from .process import BARProcess, thin
 from .projection import project_l1_ball
 from .reading import read_events
+from .selection import fit_path, sweep_p
 
 __all__ = [
     "BARProcess",
@@ -17,8 +18,10 @@ __all__ = [
     "TorchbarWarning",
     "UnbiasedMissingLoss",
     "fit_network",
+    "fit_path",
     "load_network",
     "project_l1_ball",
     "read_events",
+    "sweep_p",
     "thin",
 ]

@@ -128,6 +128,5 @@ class Clock:
 
     @classmethod
     def from_json(cls, facts: dict[str, Any]) -> "Clock":
-        return cls(
-            **facts | {"origin": Fraction(facts["origin"]), "width": Fraction(facts["width"])}
-        )
+        facts = dict(facts)
+        return cls(Fraction(facts.pop("origin")), Fraction(facts.pop("width")), **facts)

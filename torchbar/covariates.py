@@ -92,7 +92,7 @@ def _as_table(covariates: Any, num_steps: int) -> tuple[list[str], np.ndarray]:
         if isinstance(covariates, Mapping):
             columns = [_as_array(column) for column in covariates.values()]
             return [str(name) for name in covariates], np.column_stack(columns)
-        if isinstance(covariates, list | tuple) and getattr(covariates[0], "ndim", 0):
+        if isinstance(covariates, list | tuple) and isinstance(covariates[0], np.ndarray | Tensor):
             values = np.concatenate([_as_array(trial) for trial in covariates])
         else:
             values = _as_array(covariates)

@@ -21,8 +21,8 @@ def doubts_about_data(objective: Objective) -> Iterator[str]:
         )
     if objective.always.any():
         yield (
-            f"As far as p allows one to tell, {listing(objective.names(objective.always))} fired at "
-            "every step. A node that always fires gets no edges."
+            f"As far as p allows one to tell, {listing(objective.names(objective.always))} fired "
+            "at every step. A node that always fires gets no edges."
         )
     rates = objective.rate[~objective.never]
     if len(rates) and np.median(rates) > SATURATED_ABOVE:
@@ -32,8 +32,9 @@ def doubts_about_data(objective: Objective) -> Iterator[str]:
         )
     if lost := objective.unwatched_steps:
         yield (
-            f"{lost:,} steps ({lost / (lost + objective.num_steps):.0%}) were left out because a node "
-            f"was not watched then or just before; most often {listing(objective.least_watched, 5)}."
+            f"{lost:,} steps ({lost / (lost + objective.num_steps):.0%}) were left out because a "
+            "node was not watched then or just before; most often "
+            f"{listing(objective.least_watched, 5)}."
         )
     if objective.num_steps < objective.design.num_nodes:
         yield (
@@ -47,8 +48,9 @@ def doubts_about_fit(solver: Solver) -> Iterator[str]:
     if rows.working.any():
         yield (
             f"The fit did not converge in {solver.passes} passes: the optimality residual is "
-            f"{rows.residual[rows.working].max():.1e}, for {listing(objective.names(rows.working))}. "
-            "Allow more passes (max_passes, or trainer.max_epochs), or use a smaller radius."
+            f"{rows.residual[rows.working].max():.1e}, for "
+            f"{listing(objective.names(rows.working))}. Allow more passes (max_passes, or "
+            "trainer.max_epochs), or use a smaller radius."
         )
     if (diverged := solver.diverged()).any():
         yield (

@@ -131,8 +131,8 @@ def save_events(events: Events, path: PathLike) -> None:
 def load_events(path: PathLike) -> Events:
     facts, arrays = load_archive(path, "events", FORMAT_VERSION)
     clock = facts.pop("clock")
-    stored = {f"_{name}": values for name, values in arrays.items()}
-    return Events(**facts | stored, _clock=clock and Clock.from_json(clock))
+    facts.update((f"_{name}", values) for name, values in arrays.items())
+    return Events(**facts, _clock=clock and Clock.from_json(clock))
 
 
 def runs_of(cells: np.ndarray, num_nodes: int) -> np.ndarray:
@@ -150,13 +150,14 @@ def from_raster(raster: Any, *, counts: bool = False, name: str = "data") -> Eve
         raster = raster.detach().cpu().to_dense()
         raster = raster.float() if raster.dtype == torch.bfloat16 else raster
     if isinstance(raster, np.ma.MaskedArray):
-        raster = raster.astype(float).filled(np.nan)
+        raster = np.ma.filled(raster.astype(float), np.nan)
     sparse = hasattr(raster, "tocsr")
     raster = raster if sparse else np.asarray(raster)
     if raster.ndim != 2 or not raster.shape[1] or raster.dtype.kind not in "biuf":
         raise InputError(
             f"{name} must be a numeric (T, M) raster, with time before nodes; got shape "
-            f"{raster.shape} of {raster.dtype}. For an event log, use read_events with time and node."
+            f"{raster.shape} of {raster.dtype}. For an event log, use read_events with time and "
+            "node."
         )
     steps, size = raster.shape
     if sparse:

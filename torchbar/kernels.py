@@ -154,8 +154,8 @@ class WaveKernel:
         scores = np.c_[(first[:, :1] + slope) * self.base, first[:, 1:] * self.bits + slope * mean]
         curvatures = np.c_[second[:, :1] * self.base, second[:, 1:] * self.bits]
 
-        pairs = (pairs[:, : len(s)] + 1j * pairs[:, len(s) :]).reshape(k, k, -1)
-        upper = np.einsum("ijf,if,jf->ij", pairs, ratio, ratio * c * s**2).real
+        together = (pairs[:, : len(s)] + 1j * pairs[:, len(s) :]).reshape(k, k, -1)
+        upper = np.einsum("ijf,if,jf->ij", together, ratio, ratio * c * s**2).real
         top = (self.base.T * self.counts) @ curvatures
         inner = upper + upper.T + np.diag(top[0, C:])
         hessian = np.r_[top, np.c_[top[:, C:].T, inner]]

@@ -123,26 +123,32 @@ class Network:
         """
         import polars as pl
 
-        A = self.A.numpy()
-        keep = A != 0
-        if fdr is not None:
-            keep &= self._q_values <= _check_share(fdr, "fdr", 0.1)
-        targets, columns = np.nonzero(keep)
-        lags, sources = np.divmod(columns, len(self.nodes))
-        names, (low, high) = pl.Series(self.nodes, dtype=pl.String), self.intervals()
+        keep, (low, high) = self._reported(fdr), self.intervals()
         numbers = {
-            "weight": A,
+            "weight": self.A,
             "standard_error": self.standard_errors,
             "low": low,
             "high": high,
             "p_value": self.p_values,
             "q_value": self._q_values,
         }
-        table = pl.DataFrame(
-            {"source": names.gather(sources), "target": names.gather(targets), "lag": lags + 1}
-            | {name: np.asarray(values)[keep] for name, values in numbers.items()}
-        )
+        columns = {name: np.asarray(values)[keep] for name, values in numbers.items()}
+        table = self._pairs(keep).with_columns(**columns)
         return table.sort(pl.col("weight").abs(), descending=True, maintain_order=True)
+
+    def _reported(self, fdr: float | None) -> np.ndarray:
+        edges = self.A.numpy() != 0
+        return edges if fdr is None else edges & (self._q_values <= _check_share(fdr, "fdr", 0.1))
+
+    def _pairs(self, mask: np.ndarray) -> "pl.DataFrame":
+        import polars as pl
+
+        targets, columns = np.nonzero(mask)
+        lags, sources = np.divmod(columns, len(self.nodes))
+        names = pl.Series(self.nodes, dtype=pl.String)
+        return pl.DataFrame(
+            {"source": names.gather(sources), "target": names.gather(targets), "lag": lags + 1}
+        )
 
     def to_networkx(self, fdr: float | None = None) -> "networkx.DiGraph":
         """The edges as a `DiGraph`, or with several lags a `MultiDiGraph` keyed by lag."""
@@ -170,8 +176,8 @@ def load_network(path: PathLike) -> Network:
     """Open a saved network, or the one in a run's folder."""
     facts, arrays = load_archive(_file_at(path), "network", FORMAT_VERSION)
     try:
-        tensors = {name: torch.from_numpy(arrays.pop(name)) for name in TENSORS}
-        return Network(**facts | tensors, _pending=Uncertainty(**arrays))
+        facts.update((name, torch.from_numpy(arrays.pop(name))) for name in TENSORS)
+        return Network(**facts, _pending=Uncertainty(**arrays))
     except (KeyError, TypeError):
         raise InputError(f"{path} is damaged: parts of the network are missing.") from None
 

@@ -99,7 +99,7 @@ class Objective:
         def values() -> Iterator[np.ndarray]:
             return (window.covariates[window.counted] for window in self._windows())
 
-        centre = sum(block.sum(0) for block in values()) / np.float64(self.num_steps)
+        centre = np.sum([block.sum(0) for block in values()], axis=0) / self.num_steps
         centre = centre * (self.options.nu is None)  # centring would move a fixed nu
         scale = np.sqrt(sum(((block - centre) ** 2).sum(0) for block in values()) / self.num_steps)
         scale = np.where(scale > 1e-12 * abs(centre), scale, 1 + abs(centre))
@@ -124,6 +124,10 @@ class Objective:
 
         self.feature_mean, squares, true_squares = sums / n
         self.feature_noise = np.maximum(squares - self.feature_mean**2, 1e-3 / n)
+        jump = squares / np.maximum(
+            abs(self.feature_mean), squares * self.design.feature_p + 1e-300
+        )
+        self.feature_skew = jump * np.sign(self.feature_mean) - 2 * self.feature_mean
         variance = true_squares - self.feature_mean**2
         self.feature_variance = np.maximum(variance, 1e-3 * self.feature_noise)
 
@@ -144,9 +148,10 @@ class Objective:
             worst = over[np.argmax((recorded / p)[over])]
             others = f" The same goes for {listing(self.names(over[over != worst]))}."
             raise InputError(
-                f"Node {self.nodes[worst]!r} is recorded in {recorded[worst] / n:.1%} of steps, but "
-                f"p={p[worst]:g} allows {p[worst]:.1%} at most.{others if len(over) > 1 else ''} "
-                "Raise p or, if the raster is saturated, use a smaller bin_width."
+                f"Node {self.nodes[worst]!r} is recorded in {recorded[worst] / n:.1%} of steps, "
+                f"but p={p[worst]:g} allows {p[worst]:.1%} at "
+                f"most.{others if len(over) > 1 else ''} Raise p or, if the raster is saturated, "
+                "use a smaller bin_width."
             )
 
     def names(self, which: np.ndarray) -> list[str]:
@@ -162,15 +167,31 @@ class Objective:
         missed = 1 - self.design.p[live].mean()
         return np.maximum(np.sqrt(evidence / max(missed, 1e-12)), 1.0)
 
-    def _score_noise(self, targets: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """The variance of one step's score: as measured, or as independence would make it."""
-        return np.maximum(variances, self.target_noise[targets, None] * self.feature_noise)
+    def score_noise(
+        self, targets: np.ndarray, scores: np.ndarray, measured: np.ndarray, modelled: np.ndarray
+    ) -> np.ndarray:
+        """The variance to judge a score by, so that its z is nearly normal even for small counts.
+
+        The variance of a count grows with the count. The measured one is that of the count seen and
+        the modelled one that of the count expected; Bernstein's bound takes a third of the way.
+        """
+        growth = -scores * self._target_skew(targets) * self.feature_skew
+        return np.maximum(
+            measured - 2 / 3 * growth, np.maximum(modelled + growth / 3, modelled / 2)
+        )
+
+    def _target_skew(self, targets: np.ndarray) -> np.ndarray:
+        return (1 / self.design.p - 2 * self.rate)[targets, None]
+
+    def _null_noise(self, targets: np.ndarray) -> np.ndarray:
+        return self.target_noise[targets, None] * self.feature_noise
 
     def choose_threshold(
         self, targets: np.ndarray, scores: np.ndarray, variances: np.ndarray
     ) -> float:
         """`sqrt(2 log(pairs / k))` standard errors, for the largest k that as many pairs exceed."""
-        z = abs(scores) * np.sqrt(self.num_steps / self._score_noise(targets, variances))
+        noise = self.score_noise(targets, scores, variances, self._null_noise(targets))
+        z = abs(scores) * np.sqrt(self.num_steps / noise)
         z = z[self.allowed[targets]]
         if self.options.lam != "auto" or not len(z):
             return 0.0
@@ -180,12 +201,12 @@ class Objective:
         return max(float(bars[largest > bars].min(initial=bars[0])), 2.0)
 
     def levels(
-        self, targets: np.ndarray, variances: np.ndarray, threshold: float
+        self, targets: np.ndarray, scores: np.ndarray, variances: np.ndarray, threshold: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The penalty's `lam` and `knee` for every feature of some rows."""
-        null_noise = self.target_noise[targets, None] * self.feature_noise
+        null_noise = self._null_noise(targets)
         if self.options.lam == "auto":
-            noise = self._score_noise(targets, variances)
+            noise = self.score_noise(targets, scores, variances, null_noise)
             lam = self.options.strictness * threshold * np.sqrt(noise / self.num_steps)
         else:
             noise, lam = (
@@ -195,7 +216,11 @@ class Objective:
         if self.options.penalty == "l1" or self.options.lam == 0:
             return lam, np.full(lam.shape, math.inf)
         curvature = self.target_variance[targets, None] * self.feature_variance * noise / null_noise
-        return lam, KNEE * lam / curvature
+        entry = lam / curvature
+        # Towards a count of zero the loss flattens, so the same score stands for a larger weight.
+        skew = self._target_skew(targets) * self.feature_skew * self.design.p[targets, None]
+        fall = np.clip(np.sign(scores) * skew * self.design.feature_p * entry, 1e-6, 0.99)
+        return lam, KNEE * entry * -np.log1p(-fall) / fall
 
     def admissions(self, used: int) -> int:
         """How many features may join a working set at once."""

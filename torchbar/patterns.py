@@ -24,7 +24,7 @@ class PatternTable:
     Pattern 0 is the quiet one, which stands for every step that `steps` does not list.
 
     Attributes:
-        steps: The other steps, ascending.
+        steps: The other steps, as ascending positions among the stored ones.
         index: The pattern of each of those.
         counts: How many steps have each pattern.
         observed: The unbiased estimate of each pattern's target.
@@ -33,7 +33,7 @@ class PatternTable:
 
     def __init__(self, data: "Transitions", target: int, features: np.ndarray) -> None:
         design = data.design
-        self.target, self.features, self.num_steps = target, features.copy(), len(data)
+        self.target, self.features, self.num_stored = target, features.copy(), len(data.times)
         inputs, tie = design.inputs_of(features)
         examples, bits = self._count(data, inputs)
         base, bits, fired = data.base[examples], bits[:, 1:], bits[:, 0]
@@ -60,7 +60,7 @@ class PatternTable:
         if data.design.num_base > 1:
             codes = (data.base_groups + 1) * keys[-1]
         else:
-            codes = np.zeros(len(data), np.int16 if exact and len(columns) < 16 else np.int64)
+            codes = np.zeros(self.num_stored, np.int16 if exact and len(columns) < 16 else np.int64)
         for key, (matrix, j) in zip(keys.tolist(), columns, strict=False):
             codes[matrix.indices[matrix.indptr[j] : matrix.indptr[j + 1]].astype(np.intp)] += key
         self.steps = np.flatnonzero(codes != 0)
@@ -87,8 +87,8 @@ class PatternTable:
 
     @cached_property
     def step_index(self) -> np.ndarray:
-        """The pattern of every step."""
-        index = np.zeros(self.num_steps, np.int32)
+        """The pattern of every stored step."""
+        index = np.zeros(self.num_stored, np.int32)
         index[self.steps] = self.index
         return index
 

@@ -49,7 +49,7 @@ def plot_heat_map(network: Network) -> Figure:
             sources, targets, c=weights[targets, sources], s=9, marker="s", lw=0, **colours
         )
     elif len(nodes) <= 12:
-        for target, source in zip(targets, sources, strict=True):
+        for target, source in zip(targets.tolist(), sources.tolist(), strict=True):
             weight = weights[target, source]
             colour = "white" if abs(weight) > 0.6 * limit else "black"
             axes.text(source, target, f"{weight:.2f}", ha="center", va="center", size=9, c=colour)

@@ -241,7 +241,7 @@ class Solver:
     def _grow(self, rows: np.ndarray, scores: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """Admit the features that most want to move. Returns the rows that gained any."""
         state, objective, C = self.rows, self.objective, self.design.num_base
-        lam, knee = objective.levels(state.target[rows], variances, self.threshold)
+        lam, knee = objective.levels(state.target[rows], scores, variances, self.threshold)
         # On the surface of the ball a newcomer must also outbid the weights already there.
         weights, penalty = state.theta[rows, C:], self.penalty(rows, state.features.shape[1])
         pull = abs(state.gradient[rows, C:] + penalty.smooth_gradient(weights)) - penalty.lam

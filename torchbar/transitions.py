@@ -18,7 +18,10 @@ CELLS_AT_ONCE = 2**21
 class Transitions:
     """Sums over its steps add up across windows and processes.
 
+    Without covariates, steps with no event in sight are all alike: they are counted, not stored.
+
     Attributes:
+        times: Where each of the `n` stored steps lies among all those that count.
         inputs: The recorded events that each step follows, sparse `(n, L*M)`.
         targets: The recorded events of each step, sparse `(n, M)`.
         base: A column of ones, then the standardised covariates.
@@ -26,21 +29,35 @@ class Transitions:
 
     def __init__(self, window: Window, design: Design) -> None:
         self.design = design
-        size, steps = design.num_nodes, np.flatnonzero(window.counted)
-        starts = np.searchsorted(window.cells, np.arange(len(window.counted) + 1) * size)
-        nodes = (window.cells % size).astype(np.int32)
-        entries = np.ones(len(nodes), np.int8), nodes, starts.astype(np.int32)
-        raster = sparse.csr_array(entries, shape=(len(window.counted), size))
+        skipped = np.flatnonzero(~window.counted)
+        self.num_steps = len(window.counted) - len(skipped)
 
-        lagged = [raster[steps - lag] for lag in range(1, design.lags + 1)]
+        # Row 0 of the raster is empty, and the others are the steps that hold an event.
+        cell_steps = window.cells // design.num_nodes
+        nodes = (window.cells - cell_steps * design.num_nodes).astype(np.int32)
+        firsts = np.flatnonzero(np.diff(cell_steps, prepend=-1) != 0)
+        starts, occupied = np.r_[0, firsts, len(nodes)].astype(np.int32), cell_steps[firsts]
+        entries = np.ones(len(nodes), np.int8), nodes, starts
+        raster = sparse.csr_array(entries, shape=(len(firsts) + 1, design.num_nodes))
+        row_of = np.zeros(len(window.counted), np.int32)
+        row_of[occupied] = np.arange(1, len(firsts) + 1)
+
+        stored = np.full(len(window.counted) + design.lags, design.num_base > 1)
+        for lag in range(design.lags + 1):
+            stored[occupied + lag] = True
+        stored[window.counted.argmax() if self.num_steps else 0] = True
+        steps = np.flatnonzero(stored[: -design.lags] & window.counted)
+        self.times = steps - np.searchsorted(skipped, steps)
+
+        lagged = [raster[row_of[steps - lag]] for lag in range(1, design.lags + 1)]
         self.inputs = sparse.hstack(lagged, format="csr") if design.lags > 1 else lagged[0]
-        self.inputs_by_column, self.targets = self.inputs.tocsc(), raster[steps].tocsc()
+        self.inputs_by_column, self.targets = self.inputs.tocsc(), raster[row_of[steps]].tocsc()
         covariates = (window.covariates[steps] - design.covariate_centre) / design.covariate_scale
         self.base = np.c_[np.ones(len(steps)), covariates]
         self._tables: dict[int, PatternTable] = {}
 
     def __len__(self) -> int:
-        return len(self.base)
+        return self.num_steps
 
     def table(self, key: int, target: int, features: np.ndarray) -> PatternTable:
         """The patterns of a row's features, kept under `key` until the row asks for others."""
@@ -104,7 +121,7 @@ class Transitions:
     def weighted_sums(
         self, weightings: Sequence[tuple[PatternTable, np.ndarray]]
     ) -> Iterator[np.ndarray]:
-        """For each table and its `(Q, patterns)` weights, the `(3, Q, B*M)` weighted feature sums."""
+        """For each table and its `(Q, patterns)` weights: `(3, Q, B*M)` weighted feature sums."""
         if self._moments.nnz < DENSE_ABOVE * np.prod(self._moments.shape):
             for table, weights in weightings:
                 quiet = weights[:, :1]
@@ -113,7 +130,7 @@ class Transitions:
             return
 
         most = max((len(weights) for _, weights in weightings), default=1)
-        group = max(CELLS_AT_ONCE // (most * len(self)), 1)
+        group = max(CELLS_AT_ONCE // (most * len(self.times)), 1)
         for start in range(0, len(weightings), group):
             parts = [w.take(t.step_index, axis=1) for t, w in weightings[start : start + group]]
             sums = (torch.from_numpy(np.concatenate(parts)) @ self._dense).numpy()
@@ -128,6 +145,7 @@ class Transitions:
             x = x.toarray()
         gram, matched = (_to_array(left.T @ x) for left in (x, self.targets))
 
+        gram[0, 0] = self.num_steps
         inputs = self.inputs.sum(0) * (1 - self.design.input_p) / self.design.input_p**2
         excess = sparse.diags_array(inputs)
         if self.design.basis is not None:

@@ -109,7 +109,7 @@ class _Sandwich:
         self.gradient += estimate.gradient
         self.hessian += estimate.hessian
         self.meat += scores * table.counts @ scores.T
-        self.serial += _serial_sum(table, estimate.scores, self.lags)
+        self.serial += _serial_sum(data, table, estimate.scores)
         own = [scores[0], curvatures[0], scores[0] ** 2]
         return table, np.vstack([*own, curvatures[self.support], scores[0] * scores[self.support]])
 
@@ -140,9 +140,15 @@ class _Sandwich:
         curvature = np.maximum(curvature - (shared_curvature * absorbed).sum(0), 0) + prior
         noise = noise + (absorbed * (meat @ absorbed - 2 * shared_noise)).sum(0)
         echo = self.serial[0, 0] / max(self.meat[0, 0], prior) * memory / self.lags
-        noise = np.maximum(noise * np.maximum(1 + 2 * echo, 0.5), curvature * least)
+        noise = noise * np.maximum(1 + 2 * echo, 0.5)
+        noise = objective.score_noise(self.target, score, noise, curvature * least)
         estimates, errors = -score / curvature, np.sqrt(noise) / curvature
         z = estimates / errors
+        # A count far above its expectation is a ratio, and the weight is its logarithm.
+        recorded = objective.rate * design.p
+        skew = (1 - 2 * recorded[self.target]) * np.resize(1 - 2 * recorded, len(z))
+        excess = np.maximum(skew * estimates, 1e-9)
+        estimates, errors = np.array([estimates, errors]) * np.log1p(excess) / excess
 
         # Inside S: a Newton step without the penalty.
         weights = S >= C
@@ -151,9 +157,8 @@ class _Sandwich:
         variance = (inverse @ (meat + serial + serial.T) @ inverse).diagonal()[weights]
         errors[chosen] = np.sqrt(np.maximum(variance, inverse.diagonal()[weights] * least[chosen]))
         estimates[chosen] = (self.theta[S] - (inverse @ self.gradient[S]).clip(-2, 2))[weights]
-        recorded = objective.rate * design.p
-        skew = (1 - 2 * recorded[self.target]) * (1 - 2 * recorded[chosen % design.num_nodes])
-        z[chosen] = estimates[chosen] / errors[chosen] * _lopsidedness(skew * estimates[chosen])
+        lopsided = _lopsidedness(skew[chosen] * estimates[chosen])
+        z[chosen] = estimates[chosen] / errors[chosen] * lopsided
         return np.array([estimates, errors, z])
 
 
@@ -163,9 +168,9 @@ def _lopsidedness(x: np.ndarray) -> np.ndarray:
     return np.sqrt(2 * (x + np.expm1(-x))) / abs(x)
 
 
-def _serial_sum(table: PatternTable, scores: np.ndarray, lags: int) -> np.ndarray:
+def _serial_sum(data: Transitions, table: PatternTable, scores: np.ndarray) -> np.ndarray:
     """The sum over steps of the centred score times those of the next L, which share its inputs."""
-    n, steps = table.num_steps, table.steps
+    n, steps, lags = len(data), data.times[table.steps], data.design.lags
     deviations = (scores - scores[0]).take(table.index, axis=0)
     running = np.zeros((len(steps) + 1, scores.shape[1]))
     np.cumsum(deviations, axis=0, out=running[1:])

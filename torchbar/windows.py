@@ -30,10 +30,10 @@ def counted_steps(events: Events, lags: int, start: int, stop: int) -> np.ndarra
     trial_starts = events._trials[:, 0]
     opens = np.r_[trial_starts, events._gaps[:, 1]].clip(start, stop) - start
     closes = (np.r_[trial_starts, events._gaps[:, 2]] + lags).clip(start, stop) - start
-    change = np.zeros(stop - start + 1, np.int32)
-    np.add.at(change, opens, 1)
-    np.add.at(change, closes, -1)
-    return change.cumsum(dtype=np.int32)[:-1] == 0
+    counted, real = np.ones(stop - start, bool), opens < closes
+    for first, last in zip(opens[real].tolist(), closes[real].tolist(), strict=True):
+        counted[first:last] = False
+    return counted
 
 
 def join_windows(windows: Sequence[Window], num_nodes: int) -> Window:
@@ -50,7 +50,8 @@ def join_windows(windows: Sequence[Window], num_nodes: int) -> Window:
 
 def window_length(events: Events, lags: int, num_covariates: int, entries: int) -> int:
     """The number of steps whose inputs take about `entries` numbers to store."""
-    per_step = lags * len(events._cells) / max(events.num_steps, 1) + 4
+    rate = len(events._cells) / max(events.num_steps, 1)
+    per_step = lags * rate + 4 * min((lags + 1) * rate, 1) + 0.25
     if num_covariates:  # no two steps are alike then, so every node tabulates every step
-        per_step += num_covariates + len(events.nodes)
+        per_step += 4 + num_covariates + len(events.nodes)
     return max(int(entries / per_step), 256)

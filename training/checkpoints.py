@@ -49,8 +49,8 @@ def check_resumable(checkpoint: dict[str, Any], identity: dict[str, Any]) -> Non
         if before != identity[name]:
             change = f"{name} = {_brief(before)}, but this run has {_brief(identity[name])}"
             raise InputError(
-                f"The checkpoint was fitted with {'other data' if name == 'data' else change}. Resume "
-                "with the config.yaml of its run, or start afresh without --ckpt_path."
+                f"The checkpoint was fitted with {'other data' if name == 'data' else change}. "
+                "Resume with the config.yaml of its run, or start afresh without --ckpt_path."
             )
 
 

@@ -48,7 +48,7 @@ class RunLogger(TensorBoardLogger):
 
     @property
     def version(self) -> int | str:
-        if self._version is None and rank_zero_only.rank == 0:
+        if self._version is None and getattr(rank_zero_only, "rank", 0) == 0:
             root = Path(self.root_dir)
             root.mkdir(parents=True, exist_ok=True)
             for number in itertools.count(self._get_next_version()):

@@ -88,7 +88,7 @@ def _find_config(path: Path) -> Path:
 
 @contextmanager
 def short_errors() -> Iterator[None]:
-    """Turn a user's mistake into a message and an exit code. The commands print doubts themselves."""
+    """Turn a mistake into a message and an exit code. The commands print warnings themselves."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TorchbarWarning)
         try:

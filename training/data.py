@@ -97,7 +97,8 @@ class EventData(pl.LightningDataModule):
             )
         if not (0 <= validation < 1 or (validation >= 1 and validation % 1 == 0)):
             raise InputError(
-                f"data.validation must be a fraction below 1 or a number of steps; got {validation}."
+                "data.validation must be a fraction below 1 or a number of steps; got "
+                f"{validation}."
             )
         self.path, self.simulate, self.thin, self.seed = path, simulate, thin, seed
         self.validation = validation

@@ -30,7 +30,8 @@ class PassBar(ProgressBar):
         self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         rows = pl_module.solver.rows
-        status = f"residual {rows.residual.max():.0e}, {(~rows.working).sum()}/{len(rows.working)} nodes done"
+        done = f"{(~rows.working).sum()}/{len(rows.working)} nodes done"
+        status = f"residual {rows.residual.max():.0e}, {done}"
         self.bar.set_description_str(f"Pass {trainer.current_epoch + 1}", refresh=False)
         self.bar.set_postfix_str(status, refresh=False)
         self.bar.n = batch_idx

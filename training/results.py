@@ -43,10 +43,8 @@ def _describe_edges(network: Network) -> str:
     edges = network.edges()
     if not len(edges):
         return "No edge stands out from the noise."
-    lines = [
-        f"Edges: {len(edges)}, of which {len(network.edges(FDR))} pass at a false discovery rate of {FDR:.0%}.",
-        "",
-    ]
+    passing = f"{len(network.edges(FDR))} pass at a false discovery rate of {FDR:.0%}"
+    lines = [f"Edges: {len(edges)}, of which {passing}.", ""]
     shown = edges.head(EDGES_SHOWN).rows(named=True)
     names = [printable(f"{edge['source']} -> {edge['target']}") for edge in shown]
     width = max(len("strongest"), *map(len, names))

@@ -26,8 +26,10 @@ def test_tables_equal_the_autograd_loss(
     theta = 0.4 * torch.randn(design.num_base + design.num_features, dtype=torch.float64)
     tie = torch.tensor(design.expand(np.eye(design.num_features)))
 
+    base = data.base if num_covariates else np.ones((37, 1))
+
     def step_losses(theta):
-        nu, a = torch.tensor(data.base) @ theta[: design.num_base], theta[design.num_base :] @ tie
+        nu, a = torch.tensor(base) @ theta[: design.num_base], theta[design.num_base :] @ tie
         return UnbiasedMissingLoss(p, q, "none")(z, a.expand(2, 6), nu[:, None])[:, 1]
 
     table = data.table(0, 1, np.arange(design.num_features))
@@ -35,7 +37,7 @@ def test_tables_equal_the_autograd_loss(
     scores = torch.autograd.functional.jacobian(step_losses, theta)
     hessian = torch.autograd.functional.hessian(lambda theta: step_losses(theta).sum(), theta)
     np.testing.assert_allclose(estimate.value, step_losses(theta).sum(), atol=1e-7)
-    np.testing.assert_allclose(estimate.scores[table.step_index], scores, atol=1e-7)
+    np.testing.assert_allclose(estimate.scores[table.step_index], scores[data.times], atol=1e-7)
     np.testing.assert_allclose(estimate.gradient, scores.sum(0), atol=1e-7)
     np.testing.assert_allclose(estimate.hessian, hessian, atol=1e-6)
     np.testing.assert_allclose(table.counts @ estimate.curvatures, hessian[0], atol=1e-6)

@@ -79,8 +79,9 @@ def check_steps(count: int, num_nodes: int, grid: Grid) -> None:
     if count > grid.request.max_steps:
         raise InputError(
             f"With bin_width={grid.account.facts['bin_width']}, {grid.account.source} would have "
-            f"{count:,} steps ({size_in_words(4 * count * num_nodes)} as a raster), above max_steps="
-            f"{grid.request.max_steps:,}. Use wider bins, set start and end, or raise max_steps."
+            f"{count:,} steps ({size_in_words(4 * count * num_nodes)} as a raster), above "
+            f"max_steps={grid.request.max_steps:,}. Use wider bins, set start and end, or raise "
+            "max_steps."
         )
 
 
@@ -89,8 +90,8 @@ def _check_years(grid: Grid, stop: int) -> None:
     if grid.dated and years > MOST_YEARS and None in (grid.request.start, grid.request.end):
         first, last = grid.clock.labels(np.array([0, stop - 1]))
         raise InputError(
-            f"The dates in {grid.account.source} run from {first} to {last}: {years:,.0f} years, or "
-            f"{stop:,} steps. One is probably a slip. Set start and end to leave it out, or to "
+            f"The dates in {grid.account.source} run from {first} to {last}: {years:,.0f} years, "
+            f"or {stop:,} steps. One is probably a slip. Set start and end to leave it out, or to "
             "confirm the span."
         )
 
@@ -101,9 +102,9 @@ def check_nodes(count: int, request: Request, account: Account, rows: int | None
     if count > limit or row_id:
         reason = "nearly one a row" if row_id else f"above max_nodes={limit:,}"
         raise InputError(
-            f"{account.source} has {count:,} nodes or more, {reason}; their weights alone would need "
-            f"{size_in_words(8 * count**2)}. Is node={request.node!r} a row id, or is time not the "
-            "first axis? If not, choose some with top or nodes, or raise max_nodes."
+            f"{account.source} has {count:,} nodes or more, {reason}; their weights alone would "
+            f"need {size_in_words(8 * count**2)}. Is node={request.node!r} a row id, or is time "
+            "not the first axis? If not, choose some with top or nodes, or raise max_nodes."
         )
 
 
@@ -148,7 +149,8 @@ def choose_nodes(
         )
         if unknown := [name for name in wanted if name not in position]:
             raise InputError(
-                f"nodes: {account.source} has no {listing(unknown)}. Its nodes are {listing(names, 40)}."
+                f"nodes: {account.source} has no {listing(unknown)}. Its nodes are "
+                f"{listing(names, 40)}."
             )
         if len(set(wanted)) < len(wanted):
             raise InputError(f"nodes names a node twice: {listing(wanted)}.")

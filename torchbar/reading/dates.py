@@ -182,8 +182,8 @@ class Dates:
             return f"{failures[0][0]}: {failures[0][1]!r} in {column!r} is not a date. {advice}"
         (first, one), (second, other) = failures
         return (
-            f"The dates in {column!r} follow no one order. {first}: {one!r} is no date with the month "
-            f"first; {second}: {other!r} is none with the day first. {advice}"
+            f"The dates in {column!r} follow no one order. {first}: {one!r} is no date with the "
+            f"month first; {second}: {other!r} is none with the day first. {advice}"
         )
 
     def finish(self) -> tuple[np.ndarray, np.ndarray | None, str]:
@@ -192,8 +192,8 @@ class Dates:
         if len(alive) > 1 and self.doubt:
             choices = " or ".join(repr(next(iter(reading.formats))) for reading in alive)
             raise InputError(
-                f"{self.doubt} could have the month or the day first, and no other date settles it. "
-                f"Set time_format to {choices}."
+                f"{self.doubt} could have the month or the day first, and no other date settles "
+                f"it. Set time_format to {choices}."
             )
         if len(self.zone_places) > 1:
             raise InputError(

@@ -196,13 +196,14 @@ class Grid:
             )
             return "s"
         raise InputError(
-            f"The times in {self.account.source} are numbers from {float(low):g} to {float(high):g}, "
-            "in no known unit. Set time_unit ('s', 'ms', 'us', 'ns', 'm', 'h', 'd' or 'excel'), or give "
-            "bin_width, start and end as numbers in the column's own unit."
+            f"The times in {self.account.source} are numbers from {float(low):g} to "
+            f"{float(high):g}, in no known unit. Set time_unit ('s', 'ms', 'us', 'ns', 'm', 'h', "
+            "'d' or 'excel'), or give bin_width, start and end as numbers in the column's own "
+            "unit."
         )
 
     def _settle_zone(self, times: Times, elapsed: bool) -> None:
-        """Days and months follow the wall clock. Shorter bins follow elapsed time, if it is known."""
+        """Days and months follow the wall clock; shorter bins follow elapsed time if known."""
         if times.offsets is not None:
             utc = times.ticks - times.offsets.astype(np.int64) * 10**6
             if isinstance(self.zone, str) and not elapsed:
@@ -220,12 +221,14 @@ class Grid:
             )
             if early.has_nulls():
                 raise InputError(
-                    f"{self.account.source} has the time {walls.filter(early.is_null())[0]}, which the "
-                    f"clocks skipped in {self.zone}. Check time_zone, or leave it out to bin as written."
+                    f"{self.account.source} has the time {walls.filter(early.is_null())[0]}, "
+                    f"which the clocks skipped in {self.zone}. Check time_zone, or leave it out "
+                    "to bin as written."
                 )
             if repeated := (early != late).sum():
                 self.account.warn(
-                    f"{repeated} time(s) fall in an hour that the clocks repeated; the first was taken."
+                    f"{repeated} time(s) fall in an hour that the clocks repeated; the first was "
+                    "taken."
                 )
             self.ticks, self.absolute = early.to_physical().to_numpy(), True
 

@@ -97,7 +97,8 @@ class Rows:
         if self.account.rows_read == self.account.dropped.total():
             reasons = "".join(f"; {n:,} dropped: {why}" for why, n in self.account.dropped.items())
             raise InputError(
-                f"{self.account.source} has no usable rows ({self.account.rows_read:,} read{reasons})."
+                f"{self.account.source} has no usable rows ({self.account.rows_read:,} "
+                f"read{reasons})."
             )
         if self.request.trial is None:
             return None

@@ -4,7 +4,7 @@ import difflib
 import json
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -65,8 +65,8 @@ class Table:
                 extra = (frame[overflow[0]].str.strip_chars() != "").arg_true()
                 if len(extra):
                     raise InputError(
-                        f"{batch.place(extra[0])} has more fields than the {len(self.columns)} of the "
-                        "header. Quote any text that holds the delimiter, or set delimiter."
+                        f"{batch.place(extra[0])} has more fields than the {len(self.columns)} of "
+                        "the header. Quote any text that holds the delimiter, or set delimiter."
                     )
             yield batch
             row += len(frame)
@@ -91,7 +91,7 @@ class Batch:
         return f"{self.table.source}, row {self.rows[index]}"
 
 
-def from_columns(source: str, columns: Mapping[Any, Any] | Any) -> Table:
+def from_columns(source: str, columns: Any) -> Table:
     """A table from a polars or pandas frame, or from a mapping of arrays."""
     if isinstance(columns, pl.DataFrame | pl.LazyFrame):
         names = columns.collect_schema().names()
@@ -107,9 +107,7 @@ def from_columns(source: str, columns: Mapping[Any, Any] | Any) -> Table:
 
     series = [as_series(values).alias(str(j)) for j, (_, values) in enumerate(items)]
     if len({len(each) for each in series}) > 1:
-        sizes = ", ".join(
-            f"{name} has {len(each):,}" for (name, _), each in zip(items, series, strict=True)
-        )
+        sizes = ", ".join(f"{items[j][0]} has {len(each):,}" for j, each in enumerate(series))
         raise InputError(f"The arrays of {source} differ in length: {sizes}.")
     return Table(source, pl.LazyFrame(series), [str(name) for name, _ in items])
 
@@ -124,7 +122,9 @@ def as_series(values: Any) -> pl.Series:
         if named:
             return utc.dt.convert_time_zone(named)
         return pl.Series([None if t is None else t.isoformat() for t in _objects(values)])
-    if (hasattr(values, "isna") and not isinstance(values.dtype, np.dtype)) or (hasattr(values, "isna") and values.dtype == object):
+    if (hasattr(values, "isna") and not isinstance(values.dtype, np.dtype)) or (
+        hasattr(values, "isna") and values.dtype == object
+    ):
         values = _objects(values)
     if isinstance(values, list | tuple):
         values = np.array(values, dtype=object)
@@ -142,7 +142,7 @@ def as_series(values: Any) -> pl.Series:
 
 
 def _objects(values: Any) -> np.ndarray:
-    return np.where(values.isna(), None, values.astype(object))
+    return values.to_numpy(dtype=object, na_value=None)
 
 
 def _plain_text(value: Any) -> str:

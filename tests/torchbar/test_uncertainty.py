@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+import torch
+
+from benchmarks.accuracy import calibration
+from benchmarks.common import dense_case, quiet_fit, rare_case, seeded
+from tests.simulation import simulate
+from torchbar import UnbiasedMissingLoss, thin
+
+
+@pytest.mark.parametrize(("case", "steps"), [(dense_case, 2000), (rare_case, 100_000)])
+def test_intervals_and_false_discoveries_are_calibrated(case, steps):
+    generators = [seeded(5, seed) for seed in range(8)]
+    results = [calibration(*case(steps, g), g) for g in generators]
+    coverage, _, false_share, noise_runs = np.mean(results, axis=0)
+    assert 0.92 <= coverage <= 0.98 and false_share <= 0.15 and noise_runs <= 0.25
+
+
+def test_errors_equal_a_literal_sandwich_with_serial_terms():
+    z = simulate(torch.tensor([[1.0, 0.5, -1, 0.8]] * 2), -0.7, 300, 0.8).double()
+    network = quiet_fit(z, 0.8, lags=2, penalty="l1", lam=0)
+
+    def losses(theta):
+        return UnbiasedMissingLoss(0.8, reduction="none")(z, theta[1:].expand(2, 4), theta[0])[:, 0]
+
+    theta = torch.cat([network.nu[:1], network.A[0]])
+    scores = torch.autograd.functional.jacobian(losses, theta)
+    hessian = torch.autograd.functional.hessian(lambda theta: losses(theta).sum(), theta)
+    bread = torch.linalg.inv(hessian + torch.diag(torch.tensor([0, 1, 1, 1, 1]) / 25))
+    near = (torch.arange(298)[:, None] - torch.arange(298)).abs() <= 2
+    sandwich = bread @ scores.T @ near.double() @ scores @ bread
+    expected = torch.maximum(sandwich.diagonal(), bread.diagonal() / 0.8**2).sqrt()
+    np.testing.assert_allclose(network.standard_errors[0], expected[1:], rtol=1e-4)
+
+
+def test_errors_match_the_spread_over_repeats_of_a_self_exciting_pair():
+    A = torch.tensor([[2.0, 0], [1.0, 1.5]])
+    fits = [quiet_fit(simulate(A, -1.5, 5000, 0.6, seed), 0.6) for seed in range(120)]
+    spread = torch.stack([sum(fit.intervals()) / 2 for fit in fits]).std(0)
+    errors = torch.stack([fit.standard_errors for fit in fits]).mean(0)
+    np.testing.assert_allclose(errors, spread, rtol=0.2)
+
+
+@pytest.mark.parametrize("p", [1.0, 0.6])
+def test_an_edge_that_never_fails_is_significant(p):
+    a = torch.rand(3000) < 0.1
+    network = quiet_fit(thin(torch.stack([a, a.roll(1)], dim=1), p), p)
+    assert network.A[1, 0] > 5 and network.p_values[1, 0] < 1e-10
+
+
+def test_one_coincidence_of_rare_events_is_no_discovery():
+    z = torch.zeros(100_000, 2)
+    z[[10, 5000, 70_000], 0] = z[[11, 30_000, 90_000], 1] = 1
+    network = quiet_fit(z, 0.6)
+    assert network.edges(fdr=0.1).is_empty() and network.intervals()[1].max() < 25

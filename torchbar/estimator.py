@@ -1,0 +1,58 @@
+"""`fit_network` as a scikit-learn estimator."""
+
+from typing import Any
+
+from .checks import Degree, Fraction
+from .events import as_events
+from .fit import fit_network
+from .loss import UnbiasedMissingLoss
+from .options import Options
+
+try:
+    from sklearn.base import BaseEstimator
+    from sklearn.utils.validation import check_is_fitted
+except ImportError:
+    raise ImportError("torchbar.estimator needs scikit-learn: pip install scikit-learn") from None
+
+__all__ = ["NetworkEstimator"]
+
+
+class NetworkEstimator(BaseEstimator):
+    """The parameters are those of `fit_network`, and `X` is a `(T, M)` raster.
+
+    Rows are steps in time, so split with `TimeSeriesSplit` and never shuffle.
+
+    Attributes:
+        network_: The fitted `Network`.
+    """
+
+    def __init__(
+        self,
+        p: Fraction,
+        q: Degree = Options.q,
+        lags: int = Options.lags,
+        penalty: str = Options.penalty,
+        lam: Any = Options.lam,
+        radius: Any = Options.radius,
+        *,
+        strictness: float = Options.strictness,
+        lag_basis: Any = None,
+        allowed: Any = None,
+        forbidden: Any = None,
+        self_edges: bool = Options.self_edges,
+    ) -> None:
+        self.p, self.q, self.lags = p, q, lags
+        self.penalty, self.lam, self.radius, self.strictness = penalty, lam, radius, strictness
+        self.lag_basis, self.allowed, self.forbidden = lag_basis, allowed, forbidden
+        self.self_edges = self_edges
+
+    def fit(self, X: Any, y: None = None) -> "NetworkEstimator":
+        self.network_ = fit_network(X, **self.get_params())
+        self.n_features_in_ = len(self.network_.nodes)
+        return self
+
+    def score(self, X: Any, y: None = None) -> float:
+        """Minus the unbiased loss a step."""
+        check_is_fitted(self)
+        z, network = as_events(X).to_dense(), self.network_
+        return -UnbiasedMissingLoss(network.p)(z, network.A, network.nu).item()
