@@ -13,10 +13,10 @@ from .design import Design, as_lag_basis
 from .events import Events
 from .options import Options
 from .transitions import Transitions
-from .windows import Window, counted_steps, cut_window, window_length
+from .windows import Window, counted_steps, cut_window, entries_a_step, window_length
 
 WINDOW_ENTRIES = 2**23
-MOST_KEPT_WINDOWS = 6
+MOST_KEPT_ENTRIES = 5 * WINDOW_ENTRIES
 PRIOR_SD = 5.0
 KNEE = 1.6  # times the weight at which an edge enters
 
@@ -55,7 +55,10 @@ class Objective:
             self._standardise_covariates()
 
         self._kept: list[Transitions] | None = None
-        if keep and events.num_steps <= MOST_KEPT_WINDOWS * self.window_length:
+        if (
+            keep
+            and events.num_steps * entries_a_step(events, options.lags, count) <= MOST_KEPT_ENTRIES
+        ):
             self._kept = list(self)
         self._summarise()
         self.ridge = 1 / (self.num_steps * PRIOR_SD**2) if options.penalty == "auto" else 0.0
@@ -127,6 +130,7 @@ class Objective:
         jump = squares / np.maximum(
             abs(self.feature_mean), squares * self.design.feature_p + 1e-300
         )
+        self.feature_jump = jump
         self.feature_skew = jump * np.sign(self.feature_mean) - 2 * self.feature_mean
         variance = true_squares - self.feature_mean**2
         self.feature_variance = np.maximum(variance, 1e-3 * self.feature_noise)
@@ -180,6 +184,11 @@ class Objective:
             measured - 2 / 3 * growth, np.maximum(modelled + growth / 3, modelled / 2)
         )
 
+    def continuity(self) -> np.ndarray:
+        """Half a coincidence, in standard errors of each pair: counts come in whole steps."""
+        spread = np.sqrt(self.num_steps * self._null_noise(np.arange(len(self.nodes))))
+        return np.minimum(self.feature_jump / self.design.p[:, None] / spread / 2, 0.3)
+
     def _target_skew(self, targets: np.ndarray) -> np.ndarray:
         return (1 / self.design.p - 2 * self.rate)[targets, None]
 
@@ -189,7 +198,7 @@ class Objective:
     def choose_threshold(
         self, targets: np.ndarray, scores: np.ndarray, variances: np.ndarray
     ) -> float:
-        """`sqrt(2 log(pairs / k))` standard errors, for the largest k that as many pairs exceed."""
+        """`sqrt(2 log(pairs / edges))` standard errors, with the edges counted from the scores."""
         noise = self.score_noise(targets, scores, variances, self._null_noise(targets))
         z = abs(scores) * np.sqrt(self.num_steps / noise)
         z = z[self.allowed[targets]]
@@ -197,8 +206,10 @@ class Objective:
             return 0.0
         most = min(len(targets), len(z))
         largest = -np.sort(np.partition(-z, most - 1)[:most])
-        bars = np.sqrt(2 * np.log(len(z) / np.arange(1, most + 1)))
-        return max(float(bars[largest > bars].min(initial=bars[0])), 2.0)
+        counts = np.arange(1, most + 1)
+        found = counts[largest > np.sqrt(2 * np.log(len(z) / counts))].max(initial=0)
+        # Where some edges stand out, about as many more lie just below the bar.
+        return max(math.sqrt(2 * math.log(len(z) / np.clip(2 * found, 1, most))), 2.0)
 
     def levels(
         self, targets: np.ndarray, scores: np.ndarray, variances: np.ndarray, threshold: float

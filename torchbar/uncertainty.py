@@ -37,7 +37,7 @@ def measure_uncertainty(solver: Solver) -> Uncertainty:
 
     tested = objective.allowed
     estimates, errors = np.where(tested, estimates, 0), np.where(tested, errors, PRIOR_SD)
-    p_values = np.where(tested, 2 * special.ndtr(-abs(z)), 1)
+    p_values = np.where(tested, 2 * special.ndtr(objective.continuity() - abs(z)), 1).clip(max=1)
     if design.basis is None:
         return Uncertainty(estimates, errors, p_values, tested)
 

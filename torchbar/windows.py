@@ -48,10 +48,14 @@ def join_windows(windows: Sequence[Window], num_nodes: int) -> Window:
     )
 
 
-def window_length(events: Events, lags: int, num_covariates: int, entries: int) -> int:
-    """The number of steps whose inputs take about `entries` numbers to store."""
+def entries_a_step(events: Events, lags: int, num_covariates: int) -> float:
+    """About how many numbers the solver stores for each step."""
     rate = len(events._cells) / max(events.num_steps, 1)
-    per_step = lags * rate + 4 * min((lags + 1) * rate, 1) + 0.25
     if num_covariates:  # no two steps are alike then, so every node tabulates every step
-        per_step += 4 + num_covariates + len(events.nodes)
-    return max(int(entries / per_step), 256)
+        return lags * rate + 4 + num_covariates + len(events.nodes)
+    return lags * rate + 4 * min((lags + 1) * rate, 1)
+
+
+def window_length(events: Events, lags: int, num_covariates: int, entries: int) -> int:
+    """The number of steps that take about `entries` numbers to store, with a few bytes to cut."""
+    return max(int(entries / (entries_a_step(events, lags, num_covariates) + 0.25)), 256)

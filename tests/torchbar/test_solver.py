@@ -39,6 +39,7 @@ def test_windows_and_storage_do_not_change_the_answer(lag_basis, monkeypatch):
     whole = fit_network(z, 0.7, lags=3, lag_basis=lag_basis)
     errors = whole.standard_errors
     monkeypatch.setattr(objective, "window_length", lambda *_: 450)
+    monkeypatch.setattr(objective, "MOST_KEPT_ENTRIES", 0)
     monkeypatch.setattr(transitions, "DENSE_ABOVE", 2)
     pieces = fit_network(z, 0.7, lags=3, lag_basis=lag_basis)
     assert whole.A.any()
