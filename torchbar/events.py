@@ -145,14 +145,22 @@ def runs_of(cells: np.ndarray, num_nodes: int) -> np.ndarray:
 
 
 def from_raster(raster: Any, *, counts: bool = False, name: str = "data") -> Events:
-    """Events from a dense or sparse `(T, M)` array, in which NaN means "not watched"."""
+    """Events from a dense or sparse `(T, M)` array, in which NaN means "not watched".
+
+    With `counts`, values may exceed 1, and the summary has each node's total.
+    """
     if isinstance(raster, Tensor):
         raster = raster.detach().cpu().to_dense()
         raster = raster.float() if raster.dtype == torch.bfloat16 else raster
     if isinstance(raster, np.ma.MaskedArray):
         raster = np.ma.filled(raster.astype(float), np.nan)
     sparse = hasattr(raster, "tocsr")
-    raster = raster if sparse else np.asarray(raster)
+    try:
+        raster = raster if sparse else np.asarray(raster)
+    except ValueError:
+        raise InputError(
+            f"The rows of {name} differ in length. For event times, use read_events with bin_width."
+        ) from None
     if raster.ndim != 2 or not raster.shape[1] or raster.dtype.kind not in "biuf":
         raise InputError(
             f"{name} must be a numeric (T, M) raster, with time before nodes; got shape "
@@ -174,7 +182,7 @@ def from_raster(raster: Any, *, counts: bool = False, name: str = "data") -> Eve
         values = np.concatenate([b.take(f) for f, (_, b) in zip(found, blocks, strict=True)])
 
     nodes = [str(node) for node in range(size)]
-    if (values == 1).all():
+    if not counts and (values == 1).all():
         return Events(cells, steps, nodes)
     missing = np.isnan(values)
     valid = missing | (np.isfinite(values) & (values > 0) & (values == values.round()))
@@ -184,7 +192,9 @@ def from_raster(raster: Any, *, counts: bool = False, name: str = "data") -> Eve
         (step, node), value = divmod(int(cells[~valid][0]), size), values[~valid][0]
         advice = "whole counts" if counts else "only 0 and 1 (for counts, use read_events(counts))"
         raise InputError(f"{name} must hold {advice}, but step {step} of node {node} is {value:g}.")
-    return Events(cells[~missing], steps, nodes, _gaps=runs_of(cells[missing], size))
+    gaps, cells = runs_of(cells[missing], size), cells[~missing]
+    summary = {"counts": np.bincount(cells % size, values[~missing], size)} if counts else {}
+    return Events(cells, steps, nodes, _gaps=gaps, summary=summary)
 
 
 def join_trials(parts: Sequence[Events]) -> Events:

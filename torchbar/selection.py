@@ -112,7 +112,7 @@ def compare_guesses(networks: Sequence[Network], fdr: float) -> "pl.DataFrame":
     import polars as pl
 
     reported = np.array([network._reported(fdr) for network in networks])
-    chosen = reported.any(0)
+    chosen = np.logical_or.reduce(reported)
     weights = np.array([network.A.numpy()[chosen] for network in networks])
     holds = reported[:, chosen].all(0) & (np.sign(weights) == np.sign(weights[0])).all(0)
     pairs = networks[0]._pairs(chosen).with_columns(strength=abs(weights).mean(0))

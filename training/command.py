@@ -7,7 +7,7 @@ from argparse import ArgumentError
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import jsonargparse
 import yaml
@@ -110,10 +110,13 @@ def _shorten(message: str) -> str:
 
 
 def print_warnings(messages: Sequence[str]) -> None:
-    for message in messages:
-        print(f"warning: {printable(message)}", file=sys.stderr)
+    print_lines([f"warning: {message}" for message in messages], sys.stderr)
 
 
-def printable(text: str) -> str:
-    """Keeps a name from sending control codes to the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+def print_lines(lines: Sequence[str], stream: TextIO | None = None) -> None:
+    """A name can neither send control codes to the terminal nor fail to encode for it."""
+    stream = stream or sys.stdout
+    for line in lines:
+        text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
+        encoding = stream.encoding or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from .checkpoints import LAST, check_resumable, read_checkpoint
 from .cli import NetworkCLI
-from .command import short_errors
+from .command import print_lines, short_errors
 from .results import publish
-from .summary import one_line
+from .summary import as_lines, facts
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -23,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if resume is not None:
             check_resumable(read_checkpoint(resume), model.identity)
         if trainer.is_global_zero:
-            print(one_line(data.events))
+            print_lines([*as_lines(facts(data.events)), ""])
 
         try:
             trainer.fit(model, datamodule=data, ckpt_path=resume, weights_only=True)

@@ -15,6 +15,7 @@ from torchbar.fit import to_network
 from torchbar.objective import Objective
 from torchbar.options import Options
 from torchbar.reading.request import Label
+from torchbar.reading.sources import read_numbers
 from torchbar.solver import Solver
 from torchbar.transitions import Transitions
 from torchbar.windows import Window
@@ -22,7 +23,6 @@ from torchbar.windows import Window
 from .checkpoints import check_resumable, stamp
 from .data import WINDOW_ENTRIES, EventData
 from .optimizer import ProximalNewton
-from .tables import read_covariates
 
 
 class NetworkModule(pl.LightningModule):
@@ -61,7 +61,7 @@ class NetworkModule(pl.LightningModule):
         """Check the options against the data, and size the parameters."""
         if data is self.data:
             return
-        table = self.options.covariates and read_covariates(self.options.covariates)
+        table = self.options.covariates and read_numbers(self.options.covariates)
         self.covariates = as_covariates(table, self.options.calendar, data.events)
         self.options = replace(self.options, covariates=table)
         options = replace(self.options, covariates=self.covariates.table(slice(data.split)))

@@ -10,7 +10,7 @@ from torchbar import Network
 from torchbar.events import save_events
 from torchbar.plots import plot_heat_map
 
-from .command import print_warnings, printable
+from .command import print_lines, print_warnings
 from .data import EventData
 from .module import NetworkModule
 from .tables import write_csv
@@ -30,7 +30,7 @@ def publish(trainer: pl.Trainer, model: NetworkModule, data: EventData, folder: 
             _log_summary(logger, network, model, data)
 
     outcome = "Converged" if network.converged else "Stopped"
-    print(f"\n{outcome} after {model.solver.passes} passes. {_describe_edges(network)}")
+    print_lines(["", f"{outcome} after {model.solver.passes} passes.", *_describe_edges(network)])
     if "squared_error" in (metrics := model.metrics()) and data.truth is not None:
         empty = data.truth.A.detach().square().sum()
         print(f"Squared error: {metrics['squared_error']:.3g}, against {empty:.3g} for no edges.")
@@ -39,14 +39,14 @@ def publish(trainer: pl.Trainer, model: NetworkModule, data: EventData, folder: 
     print(f"Training curves: tensorboard --logdir {folder.parent}")
 
 
-def _describe_edges(network: Network) -> str:
+def _describe_edges(network: Network) -> list[str]:
     edges = network.edges()
     if not len(edges):
-        return "No edge stands out from the noise."
+        return ["No edge stands out from the noise."]
     passing = f"{len(network.edges(FDR))} pass at a false discovery rate of {FDR:.0%}"
     lines = [f"Edges: {len(edges)}, of which {passing}.", ""]
     shown = edges.head(EDGES_SHOWN).rows(named=True)
-    names = [printable(f"{edge['source']} -> {edge['target']}") for edge in shown]
+    names = [f"{edge['source']} -> {edge['target']}" for edge in shown]
     width = max(len("strongest"), *map(len, names))
     lines.append(f"  {'strongest':{width}}  lag  weight    95% interval   p-value")
     for name, edge in zip(names, shown, strict=True):
@@ -54,7 +54,7 @@ def _describe_edges(network: Network) -> str:
             **edge
         )
         lines.append(f"  {name:{width}}  {numbers}")
-    return "\n".join(lines)
+    return lines
 
 
 def _log_summary(

@@ -1,14 +1,97 @@
-"""How the data was understood, in words."""
+"""How the data was understood, in words, and what bin width would suit it."""
+
+import math
+
+import numpy as np
+from scipy import optimize
 
 from torchbar import Events
+from torchbar.checks import listing
+
+MERGED_AT_MOST = 0.1
+ROUND_WIDTHS = {
+    f"{count}{unit}": count * seconds
+    for unit, seconds, counts in (
+        ("ms", 0.001, (1, 2, 5, 10, 20, 50, 100, 200, 500)),
+        ("s", 1, (1, 2, 5, 10, 30)),
+        ("min", 60, (1, 2, 5, 10, 15, 30)),
+        ("h", 3600, (1, 2, 3, 6, 12)),
+        ("d", 86_400, (1, 2, 3, 7, 14, 28)),
+    )
+    for count in counts
+}
 
 
-def one_line(events: Events) -> str:
-    summary = events.summary
-    line = f"{len(events.nodes):,} nodes, {events.num_steps:,} steps, {len(events._cells):,} occupied cells"
+def facts(events: Events) -> dict[str, str]:
+    summary, size = events.summary, len(events.nodes)
+    found = {"Source": summary.get("source"), "Layout": summary.get("layout")}
+    if "delimiter" in summary:
+        found["Text"] = f"{summary['encoding']}, split at {summary['delimiter']!r}"
+    found["Columns"] = listing(summary.get("columns", ()), 30)
+    for role in ("time", "node"):
+        if (column := summary.get(role)) is not None:
+            found[f"{role.title()} column"] = (
+                f"position {column}" if isinstance(column, int) else repr(column)
+            )
+    found |= {"Times": summary.get("times"), "Time zone": summary.get("time_zone")}
+
+    first, last = events._labels(np.array([0, max(events.num_steps - 1, 0)]))
+    width = f" of {summary['bin_width']}" if "bin_width" in summary else ""
+    trials = f", in {len(events._trials):,} trials" if len(events._trials) > 1 else ""
+    found["Span"] = f"{events.num_steps:,} steps{width}, with starts from {first} to {last}{trials}"
+    share = len(events._cells) / max(events.num_steps * size, 1)
+    found["Nodes"] = f"{size:,}, with {len(events._cells):,} occupied cells ({100 * share:.3g}%)"
     if "rows_read" in summary:
-        dropped = "".join(f", {n:,} dropped ({why})" for why, n in summary["rows_dropped"].items())
-        line += f". {summary['rows_read']:,} rows read{dropped}; {summary['events_merged']:,} events merged"
+        dropped = [f"{count:,} ({why})" for why, count in summary["rows_dropped"].items()]
+        found["Rows"] = f"{summary['rows_read']:,} read; dropped: {', '.join(dropped) or 'none'}"
+        found["Merged"] = (
+            f"{summary['events_merged']:,} of {summary['events']:,} events "
+            f"({_merged_share(events):.1%}) share a cell with an earlier one"
+        )
+    if len(events._gaps):
+        away = [events.nodes[j] for j in np.unique(events._gaps[:, 0])]
+        found["Not always watched"] = listing(away)
     if "thinned_on_purpose_to" in summary:
-        line += f". Thinned on purpose to {summary['thinned_on_purpose_to']}"
-    return f"{line}."
+        found["Thinned on purpose"] = f"to {summary['thinned_on_purpose_to']}"
+    return {name: text for name, text in found.items() if text}
+
+
+def _merged_share(events: Events) -> float:
+    return events.summary.get("events_merged", 0) / max(events.summary.get("events", 0), 1)
+
+
+def advise_width(events: Events) -> str:
+    """The widest round width at which few events would merge, were they a Poisson stream."""
+    clock, merged = events._clock, _merged_share(events)
+    if clock is None or "events" not in events.summary:
+        return "The data came already binned, so there is no bin width to suggest."
+    if merged <= MERGED_AT_MOST:
+        load = max(2 * merged, events._counts().max() / events.num_steps, 1e-9)
+    else:
+        load = optimize.brentq(lambda rate: 1 + math.expm1(-rate) / rate - merged, 1e-9, 1e18)
+    target = float(clock.width) * 2 * MERGED_AT_MOST / load
+
+    if clock.dated:
+        seconds = target * (30.4 * 86_400 if clock.monthly else 1e-6)
+        width = [name for name, size in ROUND_WIDTHS.items() if size <= max(seconds, 0.001)][-1]
+    else:
+        decade = 10.0 ** math.floor(math.log10(target))
+        width = f"{decade * max(step for step in (1, 2, 5) if step * decade <= target * 1.001):g}"
+    current = events.summary["bin_width"]
+    if merged > MERGED_AT_MOST:
+        finer = (
+            " That needs finer data than this table." if events.summary["layout"] == "wide" else ""
+        )
+        return (
+            f"Suggested bin_width: {width}. At {current}, {merged:.0%} of events are merged.{finer}"
+        )
+    wider = f" Up to about {width} would also do." if load < MERGED_AT_MOST else ""
+    return (
+        f"Suggested bin_width: keep {current}, at which few events merge.{wider} Choose bin_width "
+        "times lags to cover the delay with which one event brings on another."
+    )
+
+
+def as_lines(table: dict[str, str]) -> list[str]:
+    width = max(map(len, table))
+    return [f"{name:{width}}  {text}" for name, text in table.items()]

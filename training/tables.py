@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
 from torchbar.storage import write_text
@@ -14,9 +13,3 @@ def write_csv(table: pl.DataFrame, path: Path) -> None:
     risky = text.str.contains(r"^\s*[=+\-@]|^[\t\r]") & ~text.str.contains(r"^-\d+(\.\d+)?$")
     safe = pl.when(risky).then(text.str.replace("^", "'")).otherwise(text)
     write_text(path, table.with_columns(safe).write_csv())
-
-
-def read_covariates(path: str) -> dict[str, np.ndarray]:
-    from torchbar.reading.sources import read_numbers
-
-    return read_numbers(path)

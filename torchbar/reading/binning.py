@@ -31,14 +31,13 @@ def size_in_words(count: float) -> str:
     return f"{count / 1000**power:,.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 
 
-def lay_out(grid: Grid, trial: np.ndarray | None, num_nodes: int, tally: bool = True) -> Timeline:
+def lay_out(grid: Grid, trial: np.ndarray | None, num_nodes: int) -> Timeline:
     """Without `start` or `end`, each trial runs from its own first row to its own last."""
     request, account, ticks = grid.request, grid.account, grid.ticks
     early = ticks < math.ceil(grid.clock.origin / grid.tick)
     late = ticks >= math.ceil(grid.end / grid.tick) if grid.end is not None else np.False_
-    if tally:
-        account.drop("before start", early.sum())
-        account.drop("at or after end", late.sum())
+    account.drop("before start", early.sum())
+    account.drop("at or after end", late.sum())
     inside = ~(early | late)
     if not inside.any():
         span = (grid.clock.bin_of(int(t) * grid.tick) for t in (ticks.min(), ticks.max()))

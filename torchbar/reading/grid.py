@@ -1,6 +1,5 @@
 """Lays the grid of bins over a time column: widths, units, time zones, start and end."""
 
-import re
 from dataclasses import replace
 from datetime import datetime, timedelta
 from fractions import Fraction
@@ -15,66 +14,25 @@ from ..clock import DAY, EPOCH, MICROSECOND, Clock, to_ticks, to_zone
 from .dates import Dates
 from .request import Account, Request
 from .times import Times, from_moments
+from .widths import SECONDS, as_number, parse_width
 
-SECONDS = {"ns": Fraction(1, 10**9), "us": Fraction(1, 10**6), "ms": Fraction(1, 1000)}
-SECONDS |= {
-    u: Fraction(n) for u, n in {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}.items()
-}
-MONTHS = {"mo": 1, "q": 3, "y": 12}
-SPELLINGS = {"µs": "us", "millisecond": "ms", "sec": "s", "second": "s", "min": "m", "minute": "m"}
-SPELLINGS |= {
-    "hr": "h",
-    "hour": "h",
-    "day": "d",
-    "week": "w",
-    "month": "mo",
-    "quarter": "q",
-    "year": "y",
-}
 EXCEL_EPOCH = 25_569  # days before 1970
 UNIX_RANGE = (3 * 10**8, 5 * 10**9)  # 1979 to 2128
 
 
-def as_number(value: Any) -> Fraction | None:
-    try:
-        text = f"{value:.15g}" if isinstance(value, float) and abs(value) < 1e9 else str(value)
-        return Fraction(text) if text.count("/") == 0 else None
-    except ValueError:
-        return None
+def spells_dates(times: Times, lengths: tuple[int, ...]) -> bool:
+    """Whether whole numbers of these lengths could be 2020, 202001, 20200131 and so on."""
+    low, high = (int(tick) * times.tick for tick in (times.ticks.min(), times.ticks.max()))
+    fits = any(low / 10 ** (n - 4) >= 1800 and high / 10 ** (n - 4) < 2200 for n in lengths)
+    return fits and not times.dated and not (times.ticks % times.tick.denominator).any()
 
 
-def parse_width(width: Any) -> tuple[Fraction, str | None]:
-    """An amount and its kind: "s" elapsed, "d" or "w" of the calendar in seconds, or "mo"."""
-    amount, kind = as_number(width), None
-    if isinstance(width, timedelta | np.timedelta64):
-        amount = Fraction(int(np.timedelta64(width, "ns").astype(np.int64)), 10**9)
-        kind = "s" if amount % 86_400 else "d"
-    elif amount is None and re.fullmatch(
-        r"\s*(\d*\.?\d*\s*[A-Za-zµ]+\s*)", re.sub(r"^(\d+[a-z]+)+(?=\d)", "", str(width))
-    ):
-        terms = []
-        for number, word in re.findall(r"(\d*\.?\d+)?\s*([A-Za-zµ]+)", width):
-            word = word if word in ("M", "MS") else word.lower()  # minutes here, months in pandas
-            terms.append(
-                (
-                    Fraction(number or 1),
-                    SPELLINGS.get(word.removesuffix("s"), SPELLINGS.get(word, word)),
-                )
-            )
-        if all(unit in MONTHS and number % 1 == 0 for number, unit in terms):
-            amount, kind = Fraction(sum(number * MONTHS[unit] for number, unit in terms)), "mo"
-        elif all(unit in SECONDS for _, unit in terms):
-            amount, unit = (
-                Fraction(sum(number * SECONDS[unit] for number, unit in terms)),
-                terms[-1][1],
-            )
-            kind = unit if unit in "dw" and amount % 86_400 == 0 else "s"
-    if amount is None or amount <= 0:
-        raise InputError(
-            "bin_width must be a number above 0, in the unit of the time column, or a duration "
-            f"such as '5ms', '15min', '1h', '7d', '1w' or '1mo'; got {width!r}."
-        )
-    return amount, kind
+def dates_from_digits(times: Times, source: str) -> Times:
+    dates = Dates(None)
+    text = pl.Series("time", times.ticks // times.tick.denominator).cast(pl.String)
+    dates.add(text, lambda _: source)
+    walls, _, formats = dates.finish()
+    return Times(walls, dated=True, description=f"dates like {formats}")
 
 
 class Grid:
@@ -141,11 +99,7 @@ class Grid:
         low, high = (int(tick) * times.tick for tick in (times.ticks.min(), times.ticks.max()))
         unit = times.unit or self._guess_unit(times, low, high, amount, kind)
         if unit == "digits":
-            dates = Dates(None)
-            text = pl.Series("time", times.ticks // times.tick.denominator).cast(pl.String)
-            dates.add(text, lambda _: self.account.source)
-            walls, _, formats = dates.finish()
-            return Times(walls, dated=True, description=f"dates like {formats}"), amount, kind
+            return dates_from_digits(times, self.account.source), amount, kind
 
         seconds = SECONDS["d" if unit == "excel" else unit]
         if kind is None:
@@ -177,13 +131,9 @@ class Grid:
     def _guess_unit(
         self, times: Times, low: Fraction, high: Fraction, amount: Fraction, kind: str | None
     ) -> str:
-        whole, long_bins = (
-            not (times.ticks % times.tick.denominator).any(),
-            kind in ("d", "w", "mo"),
-        )
-        for power in (0, 2, 4, 10) if whole and kind else ():  # 2020, 202001, 20200131 and so on
-            if 1800 * 10**power <= low and high < 2200 * 10**power and (long_bins or power == 10):
-                return "digits"
+        long_bins = kind in ("d", "w", "mo")
+        if kind and spells_dates(times, (4, 6, 8, 14) if long_bins else (14,)):
+            return "digits"
         for unit in ("s", "ms", "us", "ns"):
             if UNIX_RANGE[0] <= low * SECONDS[unit] and high * SECONDS[unit] <= UNIX_RANGE[1]:
                 return unit

@@ -19,31 +19,31 @@ MOST_NODES = 5_000
 class Request:
     """See `read_events` for what each field means."""
 
-    time: Columns | None
-    node: Columns | None
-    bin_width: Any
-    start: Any
-    end: Any
-    nodes: Sequence[Label] | None
-    top: int | None
-    count: Column | None
-    trial: Column | None
-    where: Mapping[Any, Any] | None
-    cell_size: float | None
-    unwatched: Mapping[Any, Any] | None
-    layout: str | None
-    time_format: str | None
-    time_unit: str | None
-    time_zone: str | None
-    sampling_rate: float | None
-    sheet: Column | None
-    key: str | None
-    header: bool | None
-    delimiter: str | None
-    decimal: str | None
-    encoding: str | None
-    max_steps: int
-    max_nodes: int | None
+    time: Columns | None = None
+    node: Columns | None = None
+    bin_width: Any = None
+    start: Any = None
+    end: Any = None
+    nodes: Sequence[Label] | None = None
+    top: int | None = None
+    count: Column | None = None
+    trial: Column | None = None
+    where: Mapping[Any, Any] | None = None
+    cell_size: float | None = None
+    unwatched: Mapping[Any, Any] | None = None
+    layout: str | None = None
+    time_format: str | None = None
+    time_unit: str | None = None
+    time_zone: str | None = None
+    sampling_rate: float | None = None
+    sheet: Column | None = None
+    key: str | None = None
+    header: bool | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    max_steps: int = MOST_STEPS
+    max_nodes: int | None = None
 
     def __post_init__(self) -> None:
         check_count(self.max_steps, "max_steps")

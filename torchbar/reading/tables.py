@@ -16,7 +16,7 @@ import polars as pl
 from ..checks import InputError, listing
 from .header import find_header, normal
 from .request import Column, Request
-from .text import SAMPLE_ROWS, find_encoding, open_text, scan_text
+from .text import EMPTY_LINE, SAMPLE_ROWS, find_encoding, open_text, scan_text
 
 CELLS_A_BATCH = 2**20
 
@@ -55,14 +55,19 @@ class Table:
             + f" Its columns are {listing(self.columns, 60)}."
         )
 
+    def head(self, position: int) -> pl.Series:
+        """The first values of a column that are not blank."""
+        return self.frame.select(str(position)).head(200).collect().to_series().drop_nulls()
+
     def batches(self, positions: Iterable[int]) -> Iterator["Batch"]:
         names, row = [str(j) for j in sorted(set(positions))], self.first_row
         overflow = [str(len(self.columns))] if "delimiter" in self.facts else []
-        size = max(CELLS_A_BATCH // (len(names) + 1), 1024)
+        size = max(CELLS_A_BATCH // (len(names) + 1), 4096)
         for frame in self.frame.select(*names, *overflow).collect_batches(chunk_size=size):
             batch = Batch(self, frame, np.arange(row, row + len(frame)))
             if overflow and frame[overflow[0]].null_count() < len(frame):
-                extra = (frame[overflow[0]].str.strip_chars() != "").arg_true()
+                batch = batch.keep(frame[overflow[0]].ne_missing(EMPTY_LINE).to_numpy())
+                extra = (batch.frame[overflow[0]].str.strip_chars() != "").arg_true()
                 if len(extra):
                     raise InputError(
                         f"{batch.place(extra[0])} has more fields than the {len(self.columns)} of "
@@ -162,14 +167,13 @@ def read_parquet(path: Path) -> Table:
 
 def read_json_lines(path: Path, request: Request, scratch: Path) -> Table:
     encoding, guessed = find_encoding(path, request, careful=True)
-    copy = scratch / uuid.uuid4().hex
+    copy, names = scratch / uuid.uuid4().hex, dict[str, None]()
     with open_text(path, encoding) as text, copy.open("w", encoding="utf-8") as plain:
+        for line in islice(text, 10_000):
+            names |= dict.fromkeys(json.loads(line) if line.strip() else ())
+            plain.write(line)
         shutil.copyfileobj(text, plain)
-    with copy.open(encoding="utf-8") as text:
-        records = [json.loads(line) for line in islice(text, 10_000) if line.strip()]
-    names = list(dict.fromkeys(name for record in records for name in record))
-    frame = pl.scan_ndjson(copy, schema=dict.fromkeys(names, pl.String))
-    table = from_columns(str(path), frame)
+    table = from_columns(str(path), pl.scan_ndjson(copy, schema=dict.fromkeys(names, pl.String)))
     table.first_row, table.guessed_encoding = 1, guessed
     return table
 

@@ -20,6 +20,7 @@ from .request import Request
 SAMPLE_BYTES = 2**18
 SAMPLE_ROWS = 200
 LEGACY = "cp1252"
+END, EMPTY_LINE = "\x03", "\x04"  # marks that no real field holds
 SPACES, SPACES_AROUND_DATES = "whitespace", "whitespace around dates"
 QUOTED = r'"(?:[^"]|"")*"'
 FIELDS = {
@@ -126,10 +127,11 @@ def scan_text(
         not (careful or guessed)
         and encoding == "utf-8-sig"
         and delimiter not in FIELDS
+        and not (request.time is None and _has_empty_line(path))
         and not re.search(rb'^\x1f\x8b|\r[^\n]|(?:^|[\n,;|\t]) +"|" +[\r\n,;|\t]', head)
         and not any("\n" in cell for row in rows[: header.first_row] for cell in row)
     )
-    source = path if plain else _rewrite(path, encoding, delimiter, header.first_row, scratch)
+    source = path if plain else _rewrite(path, encoding, delimiter, header, scratch)
     frame = pl.scan_csv(
         source,
         has_header=False,
@@ -146,19 +148,27 @@ def scan_text(
     return frame, header, facts, guessed
 
 
-def _rewrite(path: Path, encoding: str, delimiter: str, skip: int, scratch: Path) -> Path:
+def _has_empty_line(path: Path) -> bool:
+    """Without times, an empty line must be told from a row of empty cells, which is a step."""
+    with path.open("rb") as file:
+        return any(line.isspace() and b"\t" not in line for line in file)
+
+
+def _rewrite(path: Path, encoding: str, delimiter: str, header: Header, scratch: Path) -> Path:
     """Copy the rows, in a stream, into the plain UTF-8 form that polars reads."""
     with open_text(path, encoding) as text, scratch.open("w", encoding="utf-8", newline="") as copy:
         # A quote that is never closed swallows the rest of the file, and this last row with it.
-        rows = islice(split_rows(chain(text, ["\n", "\x03"]), delimiter), skip, None)
-        writer, number = csv.writer(copy, lineterminator="\n"), skip
+        rows = islice(split_rows(chain(text, ["\n", END]), delimiter), header.first_row, None)
+        writer, number = csv.writer(copy, lineterminator="\n"), header.first_row
         try:
             for row in rows:
-                if row == ["\x03"]:
+                if row == [END]:
                     return scratch
-                if row and "\x03" in row[-1]:
+                if row and END in row[-1]:
                     break
-                writer.writerow(cell.rstrip("\x1a") for cell in row)
+                if row in ([], [""], ["\x1a"]) and len(header.names) > 1:
+                    row = [""] * len(header.names) + [EMPTY_LINE]
+                writer.writerow(row)
                 number += 1
         except csv.Error:
             pass

@@ -67,12 +67,7 @@ class TimeReader:
         sample = [value.strip() for value in column.head(50)]
         if re.match(ELAPSED, sample[0]):
             return "durations"
-        dotted = re.compile(r"\d\d?\.\d\d?\.\d+|\d{4}\.\d\d?\.\d\d?")
-        numeric = sum(
-            bool(NUMBER.fullmatch(re.sub(r"(?<=\d)\s(?=\d{3}\b)", "", v)))
-            and not dotted.fullmatch(v)
-            for v in sample
-        )
+        numeric = sum(map(_is_number, sample))
         return "numbers" if numeric > len(sample) / 2 else "written dates"
 
     def finish(self) -> Times:
@@ -88,6 +83,11 @@ class TimeReader:
             rate = Fraction(str(self.request.sampling_rate))
             return Times(ticks, tick / rate, description=f"samples at {float(rate):g} Hz", unit="s")
         return Times(ticks, tick, unit=self.request.time_unit)
+
+
+def _is_number(text: str) -> bool:
+    dotted_date = re.fullmatch(r"\d\d?\.\d\d?\.\d+|\d{4}\.\d\d?\.\d\d?", text)
+    return not dotted_date and bool(NUMBER.fullmatch(re.sub(r"(?<=\d)[\s'](?=\d{3}\b)", "", text)))
 
 
 def from_moments(moments: pl.Series) -> Times:

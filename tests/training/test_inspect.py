@@ -1,0 +1,47 @@
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from torchbar import load_network, read_events
+from training import inspect
+from training.tables import write_csv
+
+
+def test_it_shows_the_reading_and_a_width_that_works(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    seconds = np.random.default_rng(0).integers(100 * 86_400, size=1000)
+    times = pl.Series(np.datetime64("2020-01-01", "ms") + 1000 * seconds).dt.strftime(
+        "%d/%m/%Y %H:%M"
+    )
+    pl.DataFrame({"t": times, "n": ["a", "b", "c", None] * 250}).write_csv("log.csv")
+    inspect.main(["--data", "{path: log.csv, time: t, node: n, bin_width: 1d}"])
+
+    shown = capsys.readouterr().out
+    assert (
+        "%d/%m/%Y %H:%M" in shown
+        and "250 (no node)" in shown
+        and "2020-01-01 to 2020-04-09" in shown
+    )
+    width = shown.split("Suggested bin_width: ")[1].split(".")[0]
+    summary = read_events("log.csv", "t", "n", width).summary
+    assert 0.02 < summary["events_merged"] / summary["events"] < 0.12
+    assert not Path("lightning_logs").exists()
+
+
+def test_formulas_stay_text_in_csv(tmp_path):
+    names = ["=1+1", "@x", "+1", "-a", "-5", "<b>", "007"]
+    write_csv(pl.DataFrame({"node": names, "weight": -1.0}), tmp_path / "t.csv")
+    found = pl.read_csv(tmp_path / "t.csv")
+    assert found["node"].to_list() == ["'=1+1", "'@x", "'+1", "'-a", "-5", "<b>", "007"]
+    assert found["weight"].to_list() == [-1] * 7
+
+
+def test_covariates_come_from_a_file(run, write_config, tmp_path):
+    rain = np.random.default_rng(0).normal(size=3000)
+    (tmp_path / "rain.csv").write_text(
+        "rain;n\n" + "".join(f"{v:.4f};1\n" for v in rain).replace(".", ",")
+    )
+    config = write_config({"start": 0, "end": 3000, "validation": 0.1}, {"covariates": "rain.csv"})
+    network = load_network(run(config))
+    assert network.covariates == ["rain", "n"] and 0 < network.covariate_weights.abs().max() < 0.3

@@ -1,0 +1,43 @@
+"""Show how the data is understood, without fitting: python -m training.inspect --config FILE"""
+
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+from pytorch_lightning.cli import LightningArgumentParser
+
+from .cli import NetworkCLI
+from .command import print_lines, print_warnings, short_errors
+from .summary import advise_width, as_lines, facts
+
+NODES_SHOWN = 30
+
+
+class InspectCLI(NetworkCLI):
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        super().add_arguments_to_parser(parser)
+        parser.set_defaults({"model.p": 1.0})  # looking needs no model
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    with short_errors():
+        arguments = sys.argv[1:] if arguments is None else arguments
+        data = InspectCLI(
+            arguments, "python -m training.inspect", "Show how data is read."
+        ).datamodule
+        data.thin = data.thin if data.simulate else None  # the file is what is being inspected
+        events = data.events
+
+    counts = events._counts()
+    order = np.argsort(-counts, kind="stable")
+    if len(order) > NODES_SHOWN:
+        order = np.r_[order[: NODES_SHOWN - 5], order[-5:]]
+    rates = {events.nodes[j]: f"{counts[j]:9,}  {counts[j] / len(events):8.3%}" for j in order}
+    title = "Node" if len(order) == len(counts) else "Busiest and quietest"
+    print_lines([*as_lines(facts(events)), ""])
+    print_lines([*as_lines({f"{title} ": "    cells      rate"} | rates), "", advise_width(events)])
+    print_warnings(events.summary.get("warnings", []))
+
+
+if __name__ == "__main__":
+    main()
