@@ -75,3 +75,9 @@ def data_or_skip(folder: Path, name: str) -> Path | None:
         print(f"Skipped: {folder / name} is not there. docs/benchmarks.md says where it is from.\n")
         return None
     return folder / name
+
+
+def peak_megabytes() -> float:
+    """The most memory this process has held, mapped files included. Linux only."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -15,7 +15,8 @@ from .request import Account, Request
 from .rows import warn_of_odd_names
 from .tables import Table, as_series, from_columns
 from .values import as_label, is_blank
-from .wide import read_wide
+from .wide import read_wide, without_remarks
+from .widths import as_number
 
 TPP_TIME, TPP_NODE = "time_since_start", "type_event"
 
@@ -49,40 +50,43 @@ def columns_of(source: str, array: Any) -> Table:
     return from_columns(source, dict(enumerate(array.T)))
 
 
-def series_of(tables: list[Table]) -> list[tuple[str, pl.Series]]:
-    """The named columns of some tables. An unnamed one is an index."""
-    found = []
-    for table in tables:
-        named = [j for j, name in enumerate(table.columns) if name.strip()]
-        for batch in table.batches(named):
-            found += [(table.columns[j], batch[j]) for j in named]
-    return found
+class Series(NamedTuple):
+    """The event times of one node."""
+
+    node: Any
+    times: Any
+    first_row: int = 0
 
 
-def read_series(
-    series: Sequence[tuple[Any, Any]],
-    request: Request,
-    account: Account,
-    origin: Sequence[Table] = (),
-) -> Events:
-    """Pairs of a node and its event times."""
-    names = list(dict.fromkeys(as_label(name) for name, _ in series))
-    warn_of_odd_names(list(origin), names, account)
+def series_of(table: Table, account: Account) -> list[Series]:
+    """The named columns of a table. An unnamed one is an index."""
+    named = [(name, j) for j, name in enumerate(table.columns) if name.strip()]
+    named = without_remarks(table, named, account)
+    warn_of_odd_names([table], [name for name, _ in named], account)
+    batches = (batch for batch in table.batches(j for _, j in named) if len(batch.rows))
+    return [Series(name, batch[j], batch.rows[0]) for batch in batches for name, j in named]
+
+
+def read_series(series: Sequence[Series], request: Request, account: Account) -> Events:
     tables = []
-    for name, values in series:
-        times = as_series(values)
-        times = times.filter(~is_blank(times)) if times.dtype != pl.Null else times.clear()
-        if request.layout is None and times.n_unique() < len(times) / 2 and len(times) > 4:
+    for node, values, first_row in series:
+        name, times = as_label(node), as_series(values)
+        filled = np.flatnonzero(~is_blank(times))
+        if not len(filled):
+            continue
+        times = times[: filled[-1] + 1]  # the rest only pads a short column
+        if request.layout is None and len(times) > max(2 * times.n_unique(), 4):
             raise InputError(
-                f"Column {as_label(name)!r} of {account.source} repeats itself like counts, not "
-                "times. For counts leave bin_width out or set time; for an event log set time "
-                "and node; for event times set layout to 'times'."
+                f"Column {name!r} of {account.source} repeats itself like counts, not times. For "
+                "counts leave bin_width out or set time; for an event log set time and node; for "
+                "event times set layout to 'times'."
             )
-        if len(times):
-            log = pl.DataFrame({"time": times}).with_columns(node=pl.lit(as_label(name)))
-            tables.append(from_columns(f"{account.source}, column {as_label(name)!r}", log))
+        log = pl.DataFrame({"time": times}).with_columns(node=pl.lit(name))
+        table = from_columns(f"{account.source}, column {name!r}", log)
+        tables.append(replace(table, first_row=first_row))
     if not tables:
         raise InputError(f"{account.source} holds no event.")
+    names = list(dict.fromkeys(as_label(each.node) for each in series))
     events = read_log(tables, replace(request, time="time", node="node"), account, names)
     return _relabel(events, "times")
 
@@ -102,7 +106,7 @@ def read_sequences(contents: list[Any], request: Request, account: Account) -> E
     sequences, size = list[Any](), 0
     for content in contents:
         if isinstance(content, Mapping) and TPP_TIME not in content:
-            size = content.get("dim_process", size)
+            size = max(size, _num_types(content))
             splits = [name for name, part in content.items() if holds_sequences(part)]
             content = content[choose_key(splits, request, account.source)]
         sequences += [content] if isinstance(content, Mapping) else content
@@ -119,7 +123,7 @@ def read_sequences(contents: list[Any], request: Request, account: Account) -> E
                 f"Sequence {number} of {account.source} needs the lists {TPP_TIME} and "
                 f"{TPP_NODE}, of one length."
             )
-        size = max(size, sequence.get("dim_process", 0))
+        size = max(size, _num_types(sequence))
         for name, values in zip(columns, (times, nodes, [number] * len(times)), strict=True):
             columns[name] += values
 
@@ -127,6 +131,10 @@ def read_sequences(contents: list[Any], request: Request, account: Account) -> E
     request = replace(request, time=TPP_TIME, node=TPP_NODE, trial="sequence", start=start)
     tables = [from_columns(account.source, columns)]
     return _relabel(read_log(tables, request, account, [str(j) for j in range(size)]), "sequences")
+
+
+def _num_types(record: Mapping[str, Any]) -> int:
+    return int(as_number(record.get("dim_process")) or 0)
 
 
 def choose_key(names: list[str], request: Request, source: str) -> str:

@@ -24,7 +24,7 @@ def normal(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().lstrip("#\ufeff ").split())
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell) or DATE.search(cell)) or cell.lower() in ("true", "false")
 
 
@@ -59,20 +59,22 @@ def _below_titles(rows: list[list[str]]) -> int:
     width = max(widths, key=lambda size: (widths[size], size))
     for position, row in enumerate(rows[:20]):
         below = rows[position + 1] if position + 1 < len(rows) else []
-        only_words_below = all(below[1:]) and not any(map(_is_value, below))
+        only_words_below = all(below[1:]) and not any(map(is_value, below))
         wider_below = sum(map(bool, below)) > sum(map(bool, row)) and only_words_below
-        lone = width > 1 and not any(row[1:]) and not _is_value(row[0])
-        if len(row) >= width - 1 and not wider_below and not (lone and len(row) != len(below) - 1):
+        lone = width > 1 and not any(row[1:]) and not is_value(row[0])
+        heads_row_names = len(row) == len(below) - 1 and is_value(below[-1]) and is_value(below[0])
+        comment = row[0].startswith("#") and (len(row) != width or "".join(below).startswith("#"))
+        if len(row) >= width - 1 and not (wider_below or comment or (lone and not heads_row_names)):
             return position
     return 0
 
 
 def _holds_names(first: list[str], body: list[list[str]], request: Request, source: str) -> bool:
     if times := [j for j in as_list(request.time) if -len(first) <= j < len(first)]:
-        if len(body) and len(first) < len(body[0]) and not any(map(_is_value, first)):
+        if len(body) and len(first) < len(body[0]) and not any(map(is_value, first)):
             return True
-        return not any(_is_value(first[j]) for j in times)
-    if any(not _is_value(cell) and cell.lower() not in MISSING for cell in first):
+        return not any(is_value(first[j]) for j in times)
+    if any(not is_value(cell) and cell.lower() not in MISSING for cell in first):
         return True
 
     # A first row of numbers can be names, such as area codes, or data.

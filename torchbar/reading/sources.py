@@ -77,10 +77,8 @@ def _dispatch(contents: list[Any], request: Request, account: Account) -> Events
     contents = [_pick(content, layout, request, account.source) for content in contents]
 
     if layout == "times":
-        series = [pair for content in contents for pair in _series(content, account.source)]
-        return arrays.read_series(
-            series, request, account, [c for c in contents if isinstance(c, Table)]
-        )
+        series = [each for content in contents for each in _series(content, account)]
+        return arrays.read_series(series, request, account)
     only_nodes = request.time is None and request.trial is None and request.where is None
     if layout == "wide" and only_nodes and all(map(_is_array, contents)):
         rasters = [trial for c in contents for trial in (c if getattr(c, "ndim", 2) == 3 else [c])]
@@ -146,14 +144,14 @@ def _as_table(content: Any, source: str) -> Table:
     return arrays.columns_of(source, content)
 
 
-def _series(content: Any, source: str) -> list[tuple[Any, Any]]:
-    if isinstance(content, Mapping):
-        return list(content.items())
+def _series(content: Any, account: Account) -> list[arrays.Series]:
     if isinstance(content, np.ndarray) and content.dtype == object:  # a MATLAB cell array
-        return list(enumerate(content.flat))
+        content = list(content.flat)
     if isinstance(content, list | tuple):
-        return list(enumerate(content))
-    return list(arrays.series_of([_as_table(content, source)]))
+        content = dict(enumerate(content))
+    if isinstance(content, Mapping):
+        return [arrays.Series(node, times) for node, times in content.items()]
+    return arrays.series_of(_as_table(content, account.source), account)
 
 
 def read_numbers(path: str) -> dict[str, np.ndarray]:

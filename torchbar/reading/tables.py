@@ -6,6 +6,7 @@ import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -55,9 +56,13 @@ class Table:
             + f" Its columns are {listing(self.columns, 60)}."
         )
 
+    @cached_property
+    def _head(self) -> pl.DataFrame:
+        return self.frame.head(SAMPLE_ROWS).collect()
+
     def head(self, position: int) -> pl.Series:
-        """The first values of a column that are not blank."""
-        return self.frame.select(str(position)).head(200).collect().to_series().drop_nulls()
+        """The first values of a column that are not empty."""
+        return self._head[str(position)].drop_nulls()
 
     def batches(self, positions: Iterable[int]) -> Iterator["Batch"]:
         names, row = [str(j) for j in sorted(set(positions))], self.first_row

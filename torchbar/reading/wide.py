@@ -12,12 +12,12 @@ from ..clock import DAY
 from ..events import Events, runs_of
 from .binning import Timeline, assemble, check_nodes, lay_out
 from .grid import Grid, dates_from_digits, spells_dates
-from .header import DATE, normal
+from .header import DATE, is_value, normal
 from .request import Account, Request
 from .rows import TOTALS, Rows, warn_of_odd_names
 from .tables import Batch, Table
 from .times import Times
-from .values import as_label, read_counts
+from .values import as_label, is_blank, read_counts
 
 ADVICE = (
     "For an event log, set time and node; for columns of event times, set bin_width; to leave a "
@@ -95,18 +95,35 @@ def _is_unnamed(name: str) -> bool:
     return not name or name.startswith("unnamed: ")
 
 
+def without_remarks(
+    table: Table, named: list[tuple[str, int]], account: Account
+) -> list[tuple[str, int]]:
+    """Leave out the columns that hold only words, if others remain."""
+
+    def wordy(values: pl.Series) -> bool:
+        texts = values.filter(~is_blank(values) & (values.dtype == pl.String)).unique()
+        return len(texts) > 0 and not any(is_value(text.strip()) for text in texts)
+
+    remarks = [(name, j) for name, j in named if wordy(table.head(j))]
+    if not 0 < len(remarks) < len(named):
+        return named
+    account.warn(
+        f"Columns of text were left out: {listing(name for name, _ in remarks)}. If one names the "
+        "node of each event, set node."
+    )
+    return [column for column in named if column not in remarks]
+
+
 def _node_columns(
     table: Table, taken: list[int], request: Request, account: Account
 ) -> dict[str, int]:
-    free = [j for j in range(len(table.columns)) if j not in taken]
-    for j in free:
-        if j and _is_unnamed(normal(table.columns[j])) and any(map(as_label, table.head(j))):
+    free = [(as_label(name), j) for j, name in enumerate(table.columns) if j not in taken]
+    for name, j in free:
+        if j and _is_unnamed(normal(name)) and any(map(as_label, table.head(j))):
             raise InputError(
                 f"Column {j + 1} of {table.source} has values but no name. Give it one."
             )
-    named = [
-        (as_label(table.columns[j]), j) for j in free if not _is_unnamed(normal(table.columns[j]))
-    ]
+    named = [(name, j) for name, j in free if not _is_unnamed(normal(name))]
     if request.nodes is not None:
         wanted = set(map(as_label, request.nodes))
         if unknown := wanted - {name for name, _ in named}:
@@ -115,10 +132,10 @@ def _node_columns(
                 f"{listing(table.columns, 60)}."
             )
         named = [(name, j) for name, j in named if name in wanted]
-    elif totals := [name for name, _ in named if name.lower() in TOTALS]:
-        account.warn(
-            f"{listing(totals)} was read as a node. If it is a sum, list the others in nodes."
-        )
+    else:
+        named = without_remarks(table, named, account)
+        if totals := [name for name, _ in named if name.lower() in TOTALS]:
+            account.warn(f"{listing(totals)} was read as a node. If it is a sum, set nodes.")
     if twice := [name for name, n in Counter(name for name, _ in named).items() if n > 1]:
         raise InputError(f"{table.source} has more than one column named {listing(twice)}.")
     if not named:
@@ -163,11 +180,11 @@ def _place_rows(
     spacing = int(np.quantile(near, 0.5, method="lower") if len(near) else shortest)
     strays = (abs(jumps / spacing - np.maximum(np.rint(jumps / spacing), 1)) > 0.25).sum()
     uneven = repeats + strays > max(len(order) / 10, 1)
-    if uneven and (request.bin_width is None or num_nodes == 1):
+    if uneven and (request.bin_width is None or request.layout is None):
         raise InputError(
             f"The times in {account.source} repeat or are unevenly spaced, so it is no table with "
             "one row a step. For an event log, set node; for several series, set trial or where; "
-            "otherwise set bin_width."
+            "otherwise set bin_width and layout='wide'."
         )
     if repeats:
         account.warn(f"{repeats:,} row(s) repeat an earlier time, and were merged with it.")

@@ -95,6 +95,13 @@ def test_gaps_and_empty_cells_are_not_watched(read):
     assert coarse.watched()[:, 0].tolist() == [True, False, True, True]
 
 
+def test_remarks_and_comments_are_no_nodes(read):
+    with pytest.warns(TorchbarWarning, match="left out: 'note'"):
+        assert read("t,a,note\n0,1,fine\n1,0,\n", "t").nodes == ["a"]
+    events = read("# Exported: 2019-06-20\n# Unit: s\nu1,u2\n0.1,0.7\n0.9,\n", bin_width=0.5)
+    assert events.nodes == ["u1", "u2"] and events.to_dense().tolist() == [[1, 0], [1, 1]]
+
+
 def test_rounded_frame_times_skip_no_step(read):
     events = read("t,a\n" + "".join(f"{frame / 30:.3f},1\n" for frame in range(500)), "t")
     assert len(events) == 500 and events.watched().all()
@@ -107,7 +114,7 @@ def test_trials_have_their_own_spans(read):
 
 def test_easytpp_sequences_are_trials_and_keep_silent_types(tmp_path):
     records = [
-        {"dim_process": 3, "time_since_start": t, "type_event": [0, 2]} for t in ([0, 2], [1, 1])
+        {"dim_process": "3", "time_since_start": t, "type_event": [0, 2]} for t in ([0, 2], [1, 1])
     ]
     (tmp_path / "dev.json").write_text("\n".join(map(json.dumps, records)))
     events = read_events(tmp_path / "dev.json", bin_width=1)
