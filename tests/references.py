@@ -78,3 +78,18 @@ def proximal_gradient(loss, z, lags, lam, radius, iterations=4000):
             break
         point, ahead = moved, moved + min(iteration / (iteration + 3), 0.9) * (moved - point)
     return torch.tensor(moved[:, 1:]), torch.tensor(moved[:, 0])
+
+
+def enumerate_posterior(A, base, z, p):
+    """P(X = 1 | z) and log P(z), by listing every complete raster. `p` is one a cell."""
+    steps, M = z.shape
+    x = np.array(list(itertools.product([0, 1], repeat=z.size))).reshape(-1, steps, M)
+    padded = np.concatenate([np.zeros((len(x), A.shape[1] // M, M)), x], axis=1)
+    joint = np.ones(len(x))
+    for t in range(steps):
+        history = padded[:, t : t + A.shape[1] // M][:, ::-1].reshape(len(x), -1)
+        chance = 1 / (1 + np.exp(-base[t] - history @ A.T))
+        joint *= np.where(
+            x[:, t], chance * np.where(z[t], p[t], 1 - p[t]), (1 - chance) * (1 - z[t])
+        ).prod(1)
+    return np.tensordot(joint, x, 1) / joint.sum(), np.log(joint.sum())

@@ -3,6 +3,7 @@
 from .checks import InputError, TorchbarWarning
 from .events import Events
 from .fit import fit_network
+from .inference import filter_events, forecast_events, forecast_totals, smooth_events
 from .loss import UnbiasedMissingLoss
 from .network import Network, load_network
 from .process import BARProcess, thin
@@ -17,11 +18,15 @@ __all__ = [
     "Network",
     "TorchbarWarning",
     "UnbiasedMissingLoss",
+    "filter_events",
     "fit_network",
     "fit_path",
+    "forecast_events",
+    "forecast_totals",
     "load_network",
     "project_l1_ball",
     "read_events",
+    "smooth_events",
     "sweep_p",
     "thin",
 ]

@@ -40,6 +40,12 @@ def check_count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def check_share(value: float, name: str, example: float) -> float:
+    if not 0 < value < 1:
+        raise InputError(f"{name} must lie between 0 and 1, such as {example}; got {value}.")
+    return value
+
+
 def check_choice(value: Any, name: str, choices: Sequence[str]) -> None:
     if value not in choices:
         raise InputError(f"{name} must be one of {listing(choices)}; got {value!r}.")

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from .checks import Degree, Fraction
-from .events import as_events
 from .fit import fit_network
-from .loss import UnbiasedMissingLoss
+from .inference import FilterResult, filter_events
 from .options import Options
 
 try:
@@ -51,8 +52,14 @@ class NetworkEstimator(BaseEstimator):
         self.n_features_in_ = len(self.network_.nodes)
         return self
 
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The chance of a true event in each cell, given the steps before it."""
+        return self._filter(X).predicted.numpy()
+
     def score(self, X: Any, y: None = None) -> float:
-        """Minus the unbiased loss a step."""
+        """The log-likelihood a step of the recorded events, which compares any two settings."""
+        return self._filter(X).step_log_likelihood.mean().item()
+
+    def _filter(self, X: Any) -> FilterResult:
         check_is_fitted(self)
-        z, network = as_events(X).to_dense(), self.network_
-        return -UnbiasedMissingLoss(network.p)(z, network.A, network.nu).item()
+        return filter_events(self.network_, X, self.network_.p)

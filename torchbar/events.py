@@ -73,10 +73,10 @@ class Events:
 
     def watched(self) -> Tensor:
         """A `(T, M)` mask that is False where a node was not watched."""
-        change = np.zeros((self.num_steps + 1, len(self.nodes)), np.int32)
-        np.add.at(change, (self._gaps[:, 1], self._gaps[:, 0]), 1)
-        np.add.at(change, (self._gaps[:, 2], self._gaps[:, 0]), -1)
-        return torch.from_numpy(change.cumsum(0, dtype=np.int32)[:-1] == 0)
+        watched = np.ones((self.num_steps, len(self.nodes)), bool)
+        for node, start, stop in self._gaps.tolist():
+            watched[start:stop, node] = False
+        return torch.from_numpy(watched)
 
     def trials(self) -> list["Events"]:
         """The separate stretches of time, which no transition crosses."""

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .checks import InputError
+from .checks import InputError, check_share
 from .process import BARProcess
 from .storage import PathLike, load_archive, save_archive
 
@@ -99,7 +99,7 @@ class Network:
 
     def intervals(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper confidence limits of every pair, centred on unpenalised estimates."""
-        _check_share(level, "level", 0.95)
+        check_share(level, "level", 0.95)
         margin = NormalDist().inv_cdf((1 + level) / 2) * self.standard_errors
         centre = torch.from_numpy(self._uncertainty.estimates)
         return centre - margin, centre + margin
@@ -138,7 +138,7 @@ class Network:
 
     def _reported(self, fdr: float | None) -> np.ndarray:
         edges = self.A.numpy() != 0
-        return edges if fdr is None else edges & (self._q_values <= _check_share(fdr, "fdr", 0.1))
+        return edges if fdr is None else edges & (self._q_values <= check_share(fdr, "fdr", 0.1))
 
     def _pairs(self, mask: np.ndarray) -> "pl.DataFrame":
         import polars as pl
@@ -184,9 +184,3 @@ def load_network(path: PathLike) -> Network:
 
 def _file_at(path: PathLike) -> Path:
     return Path(path, FILE_NAME) if Path(path).is_dir() else Path(path)
-
-
-def _check_share(value: float, name: str, example: float) -> float:
-    if not 0 < value < 1:
-        raise InputError(f"{name} must lie between 0 and 1, such as {example}; got {value}.")
-    return value

@@ -1,0 +1,125 @@
+"""The forward and backward recursions over every state of the last L steps."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..checks import InputError
+from .blocks import Step, run_in_blocks
+from .record import Record
+
+MOST_BITS = 26  # of a transition: L + 1 steps of M nodes
+MOST_WORK = 2e10
+MOST_STORED = 5e7
+
+
+def _bits(count: int, like: Tensor) -> Tensor:
+    """All the patterns of `count` bits, with the first as the most significant."""
+    codes = torch.arange(2**count, device=like.device)[:, None]
+    return (codes >> torch.arange(count - 1, -1, -1, device=like.device) & 1).to(like)
+
+
+class ExactFilter:
+    """A state's number spells out its steps, newest first.
+
+    Nodes are independent given the history, so the transition matrix is the product of one for
+    each half of the nodes, and is never stored whole.
+    """
+
+    @staticmethod
+    def suits(record: Record, smoothing: bool = False) -> bool:
+        history = record.A.shape[1]
+        if history > 12 or history + record.num_nodes > 24:
+            return False
+        work = len(record) * 2 ** (history + record.num_nodes) * (4 if record.varying else 1)
+        return work <= MOST_WORK and (not smoothing or len(record) * 2**history <= MOST_STORED)
+
+    def __init__(self, record: Record) -> None:
+        M, history = record.A.shape
+        if history + M > MOST_BITS or history > 20:
+            raise InputError(
+                f"The exact method would follow 2^{history} states, for {M} nodes and "
+                f"{record.lags} lag(s). Use method='auto'."
+            )
+        self.record, self.states = record, _bits(history, record.A)
+        self.drive = self.states @ record.A.T
+        self.halves = [
+            (nodes, _bits(len(range(M)[nodes]), record.A))
+            for nodes in (slice(M // 2), slice(M // 2, M))
+        ]
+        self.shape = 2 ** (history - M), 2**M  # what is kept of a state, and what is dropped
+        self.quiet = F.one_hot(torch.tensor(0), len(self.states)).to(record.A)
+        self.fixed = (
+            None if record.varying or not len(record) else self._transitions(record.base[:1])
+        )
+        self.last = self.quiet
+
+    def _transitions(self, base: Tensor) -> list[Tensor]:
+        """The chance of each node's event, then for each half, that of each of its patterns."""
+        logits = self.drive + base[:, None]
+        tables = (
+            (
+                logits[..., nodes] @ bits.T
+                + F.logsigmoid(-logits[..., nodes]).sum(-1, keepdim=True)
+            ).exp()
+            for nodes, bits in self.halves
+        )
+        return [logits.sigmoid(), *(table.unflatten(1, self.shape) for table in tables)]
+
+    def _evidence(self, now: Record) -> Tensor:
+        """The chance of the record under each pattern of the step."""
+        if_event, if_none = now.likelihoods()
+        first, second = (
+            torch.where(bits == 1, if_event[:, None, nodes], if_none[:, None, nodes]).prod(-1)
+            for nodes, bits in self.halves
+        )
+        return (first[:, :, None] * second[:, None]).flatten(1)
+
+    def _forward(self, belief: Tensor, times: Tensor) -> tuple[Tensor, list[Tensor]]:
+        now = self.record[times]
+        belief = torch.where(now.fresh[:, None], self.quiet, belief)
+        chances, first, second = self.fixed or self._transitions(now.base)
+        ahead = (belief.view(-1, *self.shape, 1) * first).mT @ second
+        joint = (ahead.flatten(2) * self._evidence(now)[:, None]).mT.flatten(1)
+        total = joint.sum(1, keepdim=True)
+        predicted = (belief[:, None] @ chances)[:, 0]
+        return joint / total, [predicted, self._marginals(joint / total, now), total[:, 0].log()]
+
+    def _marginals(self, belief: Tensor, now: Record) -> Tensor:
+        marginals = belief @ self.states[:, : self.record.num_nodes]
+        return marginals.clamp(max=1).masked_fill(now.z, 1)
+
+    def _sweep(self, step: Step, first: Tensor, outputs: list[Tensor]) -> Tensor:
+        size = len(self.states) * 2 ** (self.record.num_nodes // 2)
+        return run_in_blocks(step, first, outputs, self.record.lags, size, tolerance=1e-13)
+
+    def run(self) -> list[Tensor]:
+        outputs = self.record.blank_results()
+        self.last = self._sweep(self._forward, self.quiet, outputs)
+        return outputs
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        """Histories from the belief after the last step."""
+        return self.states[torch.multinomial(self.last, count, True, generator=generator)]
+
+    def smooth(self) -> Tensor:
+        record, steps = self.record, len(self.record)
+        beliefs, smoothed = record.A.new_empty(steps, len(self.states)), record.blank_results()[0]
+
+        def forward(belief: Tensor, times: Tensor) -> tuple[Tensor, list[Tensor]]:
+            belief = self._forward(belief, times)[0]
+            return belief, [belief]
+
+        def backward(future: Tensor, countdown: Tensor) -> tuple[Tensor, list[Tensor]]:
+            now, posterior = record[steps - 1 - countdown], beliefs[steps - 1 - countdown] * future
+            _, first, second = self.fixed or self._transitions(now.base)
+            weights = future.view(len(future), -1, self.shape[0]).mT * self._evidence(now)[:, None]
+            earlier = (
+                (first @ weights.unflatten(2, (first.shape[-1], -1)) * second).sum(-1).flatten(1)
+            )
+            earlier = (earlier / earlier.amax(1, keepdim=True)).masked_fill(now.fresh[:, None], 1)
+            return earlier, [self._marginals(posterior / posterior.sum(1, keepdim=True), now)]
+
+        self._sweep(forward, self.quiet, [beliefs])
+        self._sweep(backward, torch.ones_like(self.quiet), [smoothed])
+        return smoothed.flip(0)
