@@ -4,7 +4,7 @@ from .checks import InputError, TorchbarWarning
 from .events import Events
 from .fit import fit_network
 from .inference import filter_events, forecast_events, forecast_totals, smooth_events
-from .loss import UnbiasedMissingLoss
+from .loss import UnbiasedMissingLoss, baseline_inputs
 from .network import Network, load_network
 from .process import BARProcess, thin
 from .projection import project_l1_ball
@@ -18,6 +18,7 @@ __all__ = [
     "Network",
     "TorchbarWarning",
     "UnbiasedMissingLoss",
+    "baseline_inputs",
     "filter_events",
     "fit_network",
     "fit_path",

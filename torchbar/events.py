@@ -197,6 +197,18 @@ def from_raster(raster: Any, *, counts: bool = False, name: str = "data") -> Eve
     return Events(cells, steps, nodes, _gaps=gaps, summary=summary)
 
 
+def select_nodes(events: Events, names: list[str]) -> Events:
+    """These nodes, in this order. One that `events` lacks has no event."""
+    if names == events.nodes:
+        return events
+    position = {name: index for index, name in enumerate(names)}
+    lookup = np.array([position.get(name, -1) for name in events.nodes])
+    steps, nodes = np.divmod(events._cells, len(lookup))
+    cells = np.sort((steps * len(names) + lookup[nodes])[lookup[nodes] >= 0])
+    gaps = np.c_[lookup[events._gaps[:, 0]], events._gaps[:, 1:]]
+    return replace(events, _cells=cells, nodes=names, _gaps=gaps[gaps[:, 0] >= 0])
+
+
 def join_trials(parts: Sequence[Events]) -> Events:
     nodes = parts[0].nodes
     for index, part in enumerate(parts):

@@ -75,12 +75,12 @@ def fit_network(
     return network
 
 
-def solve(data: Any, options: Options) -> Network:
+def solve(data: Any, options: Options, streaming: bool = False) -> Network:
     """Fit, and leave the warnings on the network for the caller to raise."""
     from .objective import Objective  # these load SciPy, which the loss alone does not need
     from .solver import Solver
 
-    solver = Solver(Objective(as_events(data), options))
+    solver = Solver(Objective(as_events(data), options, streaming))
     solver.run(solver.objective)
     return to_network(solver)
 

@@ -13,6 +13,7 @@ from .checks import (
     InputError,
     check_binary,
     check_choice,
+    check_count,
     check_degree,
     check_fraction,
     check_raster,
@@ -21,7 +22,7 @@ from .checks import (
 from .expectation import exact_softplus, taylor_softplus
 from .process import lagged
 
-__all__ = ["UnbiasedMissingLoss"]
+__all__ = ["UnbiasedMissingLoss", "baseline_inputs"]
 
 
 class UnbiasedMissingLoss(nn.Module):
@@ -126,6 +127,21 @@ class UnbiasedMissingLoss(nn.Module):
 
         matched = targets / target_p.to(A) * mean
         return softplus - (matched.sum() if summed else matched)
+
+
+def baseline_inputs(z: Tensor, lags: int = 1) -> Tensor:
+    """`z` delayed so that a causal model can make the per-step `nu` from it without bias.
+
+    The loss at a step corrects for the thinning of that step and its `L` inputs, so `nu` must not
+    depend on them. Row `i` here lines up with row `i` of `nu`, and holds the latest step that it
+    may see: `(*, T, M)` to `(*, T-L, M)`.
+
+    Example:
+        >>> baseline_inputs(torch.tensor([[1], [0], [0], [1]]), lags=1).flatten()
+        tensor([0, 1, 0])
+    """
+    check_raster(z, "z", z.shape[-1] if z.ndim else 1, check_count(lags, "lags"))
+    return F.pad(z, (0, 0, 1, 0))[..., : z.shape[-2] - lags, :]
 
 
 def _flatten_nu(nu: Tensor, shape: tuple[int, ...]) -> Tensor:

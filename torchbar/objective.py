@@ -15,8 +15,7 @@ from .options import Options
 from .transitions import Transitions
 from .windows import Window, counted_steps, cut_window, entries_a_step, window_length
 
-WINDOW_ENTRIES = 2**23
-MOST_KEPT_ENTRIES = 5 * WINDOW_ENTRIES
+MOST_KEPT_ENTRIES = 40_000_000
 PRIOR_SD = 5.0
 KNEE = 1.6  # times the weight at which an edge enters
 
@@ -31,13 +30,8 @@ class Objective:
         allowed: The features that each row may use.
     """
 
-    def __init__(
-        self,
-        events: Events,
-        options: Options,
-        window_entries: int = WINDOW_ENTRIES,
-        keep: bool = True,
-    ) -> None:
+    def __init__(self, events: Events, options: Options, streaming: bool = False) -> None:
+        """If `streaming`, windows are small and none is kept unless it is the only one."""
         self.events, self.options, self.nodes = events, options, events.nodes
         if len(self.nodes) > max(10 * events.num_steps, 100) and events.num_steps > options.lags:
             raise InputError(
@@ -46,7 +40,7 @@ class Objective:
             )
         self.covariates = as_covariates(options.covariates, options.calendar, events)
         count = len(self.covariates.names)
-        self.window_length = window_length(events, options.lags, count, window_entries)
+        self.window_length = window_length(events, options.lags, count, streaming)
         p = check_fraction(options.p, self.nodes).numpy()
         basis = as_lag_basis(options.lag_basis, options.lags)
         self.design = Design(p, options.q, options.lags, basis, np.zeros(count), np.ones(count))
@@ -55,9 +49,9 @@ class Objective:
             self._standardise_covariates()
 
         self._kept: list[Transitions] | None = None
-        if (
-            keep
-            and events.num_steps * entries_a_step(events, options.lags, count) <= MOST_KEPT_ENTRIES
+        entries = events.num_steps * entries_a_step(events, options.lags, count)
+        if events.num_steps <= self.window_length or (
+            entries <= MOST_KEPT_ENTRIES and not streaming
         ):
             self._kept = list(self)
         self._summarise()

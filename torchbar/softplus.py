@@ -5,8 +5,6 @@ and the solver's pattern tables take their coefficients from here.
 """
 
 import math
-from fractions import Fraction
-from functools import cache
 
 import numpy as np
 
@@ -21,14 +19,12 @@ TOO_STRONG = (
 )
 
 
-@cache
 def taylor_coefficients(q: int) -> tuple[float, ...]:
     """The coefficients of softplus about zero, from the constant up to degree `q`."""
-    sigmoid = [Fraction(1, 2)]
-    for n in range(q - 1):  # sigmoid' = sigmoid - sigmoid^2
-        square = sum(sigmoid[k] * sigmoid[n - k] for k in range(n + 1))
-        sigmoid.append((sigmoid[n] - square) / (n + 1))
-    return (math.log(2), *(float(c / (n + 1)) for n, c in enumerate(sigmoid)))
+    odd = [0.0, 0.25]  # those of t = sigmoid - 1/2, for which t' = 1/4 - t^2
+    for n in range(1, q - 1):
+        odd.append(-sum([odd[k] * odd[n - k] for k in range(n + 1)]) / (n + 1))
+    return (math.log(2), 0.5, *[odd[n] / (n + 1) for n in range(1, q)])
 
 
 def fourier_rule(

@@ -8,6 +8,9 @@ import numpy as np
 from .covariates import Covariates
 from .events import Events
 
+WINDOW_ENTRIES = 2**23
+STREAMING_ENTRIES = 2**20
+
 
 class Window(NamedTuple):
     """A run of steps. The first L are only history: they count in the window before."""
@@ -56,6 +59,7 @@ def entries_a_step(events: Events, lags: int, num_covariates: int) -> float:
     return lags * rate + 4 * min((lags + 1) * rate, 1)
 
 
-def window_length(events: Events, lags: int, num_covariates: int, entries: int) -> int:
-    """The number of steps that take about `entries` numbers to store, with a few bytes to cut."""
+def window_length(events: Events, lags: int, num_covariates: int, streaming: bool) -> int:
+    """The steps in a window of bounded size. Even a quiet step takes a few bytes to cut."""
+    entries = STREAMING_ENTRIES if streaming else WINDOW_ENTRIES
     return max(int(entries / (entries_a_step(events, lags, num_covariates) + 0.25)), 256)

@@ -39,6 +39,7 @@ NEEDLESS_ADVICE = (
     "Total length of `list` across ranks is zero",
     "treespec, LeafSpec",
     "GPU available but not used",
+    "Glyph .* missing from font",
     "JsonargparseDeprecationWarning|will be removed in v5",
 )
 
@@ -101,6 +102,12 @@ class NetworkCLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
             "--version", type=int, default=CONFIG_VERSION, help="Of the config format."
+        )
+        parser.add_argument(
+            "--report",
+            type=bool,
+            default=True,
+            help="Write report.html, which takes a few more fits.",
         )
         parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
 

@@ -17,8 +17,6 @@ from torchbar.events import from_raster
 from torchbar.simulate import random_process
 from torchbar.windows import Window, cut_window, join_windows, window_length
 
-WINDOW_ENTRIES = 2**20
-
 
 @dataclass
 class Simulation:
@@ -152,7 +150,7 @@ class EventData(pl.LightningDataModule):
             trainer.lightning_module.covariates,
             trainer.lightning_module.options.lags,
         )
-        length = window_length(self.events, lags, len(covariates.names), WINDOW_ENTRIES)
+        length = window_length(self.events, lags, len(covariates.names), streaming=True)
         # Equal windows, in a number that the ranks can share evenly.
         count = (
             -(-len(span) // (length * trainer.world_size)) * trainer.world_size * self.batch_size

@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 )
             sys.exit(128 + (signal.SIGTERM if trainer.received_sigterm else signal.SIGINT))
         if trainer.is_global_zero:
-            publish(trainer, model, data, cli.folder)
+            publish(trainer, model, data, cli.folder, cli.config.report)
 
 
 if __name__ == "__main__":

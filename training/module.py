@@ -21,7 +21,7 @@ from torchbar.transitions import Transitions
 from torchbar.windows import Window
 
 from .checkpoints import check_resumable, stamp
-from .data import WINDOW_ENTRIES, EventData
+from .data import EventData
 from .optimizer import ProximalNewton
 
 
@@ -65,7 +65,7 @@ class NetworkModule(pl.LightningModule):
         self.covariates = as_covariates(table, self.options.calendar, data.events)
         self.options = replace(self.options, covariates=table)
         options = replace(self.options, covariates=self.covariates.table(slice(data.split)))
-        objective = Objective(data.events[: data.split], options, WINDOW_ENTRIES, keep=False)
+        objective = Objective(data.events[: data.split], options, streaming=True)
         self.data, self.solver = data, Solver(objective)
         self.process = BARProcess(len(objective.nodes), options.lags).double()
 

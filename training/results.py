@@ -12,14 +12,17 @@ from torchbar.plots import plot_heat_map
 
 from .command import print_lines, print_warnings
 from .data import EventData
+from .evaluation import FDR
 from .module import NetworkModule
+from .report import write_report
 from .tables import write_csv
 
 EDGES_SHOWN = 10
-FDR = 0.1
 
 
-def publish(trainer: pl.Trainer, model: NetworkModule, data: EventData, folder: Path) -> None:
+def publish(
+    trainer: pl.Trainer, model: NetworkModule, data: EventData, folder: Path, report: bool
+) -> None:
     network = model.network()
     network.warnings[:0] = data.events.summary.get("warnings", [])
     network.save(folder / "network.npz")
@@ -35,8 +38,11 @@ def publish(trainer: pl.Trainer, model: NetworkModule, data: EventData, folder: 
         empty = data.truth.A.detach().square().sum()
         print(f"Squared error: {metrics['squared_error']:.3g}, against {empty:.3g} for no edges.")
     print_warnings(network.warnings)
-    print(f"\nResults are in {folder}: report.html, edges.csv, network.npz")
-    print(f"Training curves: tensorboard --logdir {folder.parent}")
+    if report:
+        write_report(folder / "report.html", network, model, data)
+    files = "report.html, " * report + "edges.csv, network.npz"
+    print_lines(["", f"Results are in {folder}: {files}"])
+    print_lines([f"Training curves: tensorboard --logdir {folder.parent}"])
 
 
 def _describe_edges(network: Network) -> list[str]:

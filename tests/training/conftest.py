@@ -32,10 +32,7 @@ def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(config, *arguments, report=False):
-        with monkeypatch.context() as patch:
-            if not report:
-                patch.setattr("training.results.write_report", lambda *_: None, raising=False)
-            fit.main(["--config", str(config), *map(str, arguments)])
+        fit.main(["--config", str(config), "--report", str(report).lower(), *map(str, arguments)])
         runs = Path(tmp_path, "lightning_logs").iterdir()
         return max(runs, key=lambda folder: int(folder.name.split("_")[1]))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..checks import InputError, listing
 from ..clock import DAY
-from ..events import Events, runs_of
+from ..events import Events, runs_of, select_nodes
 from .grid import Grid
 from .request import MOST_NODES, Account, Request
 from .values import as_label, natural_key
@@ -114,14 +114,7 @@ def in_natural_order(names: list[str]) -> list[int]:
 def finish(events: Events, counts: np.ndarray, request: Request, account: Account) -> Events:
     """Keep the chosen nodes and write the summary. `counts` has each node's events, unmerged."""
     chosen = choose_nodes(events.nodes, counts, request, account)
-    if chosen != list(range(len(events.nodes))):
-        lookup = np.full(len(events.nodes), -1)
-        lookup[chosen] = np.arange(len(chosen))
-        steps, nodes = np.divmod(events._cells, len(lookup))
-        cells = np.sort((steps * len(chosen) + lookup[nodes])[lookup[nodes] >= 0])
-        gaps = np.c_[lookup[events._gaps[:, 0]], events._gaps[:, 1:]]
-        names = [events.nodes[j] for j in chosen]
-        events = replace(events, _cells=cells, nodes=names, _gaps=gaps[gaps[:, 0] >= 0])
+    events = select_nodes(events, [events.nodes[j] for j in chosen])
     total = int(counts[chosen].sum())
     summary = {
         "source": account.source,

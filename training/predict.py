@@ -1,0 +1,169 @@
+"""Forecast, and list likely missed events: python -m training.predict --run FOLDER --horizon 4"""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from jsonargparse import ArgumentParser
+
+from torchbar import (
+    Events,
+    InputError,
+    Network,
+    forecast_events,
+    forecast_totals,
+    load_network,
+    read_events,
+    smooth_events,
+)
+from torchbar.checks import check_count, check_fraction, listing
+from torchbar.covariates import Covariates, as_covariates
+from torchbar.events import load_events, select_nodes
+from torchbar.reading.sources import read_numbers
+
+from .command import parser_options, print_lines, print_warnings, read_config, short_errors
+from .tables import write_csv
+
+CELLS_AT_ONCE = 2**21
+NODES_SHOWN = 15
+
+
+def parse(arguments: Sequence[str]) -> Any:
+    parser = ArgumentParser(
+        prog="python -m training.predict", description=__doc__, **parser_options()
+    )
+    add = parser.add_argument
+    add("--run", type=str, required=True, help="A run's folder.")
+    add("--horizon", type=int, default=1, help="How many steps to forecast.")
+    add("--missed", type=int, default=200, help="How many of the likeliest missed events to list.")
+    add("--data.path", type=str | None, help="Newer data, in the form of the run's own.")
+    add("--data.end", type=str | None, help="Where the newer data ends.")
+    add("--p", type=float | None, help="The fraction recorded, if not that of the fit.")
+    add("--covariates", type=str | None, help="A file with a row for each step, past and future.")
+    add(
+        "--output",
+        type=str | None,
+        help="The CSV to write. By default, predictions.csv in the run.",
+    )
+    return parser.parse_args(list(arguments))
+
+
+def read_newer(path: str, end: str | None, run: Path, fitted: Events) -> Events:
+    """Read a file as the run read its own, onto the same grid of bins and the same nodes."""
+    settings = read_config(run / "config.yaml").get("data", {})
+    options = {k: v for k, v in settings.items() if k in read_events.__annotations__}
+    is_log = fitted.summary.get("layout") == "log"
+    options |= {"path": path, "end": end, "top": None, "max_nodes": 10**6}
+    options["nodes"] = None if is_log else fitted.nodes
+    aligned = fitted._clock is not None and len(fitted._trials) == 1 and "bin_width" in options
+    if aligned:
+        options["start"] = fitted._labels(np.zeros(1, int))[0]
+    events = read_events(**options)
+    notes = list(events.summary["warnings"])
+
+    if aligned and len(events._cells):  # a file of recent events says nothing of earlier steps
+        events = events[int(events._cells[0]) // len(events.nodes) :]
+    if not set(events.nodes) & set(fitted.nodes):
+        raise InputError(f"{path} has none of the network's nodes, {listing(fitted.nodes)}.")
+    if silent := [node for node in fitted.nodes if node not in events.nodes]:
+        notes.append(f"{path} has no event for {listing(silent)}.")
+    if end is None and is_log:
+        notes.append("The data is taken to fill its last bin. If it does not, set --data.end.")
+    if "thinned_on_purpose_to" in fitted.summary:
+        notes.append("The run thinned its data on purpose, but not this file. Check --p.")
+    return replace(select_nodes(events, fitted.nodes), summary={"warnings": notes})
+
+
+def _rows(events: Events, steps: np.ndarray, nodes: np.ndarray, kind: str) -> pl.DataFrame:
+    columns: dict[str, Any] = {"kind": [kind] * len(steps)}
+    if len(events._trials) > 1:
+        columns["trial"] = np.searchsorted(events._trials[:, 0], steps, side="right")
+    columns |= {"time": events._labels(steps), "node": [events.nodes[j] for j in nodes]}
+    return pl.DataFrame(
+        columns, schema_overrides=dict.fromkeys(("kind", "time", "node"), pl.String)
+    )
+
+
+def likeliest_missed(
+    network: Network, events: Events, p: Any, given: Covariates, count: int
+) -> tuple[pl.DataFrame, float]:
+    """The unrecorded cells most likely to hold an event, and how many such events to expect."""
+    size, margin = len(events.nodes), 50 * network.lags
+    length = max(CELLS_AT_ONCE // size, 4 * margin)
+    cells, chances, expected = np.zeros(0, int), np.zeros(0), 0.0
+    for start in range(0, len(events), length):
+        span = slice(max(start - margin, 0), min(start + length + margin, len(events)))
+        smoothed = smooth_events(network, events[span], p, covariates=given.table(span))
+        missed = (smoothed * (1 - events[span].to_dense()))[start - span.start :][:length].flatten()
+        expected += missed.sum().item()
+        best = missed.topk(min(count, int(missed.count_nonzero())))
+        cells, chances = np.r_[cells, best.indices + start * size], np.r_[chances, best.values]
+    order = np.lexsort((cells, -chances))[:count]
+    rows = _rows(events, cells[order] // size, cells[order] % size, "missed")
+    return rows.with_columns(probability_true_event=chances[order]), expected
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    with short_errors():
+        options = parse(sys.argv[1:] if arguments is None else arguments)
+        run, horizon = Path(options.run), check_count(options.horizon, "--horizon")
+        network, events = load_network(run / "network.npz"), load_events(run / "events.npz")
+        if options.data.path is not None:
+            events = read_newer(options.data.path, options.data.end, run, events)
+            print_warnings(events.summary["warnings"])
+        elif options.data.end is not None:
+            raise InputError("--data.end is for newer data, so give --data.path too.")
+        p = network.p if options.p is None else check_fraction(options.p, network.nodes)
+
+        past, size = len(events), len(events.nodes)
+        table = options.covariates and read_numbers(options.covariates)
+        given = as_covariates(table, network.calendar, replace(events, num_steps=past + horizon))
+        first = max(past - max(CELLS_AT_ONCE // size // 10, 200 * network.lags), 0)
+        question = network, events[first:], p, horizon
+        covariates = given.table(slice(first, None))
+        chances = forecast_events(*question, covariates=covariates)
+        totals = forecast_totals(*question, covariates=covariates)
+
+        steps, nodes = np.divmod(np.arange(horizon * size), size)
+        forecast = _rows(events, past + steps, nodes, "forecast").with_columns(
+            probability_true_event=chances.flatten().numpy(),
+            probability_recorded_event=(chances * p).flatten().numpy(),
+        )
+        count = check_count(options.missed, "--missed", least=0)
+        missed, expected = likeliest_missed(network, events, p, given, count)
+        output = Path(options.output or run / "predictions.csv")
+        write_csv(pl.concat([forecast, missed], how="diagonal"), output)
+
+    busiest = chances.sum(0).argsort(descending=True, stable=True)[:NODES_SHOWN].tolist()
+    rows = [(network.nodes[j], chances[:, j].sum(), totals.by_node[j]) for j in busiest]
+    rows.append((f"all {size} nodes", chances.sum(), totals.overall))
+    width = max(len(name) for name, _, _ in rows)
+    lines = [
+        f"True events, recorded or not, in the {horizon} step(s) from {forecast['time'][0]}:",
+        "",
+    ]
+    lines.append(f"  {'':{width}}  expected  90% interval")
+    lines += [
+        f"  {name:{width}}  {mean:8.2f}  {low:.0f} to {high:.0f}"
+        for name, mean, (_, low, high) in rows
+    ]
+    lines += [
+        "",
+        f"About {(chances * p).sum():.1f} of them will be recorded. A node counts once a step.",
+    ]
+    lines.append(
+        f"In the past {past:,} steps, {len(events._cells):,} were recorded and about "
+        f"{expected:,.0f} missed."
+    )
+    print_lines(
+        [*lines, f"The forecast and the {len(missed):,} likeliest missed events are in {output}"]
+    )
+    print_warnings(network.warnings)
+
+
+if __name__ == "__main__":
+    main()
