@@ -28,8 +28,6 @@ ALARM_SETTINGS = [  # seconds a bin, lags, blocks of lags, trial column
     (10, 6, 1, "device_id"),
     (10, 6, 2, "device_id"),
     (5, 12, 2, "device_id"),
-    (1, 60, 1, "device_id"),
-    (1, 60, 3, "device_id"),
 ]
 FDR = 0.05
 
@@ -71,7 +69,7 @@ def alarm_score(network: Network, graph: np.ndarray) -> list[float]:
 def alarms(folder: Path, trials: int) -> str:
     graph, rows = np.load(folder / "DAG.npy"), []
     for width, lags, blocks, trial in tqdm(ALARM_SETTINGS, "alarms", leave=False):
-        options = {"trial": trial, "max_steps": 2 * 10**9}
+        options = {"trial": trial, "max_steps": 10**9}
         events = read_events(
             folder / "Alarm.csv", "start_timestamp", "alarm_id", width, 0, **options
         )

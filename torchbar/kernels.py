@@ -46,25 +46,32 @@ class SubsetKernel:
     ) -> None:
         self.polynomial = None if q == "exact" else Polynomial(taylor_coefficients(q))
         self.size, self.parents, self.weights = len(bits), np.arange(len(bits)), np.ones(len(bits))
-        if (p < 1).any():
-            bits = self._expand(bits, p)
         features = bits if tie is None else bits @ tie
+        if (p < 1).any():
+            features = self._expand(
+                features, bits * (p < 1), p, np.eye(len(p)) if tie is None else tie
+            )
         self.x = np.concatenate([base[self.parents], features], axis=1)
         self.counts = counts[self.parents] * self.weights
 
-    def _expand(self, bits: np.ndarray, p: np.ndarray) -> np.ndarray:
-        uncertain = (bits * (p < 1)).astype(np.int64)
-        sizes = 1 << uncertain.sum(1)
-        self.parents = np.repeat(self.parents, sizes)
-        # Bit r of a subset's number says whether its pattern's r-th event is left out.
-        number = np.arange(len(self.parents)) - (sizes.cumsum() - sizes)[self.parents]
-        rank = (uncertain.cumsum(1) - uncertain)[self.parents]
-        left_out = number[:, None] >> rank & uncertain[self.parents]
-        self.weights = (
-            np.where(left_out, 1 - p, 1).prod(1) * np.exp(-bits @ np.log(p))[self.parents]
+    def _expand(
+        self, features: np.ndarray, uncertain: np.ndarray, p: np.ndarray, tie: np.ndarray
+    ) -> np.ndarray:
+        events, sizes = uncertain.nonzero()[1], np.count_nonzero(uncertain, axis=1)
+        self.parents = np.repeat(self.parents, 1 << sizes)
+        number = np.arange(len(self.parents)) - np.searchsorted(self.parents, self.parents)
+        first_event = (sizes.cumsum() - sizes)[self.parents]
+        features, self.weights = (
+            features[self.parents],
+            np.exp(uncertain @ -np.log(p))[self.parents],
         )
-        self.weights[left_out.sum(1) & 1 == 1] *= -1
-        return bits[self.parents] - left_out
+        # Bit r of a subset's number says whether its pattern's r-th event is left out.
+        for rank in range(sizes.max()):
+            subsets = np.flatnonzero(number & 1 << rank)
+            left_out = events[first_event[subsets] + rank]
+            features[subsets] -= tie[left_out]
+            self.weights[subsets] *= p[left_out] - 1
+        return features
 
     def estimate(self, theta: np.ndarray, detail: bool) -> Estimate:
         y = self.x @ theta
@@ -105,11 +112,10 @@ class WaveKernel:
         firsts = [np.flatnonzero(patterns[:-gap] == patterns[gap:]) for gap in gaps]
         first = np.concatenate(firsts)
         second = np.concatenate([each + gap for each, gap in zip(firsts, gaps, strict=True)])
-        entries = (
-            counts[patterns[first]],
-            (inputs[first] * len(p) + inputs[second], patterns[first]),
-        )
-        self.pairs = sparse.csc_array(entries, shape=(len(p) ** 2, len(bits)))
+        codes, pair = np.unique(inputs[first] * len(p) + inputs[second], return_inverse=True)
+        self.left, self.right = np.divmod(codes, len(p))
+        entries = counts[patterns[first]], (pair, patterns[first])
+        self.pairs = sparse.csc_array(entries, shape=(len(codes), len(bits)))
 
     def _rule(
         self, a: np.ndarray, offset: np.ndarray
@@ -139,7 +145,7 @@ class WaveKernel:
         exponents = np.r_[s[None], np.log(factor)]
         exponents = torch.from_numpy(np.c_[exponents.real, exponents.imag])
 
-        terms, pairs = np.empty((len(offset), 2 * k + 3)), np.zeros((k * k, 2 * len(s)))
+        terms, pairs = np.empty((len(offset), 2 * k + 3)), np.zeros((len(self.left), 2 * len(s)))
         length = max(CELLS_AT_ONCE // len(s), 1)
         for chunk in (slice(start, start + length) for start in range(0, len(offset), length)):
             logs = torch.from_numpy(np.c_[offset[chunk], self.bits[chunk]]) @ exponents
@@ -154,8 +160,11 @@ class WaveKernel:
         scores = np.c_[(first[:, :1] + slope) * self.base, first[:, 1:] * self.bits + slope * mean]
         curvatures = np.c_[second[:, :1] * self.base, second[:, 1:] * self.bits]
 
-        together = (pairs[:, : len(s)] + 1j * pairs[:, len(s) :]).reshape(k, k, -1)
-        upper = np.einsum("ijf,if,jf->ij", together, ratio, ratio * c * s**2).real
+        together = (pairs[:, : len(s)] + 1j * pairs[:, len(s) :]) * ratio[self.left]
+        upper = np.zeros((k, k))
+        upper[self.left, self.right] = np.einsum(
+            "ef,ef->e", together, (ratio * c * s**2)[self.right]
+        ).real
         top = (self.base.T * self.counts) @ curvatures
         inner = upper + upper.T + np.diag(top[0, C:])
         hessian = np.r_[top, np.c_[top[:, C:].T, inner]]

@@ -163,7 +163,9 @@ class Objective:
         efficiency = self.target_variance / self.target_noise
         evidence = self.num_steps * self.target_variance * efficiency * efficiency[live].mean()
         missed = 1 - self.design.p[live].mean()
-        return np.maximum(np.sqrt(evidence / max(missed, 1e-12)), 1.0)
+        # A rare node needs larger weights to fire at all, and long memory repeats them at each lag.
+        room = np.maximum(abs(special.logit(self.rate)) / 2, 1) * math.sqrt(self.design.lags)
+        return room * np.maximum(np.sqrt(evidence / max(missed, 1e-12)), 1.0)
 
     def score_noise(
         self, targets: np.ndarray, scores: np.ndarray, measured: np.ndarray, modelled: np.ndarray

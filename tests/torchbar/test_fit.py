@@ -56,6 +56,13 @@ def test_a_lag_basis_recovers_long_memory():
     assert (blocks.A - A).square().sum() < 0.15 * A.square().sum()
 
 
+def test_the_automatic_ball_has_room_for_rare_events_with_long_memory():
+    A = torch.zeros(2, 12).double()
+    A[1, ::2] = 7.0
+    network = fit_network(simulate(A, [-8.0, -10.0], 600_000, 0.6), 0.6, lags=6, lag_basis=1)
+    np.testing.assert_allclose(network.A, A, atol=1.2)
+
+
 def test_no_transition_crosses_a_trial():
     z = simulate(chain(2, lags=2), -0.5, 900, 0.8).double()
     trials = list(z.split([0, 1, 2, 3, 594, 0, 300]))

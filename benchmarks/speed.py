@@ -1,0 +1,111 @@
+"""Speed beside tools that ignore missing events. The peers get an environment of their own."""
+
+import argparse
+import json
+import math
+import subprocess
+import tempfile
+import venv
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchbar import UnbiasedMissingLoss, filter_events, smooth_events, thin
+from torchbar.simulate import random_process
+
+from .common import best_time, dense_case, markdown, quiet_fit, rare_case, seeded
+
+HERE = Path(__file__).parent
+
+
+def peers_python(folder: Path) -> Path:
+    python = folder / "bin" / "python"
+    if not python.exists():
+        venv.create(folder, with_pip=True)
+    subprocess.run([python, "-m", "pip", "install", "-q", "-r", HERE / "peers.txt"], check=True)
+    return python
+
+
+def race(python: Path, title: str, x: Tensor) -> str:
+    # Three standard errors of a score: the paper's 0.75 / sqrt(T) when half the cells are full.
+    lam = 3 * x.float().var(0).median().item() / math.sqrt(len(x))
+    complete = partial(quiet_fit, x, 1, penalty="l1", lam=lam, radius=math.inf)
+    network = complete()
+    goal = (UnbiasedMissingLoss(1)(x, network.A, network.nu) + lam * network.A.abs().sum()).item()
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "x.npy"), x.numpy())
+        command = [python, HERE / "peers.py", path, repr(lam), repr(goal)]
+        peers = json.loads(subprocess.check_output(command).splitlines()[-1])
+
+    z, fastest = thin(x, 0.6, seeded(21)), min(peer["seconds"] for peer in peers.values())
+    rows = [
+        (f"{name} ({p['setting']})", p["seconds"], f"{p['objective']:.8f}")
+        for name, p in peers.items()
+    ]
+    rows.append(("fit_network, the same objective", best_time(complete), f"{goal:.8f}"))
+    rows.append(("default fit, thinned to 0.6", best_time(lambda: quiet_fit(z, 0.6)), "-"))
+    rows.append(("the same, with p-values", best_time(lambda: quiet_fit(z, 0.6).p_values), "-"))
+    header = [f"{title}, lam = {lam:.2g}", "seconds", "speed-up over the fastest peer", "objective"]
+    return markdown(header, ([name, s, fastest / s, value] for name, s, value in rows))
+
+
+def fits(environment: Path) -> str:
+    python = peers_python(environment)
+    dense = race(python, "M = 50, T = 8,000, nu = 0", dense_case(8000, seeded(20))[1])
+    rare = race(python, "M = 200, T = 50,000, nu = -4", rare_case(50_000, seeded(20), 200)[1])
+    return f"{dense}\n{rare}"
+
+
+def losses() -> str:
+    def cross_entropy(z: Tensor) -> None:
+        F.binary_cross_entropy_with_logits(F.linear(z[:-1], A, nu), z[1:]).backward()
+
+    generator, rows = seeded(22), []
+    A = (torch.randn(500, 500, generator=generator) / 100).requires_grad_()  # rows of l1 norm 4
+    for q, rate in ((2, 0.3), (4, 0.3), (8, 0.3), ("exact", 0.3), ("exact", 0.01)):
+        z = (torch.rand(4097, 500, generator=generator) < rate).float()
+        nu = torch.full((500,), rate / 0.6).logit().requires_grad_()
+        loss = UnbiasedMissingLoss(0.6, q)
+        plain = best_time(partial(cross_entropy, z), 10)
+        ours = best_time(lambda: loss(z, A, nu).backward())  # noqa: B023
+        rows.append([q, f"{rate:.0%}", 1000 * ours, 1000 * plain, ours / plain])
+    return markdown(["q", "cells with a record", "ms", "linear + cross-entropy, ms", "ratio"], rows)
+
+
+def inference() -> str:
+    rows = []
+    for nodes, steps, nu in (
+        (9, 10_000, -1),
+        (20, 2000, -1),
+        (50, 8000, 0),
+        (200, 50_000, -4),
+        (500, 10_000, -3),
+    ):
+        process = random_process(nodes, None, (1, 2), nu, generator=seeded(23))
+        z = thin(process.sample(steps, seeded(24), dtype=torch.bool), 0.6, seeded(25))
+        works = [partial(process.sample, steps), partial(quiet_fit, z, 0.6)]
+        works += [partial(function, process, z, 0.6) for function in (filter_events, smooth_events)]
+        rows.append([nodes, steps, works[2]().method, *(best_time(work, 1) for work in works)])
+    return markdown(["M", "T", "filter", "sample, s", "fit, s", "filter, s", "smooth, s"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "part", nargs="?", choices=["fits", "losses", "inference"], help="All by default."
+    )
+    parser.add_argument(
+        "--peers", type=Path, default=Path("results", "peers"), help="Their environment."
+    )
+    arguments = parser.parse_args()
+    parts = {"fits": partial(fits, arguments.peers), "losses": losses, "inference": inference}
+    for name in [arguments.part] if arguments.part else parts:
+        print(parts[name](), flush=True)
+
+
+if __name__ == "__main__":
+    main()
