@@ -1,7 +1,7 @@
 """Times the peers for `benchmarks.speed`. It runs in their own environment, without torchbar.
 
-Each fits one l1 logistic regression a node. It gets the best of a dense or a sparse input, of one
-process or two, and the loosest tolerance at which it still reaches the objective.
+Each fits one l1 logistic regression a node. It gets the best of a dense or a sparse input, the best
+way to use two cores, and the loosest tolerance at which it still reaches the objective.
 """
 
 import json
@@ -18,6 +18,7 @@ from joblib import Parallel, delayed
 from scipy import sparse
 
 GAP = 1e-6
+MODES = {"one process": (1, "loky"), "two processes": (2, "loky"), "two threads": (2, "threading")}
 
 
 def adelie(inputs: Any, lam: float, tolerance: float) -> Callable[[np.ndarray], np.ndarray]:
@@ -81,21 +82,27 @@ def race(peer: Any, x: np.ndarray, lam: float, goal: float) -> dict[str, Any]:
     targets = np.ascontiguousarray(x[1:].T)
 
     def run(
-        form: str, jobs: int, tolerance: float, rows: int | None = None
+        form: str, mode: str, tolerance: float, rows: int | None = None
     ) -> tuple[float, np.ndarray]:
+        jobs, backend = MODES[mode]
         start, parts = time.perf_counter(), np.array_split(targets[:rows], jobs)
         work = (delayed(fit_rows)(peer, forms[form], part, lam, tolerance) for part in parts)
-        theta = np.concatenate(Parallel(jobs)(work))
+        theta = np.concatenate(Parallel(jobs, backend)(work))
         return time.perf_counter() - start, theta
 
-    form = min(forms, key=lambda form: min(run(form, 1, 1e-5, rows=4)[0] for _ in range(2)))
-    for tolerance in 10.0 ** -np.arange(2, 13):
-        if (value := objective(run(form, 2, tolerance)[1], x, lam)) <= goal * (1 + GAP):
-            break
-    seconds, jobs = min(
-        (run(form, jobs, tolerance)[0], jobs) for jobs, _ in product((1, 2), range(2))
+    form = min(
+        forms, key=lambda form: min(run(form, "one process", 1e-5, rows=4)[0] for _ in range(2))
     )
-    setting = f"{form}, {jobs} process(es), tolerance {tolerance:g}"
+    for tolerance in 10.0 ** -np.arange(2, 13):
+        if (value := objective(run(form, "two processes", tolerance)[1], x, lam)) <= goal * (
+            1 + GAP
+        ):
+            break
+    repeats = range(5 if x.size < 10**6 else 1)
+    seconds, mode = min(
+        (run(form, mode, tolerance)[0], mode) for mode, _ in product(MODES, repeats)
+    )
+    setting = f"{form}, {mode}, tolerance {tolerance:g}"
     return {"seconds": seconds, "objective": value, "setting": setting}
 
 

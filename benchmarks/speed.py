@@ -64,14 +64,18 @@ def losses() -> str:
     def cross_entropy(z: Tensor) -> None:
         F.binary_cross_entropy_with_logits(F.linear(z[:-1], A, nu), z[1:]).backward()
 
+    def unbiased(loss: UnbiasedMissingLoss, z: Tensor) -> None:
+        loss(z, A, nu).backward()
+
     generator, rows = seeded(22), []
     A = (torch.randn(500, 500, generator=generator) / 100).requires_grad_()  # rows of l1 norm 4
     for q, rate in ((2, 0.3), (4, 0.3), (8, 0.3), ("exact", 0.3), ("exact", 0.01)):
         z = (torch.rand(4097, 500, generator=generator) < rate).float()
         nu = torch.full((500,), rate / 0.6).logit().requires_grad_()
         loss = UnbiasedMissingLoss(0.6, q)
-        plain = best_time(partial(cross_entropy, z), 10)
-        ours = best_time(lambda: loss(z, A, nu).backward())  # noqa: B023
+        works = partial(cross_entropy, z), partial(unbiased, loss, z)
+        # In turns, so that both meet the same load on the machine.
+        plain, ours = np.min([[best_time(work, 2) for work in works] for _ in range(4)], axis=0)
         rows.append([q, f"{rate:.0%}", 1000 * ours, 1000 * plain, ours / plain])
     return markdown(["q", "cells with a record", "ms", "linear + cross-entropy, ms", "ratio"], rows)
 

@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .checks import InputError
-from .fourier import softplus_by_quadrature
+from .fourier import Bits, curved_part
 from .softplus import taylor_coefficients
 
 FEW_SUBSETS = 8  # a step, on average
@@ -22,14 +22,24 @@ SMALL_PROBLEM = 2**18  # subsets times nodes
 MOST_CANCELLATION = 1e5
 
 
-def exact_softplus(
-    inputs: Tensor, A: Tensor, nu: Tensor, p: Tensor, mean: Tensor, summed: bool
+def exact_loss(
+    inputs: Tensor, observed: Tensor, A: Tensor, nu: Tensor, p: Tensor, summed: bool
 ) -> Tensor:
-    """The estimate with no truncation."""
+    """The whole loss with no truncation. `observed` is the estimate of the targets, `(N, M)`."""
     if _subsets_suit(inputs, p, len(A)):
-        values = by_subsets(lambda y: -F.logsigmoid(-y), inputs, A, nu, p)
-        return values.sum() if summed else values
-    return softplus_by_quadrature(inputs, A, nu, p, mean, summed)
+        curved, share = by_subsets(lambda y: -F.logsigmoid(-y), inputs, A, nu, p), 0.0
+    elif A.isfinite().all() and nu.isfinite().all():
+        curved, share = curved_part(inputs, A, nu, p, summed), 0.5
+    else:
+        curved, share = A.new_tensor(math.nan), 0.0
+
+    scaled = A / p.to(A)
+    if not summed:
+        return curved + (share - observed) * F.linear(inputs, scaled, nu)
+    # The rest is linear, so its total needs the data alone multiplied, and no backward product.
+    slope = share - observed
+    total = (scaled.T * Bits(inputs).times(slope, transposed=True)).sum()
+    return curved.sum() + total + (nu * (slope if nu.ndim > 1 else slope.sum(0))).sum()
 
 
 def _subsets_suit(inputs: Tensor, p: Tensor, num_rows: int) -> bool:

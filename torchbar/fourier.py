@@ -5,9 +5,8 @@ matrix product. Shapes are those of `torchbar.expectation`.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -18,7 +17,7 @@ from .checks import InputError
 from .softplus import TOO_STRONG, fourier_rule
 
 SPARSE_BELOW = 0.1
-CELLS_AT_ONCE = 2**21
+CELLS_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True)
@@ -31,38 +30,53 @@ class Grid:
     """The rounding error allowed, or None if the terms are known to be too small to cancel."""
 
 
-def softplus_by_quadrature(
-    inputs: Tensor, A: Tensor, nu: Tensor, p: Tensor, mean: Tensor, summed: bool
-) -> Tensor:
-    if not (A.isfinite().all() and nu.isfinite().all()):
-        return mean.sum() * math.nan if summed else mean * math.nan
+def curved_part(inputs: Tensor, A: Tensor, nu: Tensor, p: Tensor, summed: bool) -> Tensor:
+    """The estimate of `softplus(y) - y/2`."""
     fused = summed and torch.is_grad_enabled() and (A.requires_grad or nu.requires_grad)
-    waves = _Waves.apply(inputs, A, nu, p, summed, fused)[0]
-    return waves + (mean.sum() / 2 if summed else mean / 2)
+    return _Waves.apply(inputs, A, nu, p, summed, fused)[0]
 
 
-def multiplier(matrix: Tensor) -> Callable[[Tensor], Tensor]:
-    """A function that multiplies by a 0/1 matrix, and skips its zeros if they are many."""
-    if matrix.sum() > SPARSE_BELOW * matrix.numel():
-        return lambda table: matrix @ table
-    rows, columns = matrix.nonzero().T.contiguous()
-    offsets = torch.searchsorted(rows, torch.arange(len(matrix), device=rows.device))
-    return lambda table: F.embedding_bag(columns, table, offsets, mode="sum")
+class Bits:
+    """A 0/1 matrix to multiply by, which skips its zeros if they are many."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix, self.sizes = matrix, matrix.sum(1)
+        self.sparse = bool(self.sizes.sum() <= SPARSE_BELOW * matrix.numel())
+        if self.sparse:
+            rows, columns = matrix.nonzero().T.contiguous()
+            by_column, order = columns.sort(stable=True)
+            starts = [torch.arange(size, device=matrix.device) for size in matrix.shape]
+            self.by_row = columns, torch.searchsorted(rows, starts[0])
+            self.by_column = rows[order], torch.searchsorted(by_column, starts[1])
+
+    def times(self, table: Tensor, transposed: bool = False) -> Tensor:
+        if self.sparse:
+            indices, offsets = self.by_column if transposed else self.by_row
+            return F.embedding_bag(indices, table, offsets, mode="sum")
+        if self.matrix.dtype != table.dtype:
+            self.matrix = self.matrix.to(table)
+        return (self.matrix.T if transposed else self.matrix) @ table
 
 
-def plan_grid(inputs: Tensor, A: Tensor, nu: Tensor, p: Tensor) -> Grid:
+class Chunk(NamedTuple):
+    steps: slice
+    inputs: Bits
+    nu: Tensor
+
+
+def plan_grid(chunks: list[Chunk], A: Tensor, p: Tensor) -> Grid:
     """Fit the grid to the largest logit and the largest noise that any step can have."""
-    multiply = multiplier(inputs)
     a, p = A.T.contiguous(), p.to(A)[:, None]
+
+    def largest(table: Tensor, sign: int) -> float:
+        return max(c.inputs.times(table).add_(c.nu, alpha=sign).max().item() for c in chunks)
 
     # Thinning stretches a weight in exp(y); below p = 1/2 it can also act against its sign.
     stretched = a.abs() + torch.log(1 / p + (1 - 1 / p) * torch.exp(-a.abs()))
     against = torch.minimum(stretched, (1 / p - 1).clamp(min=1).log())
-    highest = multiply(torch.where(a > 0, stretched, against)).add_(nu).max()
-    lowest = multiply(torch.where(a < 0, stretched, against)).sub_(nu).max()
-    reach = max(highest.item(), lowest.item())
-    spread = multiply(a**2 * (1 - p) / p**2).max().item()
-    actives = min(inputs.sum(1).max().item(), (A != 0).sum(1).max().item())
+    reach = max(largest(torch.where(sign * a > 0, stretched, against), sign) for sign in (1, -1))
+    spread = largest(a**2 * (1 - p) / p**2, 0)
+    actives = min(max(c.inputs.sizes.max().item() for c in chunks), (A != 0).sum(1).max().item())
 
     single = A.dtype != torch.float64
     least_p = p.min().item()
@@ -79,17 +93,17 @@ def _sweep(
     inputs: Tensor, A: Tensor, nu: Tensor, p: Tensor, upstream: Tensor | float | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`softplus(y) - y/2` in each cell and, given its upstream gradient, those of `A` and `nu`."""
-    grid = plan_grid(inputs, A, nu, p)
-    a, nu = A.T.to(grid.dtype).contiguous(), nu.to(grid.dtype)
-    inputs, inverse = inputs.to(a), (1 / p).to(a)[:, None]
-    values = a.new_full((len(inputs), len(A)), math.log(2) + sum(grid.weights))
-    grad_a, grad_nu = torch.zeros_like(a), torch.zeros_like(nu)
-    mass = torch.zeros_like(values) if grid.tolerance else None
-
     length = max(CELLS_AT_ONCE // len(A), 1)
-    chunks = [slice(start, start + length) for start in range(0, len(inputs), length)]
-    forward = [multiplier(inputs[chunk]) for chunk in chunks]
-    backward = [multiplier(inputs[chunk].T) for chunk in chunks if upstream is not None]
+    spans = (slice(start, start + length) for start in range(0, len(inputs), length))
+    chunks = [Chunk(span, Bits(inputs[span]), nu if nu.ndim == 1 else nu[span]) for span in spans]
+    grid = plan_grid(chunks, A, p)
+
+    a = A.T.to(grid.dtype).contiguous()
+    inverse = (1 / p).to(a)[:, None]
+    values = a.new_full((len(inputs), len(A)), math.log(2) + sum(grid.weights))
+    grad_a, grad_nu = torch.zeros_like(a), torch.zeros_like(nu, dtype=a.dtype)
+    mass = torch.zeros_like(values) if grid.tolerance else None
+    scratch = torch.empty_like(values[:length])
 
     for w, c in zip(grid.frequencies, grid.weights, strict=True):
         angle = w * a
@@ -101,25 +115,24 @@ def _sweep(
         scale = (inverse - 1) / norm
         ratio_real, ratio_imaginary = (scale * real).add_(1), scale.mul_(sine).neg_()
 
-        for index, chunk in enumerate(chunks):
-            size = forward[index](log_size).exp_()
-            phase = forward[index](turn).add_(nu if nu.ndim == 1 else nu[chunk], alpha=w)
-            wave_real = phase.cos().mul_(size)
-            values[chunk].sub_(wave_real, alpha=c)
+        for steps, bits, chunk_nu in chunks:
+            size, phase = bits.times(log_size).exp_(), bits.times(turn).add_(chunk_nu, alpha=w)
+            wave_real = torch.cos(phase, out=scratch[: len(phase)]).mul_(size)
+            values[steps].sub_(wave_real, alpha=c)
             if mass is not None:
-                mass[chunk].add_(size, alpha=c * (1 + w * grid.reach))
+                mass[steps].add_(size, alpha=c * (1 + w * grid.reach))
             if upstream is None:
                 continue
             wave_imaginary = phase.sin_().mul_(size)
             if isinstance(upstream, Tensor):
-                wave_real *= upstream[chunk]
-                wave_imaginary *= upstream[chunk]
-            grad_a.addcmul_(backward[index](wave_imaginary), ratio_real, value=c * w)
-            grad_a.addcmul_(backward[index](wave_real), ratio_imaginary, value=c * w)
+                wave_real *= upstream[steps]
+                wave_imaginary *= upstream[steps]
+            grad_a.addcmul_(bits.times(wave_imaginary, transposed=True), ratio_real, value=c * w)
+            grad_a.addcmul_(bits.times(wave_real, transposed=True), ratio_imaginary, value=c * w)
             if nu.ndim == 1:
                 grad_nu.add_(wave_imaginary.sum(0), alpha=c * w)
             else:
-                grad_nu[chunk].add_(wave_imaginary, alpha=c * w)
+                grad_nu[steps].add_(wave_imaginary, alpha=c * w)
 
     if mass is not None and grid.tolerance:
         accurate = mass * torch.finfo(mass.dtype).eps <= grid.tolerance * values.abs().clamp(min=1)

@@ -19,7 +19,7 @@ from .checks import (
     check_raster,
     count_lags,
 )
-from .expectation import exact_softplus, taylor_softplus
+from .expectation import exact_loss, taylor_softplus
 from .process import lagged
 
 __all__ = ["UnbiasedMissingLoss", "baseline_inputs"]
@@ -110,22 +110,19 @@ class UnbiasedMissingLoss(nn.Module):
         summed = self.reduction != "none"
         target_p = self.p.to(A.device).expand(len(A))
         p = target_p.repeat(A.shape[1] // len(A))
-        mean = F.linear(inputs, A / p.to(A), nu)
-
-        if not len(inputs):
-            return mean.sum() if summed else mean
-        if self.q != "exact":
-            softplus = taylor_softplus(inputs, A, nu, p, mean, self.q, summed)
-        elif (self.p == 1).all():
-            reduction = "sum" if summed else "none"
-            return F.binary_cross_entropy_with_logits(mean, targets, reduction=reduction)
-        else:
+        observed = targets / target_p.to(A)
+        if self.q == "exact" and len(inputs) and not (self.p == 1).all():
             # The exact method picks its route from the values, which a graph cannot trace.
             compiling = torch.compiler.is_compiling()
-            exact = torch.compiler.disable(exact_softplus) if compiling else exact_softplus
-            softplus = exact(inputs, A, nu, p, mean, summed)
+            exact = torch.compiler.disable(exact_loss) if compiling else exact_loss
+            return exact(inputs, observed, A, nu, p, summed)
 
-        matched = targets / target_p.to(A) * mean
+        mean = F.linear(inputs, A / p.to(A), nu)
+        if self.q == "exact" or not len(inputs):
+            return F.binary_cross_entropy_with_logits(
+                mean, targets, reduction="sum" if summed else "none"
+            )
+        softplus, matched = taylor_softplus(inputs, A, nu, p, mean, self.q, summed), observed * mean
         return softplus - (matched.sum() if summed else matched)
 
 

@@ -4,7 +4,6 @@ A sparse row sees few distinct patterns however long the data is, so this is how
 `UnbiasedMissingLoss`. The tests hold the two equal.
 """
 
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,7 +23,7 @@ class PatternTable:
     Pattern 0 is the quiet one, which stands for every step that `steps` does not list.
 
     Attributes:
-        steps: The other steps, as ascending positions among the stored ones.
+        steps: Ascending positions among the stored steps: all of them, if the data is dense.
         index: The pattern of each of those.
         counts: How many steps have each pattern.
         observed: The unbiased estimate of each pattern's target.
@@ -33,10 +32,10 @@ class PatternTable:
 
     def __init__(self, data: "Transitions", target: int, features: np.ndarray) -> None:
         design = data.design
-        self.target, self.features, self.num_stored = target, features.copy(), len(data.times)
+        self.target, self.features = target, features.copy()
         inputs, tie = design.inputs_of(features)
-        examples, bits = self._count(data, inputs)
-        base, bits, fired = data.base[examples], bits[:, 1:], bits[:, 0]
+        base, bits = self._count(data, inputs)
+        fired, bits = bits[:, 0], bits[:, 1:]
 
         p = design.input_p[inputs]
         self.observed = fired / design.p[target]
@@ -51,46 +50,42 @@ class PatternTable:
         ]
 
     def _count(self, data: "Transitions", inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Group the steps. Returns one step for each pattern, and its target and input bits."""
-        columns = [(data.targets, self.target), *((data.inputs_by_column, j) for j in inputs)]
-        exact = len(columns) <= EXACT_CODE_BITS
+        """Group the steps. Returns the base of each pattern, and its target and input bits."""
+        width, varying = 1 + len(inputs), data.design.num_base > 1
+        exact = width <= EXACT_CODE_BITS
         # Beyond that, sums of random 64-bit keys tell patterns apart, all but certainly.
-        keys = 1 << np.arange(len(columns) + 1) if exact else _random_keys(len(columns) + 1)
+        keys = 1 << np.arange(width + 1) if exact else _random_keys(width + 1)
+        small = exact and width < 16 and not varying
+        codes = data.encode(self.target, inputs, keys[:-1].astype(np.int16 if small else np.int64))
+        if varying:
+            codes += (data.base_groups + 1) * keys[-1]
+        self.steps = data.every_step if data.is_dense else np.flatnonzero(codes != 0)
+        codes = codes if data.is_dense else codes[self.steps]
 
-        if data.design.num_base > 1:
-            codes = (data.base_groups + 1) * keys[-1]
-        else:
-            codes = np.zeros(self.num_stored, np.int16 if exact and len(columns) < 16 else np.int64)
-        for key, (matrix, j) in zip(keys.tolist(), columns, strict=False):
-            codes[matrix.indices[matrix.indptr[j] : matrix.indptr[j + 1]].astype(np.intp)] += key
-        self.steps = np.flatnonzero(codes != 0)
-        codes = codes[self.steps].astype(np.int64, copy=False)
-
-        if exact and codes.max(initial=0) < 4 * len(codes):
+        # A leading code of zero gives the quiet pattern first place, even if no step has it.
+        codes = np.concatenate([[0], codes], dtype=np.int64)
+        if exact and codes.max() < 4 * len(codes):
             counts = np.bincount(codes)
             distinct = np.flatnonzero(counts)
-            self.index, counts = np.cumsum(counts > 0)[codes], counts[distinct]
+            self.index, counts = (np.cumsum(counts > 0) - 1).take(codes[1:]), counts[distinct]
         else:
-            distinct, index, counts = np.unique(codes, return_inverse=True, return_counts=True)
-            self.index = index + 1
-        self.counts = np.concatenate([[len(data) - len(codes)], counts], dtype=float)
-        examples = np.zeros(len(self.counts), np.int64)
-        examples[self.index] = self.steps
+            distinct, index, counts = np.unique(
+                codes.view(np.uint64), return_inverse=True, return_counts=True
+            )
+            distinct, self.index = distinct.view(np.int64), index[1:]
+        self.counts = counts.astype(float)
+        self.counts[0] += len(data) - len(codes)
 
-        bits = np.zeros((len(examples), len(columns)))
+        examples = np.zeros(len(counts), np.int64)
+        if varying or not exact:
+            examples[self.index] = self.steps
         if exact:
-            bits[1:] = distinct[:, None] >> np.arange(len(columns)) & 1
-        else:
-            bits[1:, :1] = data.targets[:, [self.target]].toarray()[examples[1:]]
-            bits[1:, 1:] = data.inputs[examples[1:]][:, inputs].toarray()
-        return examples, bits
-
-    @cached_property
-    def step_index(self) -> np.ndarray:
-        """The pattern of every stored step."""
-        index = np.zeros(self.num_stored, np.int32)
-        index[self.steps] = self.index
-        return index
+            return data.base[examples], (distinct[:, None] >> np.arange(width) & 1).astype(float)
+        bits = np.c_[
+            data.targets[:, [self.target]].toarray()[examples],
+            data.inputs[examples][:, inputs].toarray(),
+        ]
+        return data.base[examples], bits * (distinct != 0)[:, None].astype(float)
 
     def estimate(self, theta: np.ndarray, detail: bool) -> Estimate:
         """The summed loss and its derivatives. `detail` adds the terms of each pattern."""

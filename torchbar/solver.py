@@ -133,7 +133,8 @@ class Solver:
         sums = self.zero_sums()
         if not len(data):
             return sums
-        if self.design.q in (2, 3) and self.objective.options.lam != "auto":
+        automatic = self.objective.options.lam == "auto"
+        if self.design.q in (2, 3) and not automatic:
             return self._measure_quadratic(data, sums)
 
         rows, screened, _ = self._plan()
@@ -151,15 +152,15 @@ class Solver:
             sums.hessian[position, :size, :size] = estimate.hessian
             if screened[position]:
                 error = estimate.scores[:, 0]
-                weightings.append((table, np.array([error, error**2])))
+                weightings.append((table, np.array([error, error**2] if automatic else [error])))
 
         centre = self.objective.feature_mean
         for position, (plain, squared, _) in enumerate(data.weighted_sums(weightings)):
-            table, weights = weightings[position]
             sums.scores[position] = plain[0]
-            sums.variances[position] = (
-                squared[1] - 2 * centre * plain[1] + centre**2 * (table.counts @ weights[1])
-            )
+            if automatic:
+                table, weights = weightings[position]
+                total = table.counts @ weights[1]
+                sums.variances[position] = squared[1] - 2 * centre * plain[1] + centre**2 * total
         return sums
 
     def _measure_quadratic(self, data: Transitions, sums: Sums) -> Sums:

@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
-import torch
 from scipy import sparse
 
 from .design import Design
 from .patterns import PatternTable
-from .windows import Window
+from .windows import DENSE_ABOVE, Window
 
-DENSE_ABOVE = 0.1
-CELLS_AT_ONCE = 2**21
+CELLS_AT_ONCE = 2**17
+
+Weighting = tuple[PatternTable, np.ndarray]
 
 
 class Transitions:
@@ -79,8 +81,10 @@ class Transitions:
     @cached_property
     def features(self) -> sparse.csr_array:
         """Unbiased estimates of the features, `(n, B*M)`."""
-        scaled = self.inputs.astype(float)
-        scaled.data /= self.design.input_p[scaled.indices]
+        values = (1 / self.design.input_p).take(self.inputs.indices)
+        scaled = sparse.csr_array(
+            (values, self.inputs.indices, self.inputs.indptr), self.inputs.shape
+        )
         return scaled if self.design.basis is None else scaled @ self._tie
 
     @cached_property
@@ -108,40 +112,77 @@ class Transitions:
 
     @cached_property
     def _totals(self) -> np.ndarray:
-        return np.asarray(self._moments.sum(0))
+        if self.design.basis is None:
+            return np.diff(self.inputs_by_column.indptr) / self.design.input_p
+        return self._moments.sum(0)
 
     def feature_sums(self) -> np.ndarray:
         """`(3, B*M)`: sums of the features, of their squares, and of the true squares."""
         return self._split_moments(self._totals)
 
     @cached_property
-    def _dense(self) -> torch.Tensor:
-        return torch.from_numpy(self._moments.toarray())
+    def is_dense(self) -> bool:
+        return self.inputs.nnz > DENSE_ABOVE * self.inputs.shape[0] * self.inputs.shape[1]
 
-    def weighted_sums(
-        self, weightings: Sequence[tuple[PatternTable, np.ndarray]]
-    ) -> Iterator[np.ndarray]:
+    @cached_property
+    def every_step(self) -> np.ndarray:
+        return np.arange(len(self.times))
+
+    @cached_property
+    def _bits(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.targets.T.toarray(), self.inputs_by_column.T.toarray()
+
+    def encode(self, target: int, inputs: np.ndarray, keys: np.ndarray) -> np.ndarray:
+        """For each stored step, the sum of its events' keys: the target's, then the inputs'."""
+        codes = np.zeros(len(self.times), keys.dtype)
+        columns = [
+            (self.targets, target, 0),
+            *((self.inputs_by_column, j, 1) for j in inputs.tolist()),
+        ]
+        for key, (matrix, j, side) in zip(keys, columns, strict=True):
+            if self.is_dense:
+                codes += key * self._bits[side][j]
+            else:
+                codes[matrix.indices[matrix.indptr[j] : matrix.indptr[j + 1]].astype(np.intp)] += (
+                    key
+                )
+        return codes
+
+    @cached_property
+    def _dense_moments(self) -> np.ndarray:
+        return self._moments.toarray()
+
+    def weighted_sums(self, weightings: Sequence[Weighting]) -> Iterator[np.ndarray]:
         """For each table and its `(Q, patterns)` weights: `(3, Q, B*M)` weighted feature sums."""
-        if self._moments.nnz < DENSE_ABOVE * np.prod(self._moments.shape):
-            for table, weights in weightings:
-                quiet = weights[:, :1]
-                sums = self._moments[table.steps].T @ (weights - quiet).T[table.index]
-                yield self._split_moments(sums.T + quiet * self._totals)
-            return
+        costs = [len(weights) * len(table.steps) for table, weights in weightings]
+        groups = np.cumsum(costs) // CELLS_AT_ONCE
+        for _, members in groupby(zip(groups, weightings, strict=True), key=itemgetter(0)):
+            group = [weighting for _, weighting in members]
+            sums = self._dense_sums(group) if self.is_dense else self._sparse_sums(group)
+            moments, row = self._split_moments(sums), 0
+            for _, weights in group:
+                yield moments[:, row : row + len(weights)]
+                row += len(weights)
 
-        most = max((len(weights) for _, weights in weightings), default=1)
-        group = max(CELLS_AT_ONCE // (most * len(self.times)), 1)
-        for start in range(0, len(weightings), group):
-            parts = [w.take(t.step_index, axis=1) for t, w in weightings[start : start + group]]
-            sums = (torch.from_numpy(np.concatenate(parts)) @ self._dense).numpy()
-            for block in np.split(sums, np.cumsum([len(part) for part in parts[:-1]])):
-                yield self._split_moments(block)
+    def _dense_sums(self, group: list[Weighting]) -> np.ndarray:
+        by_step = np.concatenate([weights.take(table.index, 1) for table, weights in group])
+        return by_step @ self._dense_moments
+
+    def _sparse_sums(self, group: list[Weighting]) -> np.ndarray:
+        """The quiet pattern's weight applies to every step, and the others add their difference."""
+        values = [(w - w[:, :1]).take(table.index, 1).ravel() for table, w in group]
+        steps = [table.steps for table, weights in group for _ in weights]
+        starts = np.cumsum([0, *map(len, steps)], dtype=np.int32)
+        entries = np.concatenate(values), np.concatenate(steps, dtype=np.int32), starts
+        by_step = sparse.csr_array(entries, shape=(len(steps), len(self.times)))
+        quiet = np.concatenate([weights[:, :1] for _, weights in group])
+        return (by_step @ self._moments).toarray() + quiet * self._totals
 
     @cached_property
     def second_moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Unbiased sums of `x x'` and of `target x'`, for `x` the base and all the features."""
         x = sparse.hstack([sparse.csr_array(self.base), self.features], format="csr")
-        if x.nnz > DENSE_ABOVE * np.prod(x.shape):
+        if self.is_dense:
             x = x.toarray()
         gram, matched = (_to_array(left.T @ x) for left in (x, self.targets))
 

@@ -10,6 +10,7 @@ from .events import Events
 
 WINDOW_ENTRIES = 2**23
 STREAMING_ENTRIES = 2**20
+DENSE_ABOVE = 0.1  # the share of cells beyond which a window is stored densely
 
 
 class Window(NamedTuple):
@@ -54,6 +55,8 @@ def join_windows(windows: Sequence[Window], num_nodes: int) -> Window:
 def entries_a_step(events: Events, lags: int, num_covariates: int) -> float:
     """About how many numbers the solver stores for each step."""
     rate = len(events._cells) / max(events.num_steps, 1)
+    if rate > DENSE_ABOVE * len(events.nodes):
+        rate = max(rate, len(events.nodes) / 2)
     if num_covariates:  # no two steps are alike then, so every node tabulates every step
         return lags * rate + 4 + num_covariates + len(events.nodes)
     return lags * rate + 4 * min((lags + 1) * rate, 1)

@@ -37,7 +37,9 @@ def test_tables_equal_the_autograd_loss(
     scores = torch.autograd.functional.jacobian(step_losses, theta)
     hessian = torch.autograd.functional.hessian(lambda theta: step_losses(theta).sum(), theta)
     np.testing.assert_allclose(estimate.value, step_losses(theta).sum(), atol=1e-7)
-    np.testing.assert_allclose(estimate.scores[table.step_index], scores[data.times], atol=1e-7)
+    np.testing.assert_allclose(
+        estimate.scores[table.index], scores[data.times[table.steps]], atol=1e-7
+    )
     np.testing.assert_allclose(estimate.gradient, scores.sum(0), atol=1e-7)
     np.testing.assert_allclose(estimate.hessian, hessian, atol=1e-6)
     np.testing.assert_allclose(table.counts @ estimate.curvatures, hessian[0], atol=1e-6)

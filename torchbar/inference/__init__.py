@@ -95,7 +95,7 @@ def filter_events(
     *,
     covariates: Any = None,
     method: str = "auto",
-    particles: int = 2000,
+    particles: int = 1000,
     generator: torch.Generator | None = None,
 ) -> FilterResult:
     """Follow the true events through time, given the recorded ones.
@@ -152,7 +152,7 @@ def forecast_events(
     *,
     covariates: Any = None,
     method: str = "auto",
-    particles: int = 2000,
+    particles: int = 1000,
     generator: torch.Generator | None = None,
 ) -> Tensor:
     """The chance of a true event in each of the next steps, with shape `(horizon, M)`.

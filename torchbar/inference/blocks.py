@@ -7,7 +7,7 @@ from torch import Tensor
 
 Step = Callable[[Tensor, Tensor], tuple[Tensor, Sequence[Tensor]]]
 
-NUMBERS_AT_ONCE = 2**18
+NUMBERS_AT_ONCE = 2**19
 
 
 def run_in_blocks(
