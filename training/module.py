@@ -85,16 +85,12 @@ class NetworkModule(pl.LightningModule):
 
     def setup(self, stage: str) -> None:
         self.attach(self.trainer.datamodule)  # type: ignore[attr-defined]
-        if self.trainer.limit_train_batches != 1.0 or isinstance(
-            self.trainer.limit_train_batches, int
-        ):
-            raise InputError(
-                "Each step needs a whole pass over the data, so trainer.limit_train_batches, "
-                "overfit_batches and fast_dev_run do not apply. Shorten the data with data.end."
-            )
+        same = self.trainer.strategy.broadcast(self.identity) == self.identity
+        if not self.trainer.strategy.reduce_boolean_decision(same):
+            raise InputError("The ranks read different data or options. Give each the same files.")
 
     def configure_optimizers(self) -> ProximalNewton:
-        return ProximalNewton(self.process, self.solver)
+        return ProximalNewton(self.process, self.solver, self.trainer.strategy.broadcast)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stamp(checkpoint, self.identity)
@@ -107,6 +103,7 @@ class NetworkModule(pl.LightningModule):
             check_resumable(checkpoint, self.identity)
 
     def on_train_start(self) -> None:
+        self.first_epoch = self.trainer.current_epoch
         self._stop_if_done()
         self._begin_pass()
 
@@ -121,8 +118,15 @@ class NetworkModule(pl.LightningModule):
             return
         seen = np.array([self.steps_seen], float)
         self._add_across_ranks(seen, *self.sums.arrays())
-        # A run resumed in mid-epoch sees only part of a pass, and makes up for it in the next.
-        if seen[0] == self.solver.objective.num_steps and not self.solver.finished:
+        if seen[0] != self.solver.objective.num_steps:
+            # Right after a resume from mid-epoch that is expected, and the next pass makes up for it.
+            if self.trainer.current_epoch != self.first_epoch or not self.trainer.ckpt_path:
+                raise InputError(
+                    f"A pass saw {seen[0]:,.0f} of {self.solver.objective.num_steps:,} steps, but "
+                    "each step of the solver needs a whole pass. Unset "
+                    "trainer.limit_train_batches and the like, or shorten the data with data.end."
+                )
+        elif not self.solver.finished:
             self.optimizers().step(sums=self.sums)  # type: ignore[union-attr, call-overload]
         self._begin_pass()
 

@@ -16,15 +16,19 @@ class ProximalNewton(torch.optim.Optimizer):
     only ever hold such a result, so each checkpoint is inside the ball and its zeros are exact.
     """
 
-    def __init__(self, process: BARProcess, solver: Solver) -> None:
+    def __init__(
+        self, process: BARProcess, solver: Solver, from_first_rank: Callable[[Any], Any]
+    ) -> None:
         super().__init__([process.A, process.nu], defaults={})
-        self.process, self.solver = process, solver
+        self.process, self.solver, self.from_first_rank = process, solver, from_first_rank
         self._publish()
 
     def step(self, closure: Callable[[], Any] | None = None, *, sums: Sums) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
         self.solver.update(sums)
+        # Unlike machines round differently, and the ranks must plan the same next pass.
+        self.solver.load_state_dict(self.from_first_rank(self.solver.state_dict()))
         self._publish()
 
     @torch.no_grad()

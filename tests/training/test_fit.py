@@ -116,7 +116,7 @@ def test_a_loss_that_is_not_finite_stops_the_run(run, write_config, monkeypatch)
         ("--data.path null", "--data.path FILE"),
         ("--data.bin_width soon", "bin_width must be"),
         ("--data.validation 5000", "nothing to fit"),
-        ("--trainer.limit_train_batches 0.5", "whole pass"),
+        ("--trainer.limit_train_batches 0.5 --data.window 500", "whole pass"),
         ("--trainer.accelerator abacus", "abacus"),
         ("--config missing.yaml", "ship with torchbar"),
         ("--version 2", "newer torchbar"),

@@ -35,6 +35,8 @@ def start(tmp_path):
             "false",
         ]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+        # A shell's background job hands down an ignored SIGINT.
+        pipes["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
         started.append(
             subprocess.Popen(
                 [*command, *arguments],
@@ -80,7 +82,8 @@ def test_two_nodes_under_torchrun(run, start, write_config, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     config = write_config(UNEVEN)
-    launcher = f"-m torch.distributed.run --nnodes 2 --master_addr 127.0.0.1 --master_port {port} --node_rank"
+    meeting = f"--nnodes 2 --master_addr 127.0.0.1 --master_port {port}"
+    launcher = f"-m torch.distributed.run {meeting} --node_rank"
     options = "--trainer.num_nodes", "2", "--trainer.strategy", "ddp"
     nodes = [start(config, *options, launcher=[*launcher.split(), rank]) for rank in "01"]
     assert [output_of(node).count("Results are in") for node in nodes] == [1, 0]
