@@ -119,7 +119,7 @@ class NetworkModule(pl.LightningModule):
         seen = np.array([self.steps_seen], float)
         self._add_across_ranks(seen, *self.sums.arrays())
         if seen[0] != self.solver.objective.num_steps:
-            # Right after a resume from mid-epoch that is expected, and the next pass makes up for it.
+            # That is expected after a resume from mid-epoch, and the next pass makes up for it.
             if self.trainer.current_epoch != self.first_epoch or not self.trainer.ckpt_path:
                 raise InputError(
                     f"A pass saw {seen[0]:,.0f} of {self.solver.objective.num_steps:,} steps, but "
