@@ -155,8 +155,12 @@ class _Sandwich:
         chosen = self.features[S[weights] - C]
         serial = self.serial[np.ix_(S, S)]
         variance = (inverse @ (meat + serial + serial.T) @ inverse).diagonal()[weights]
-        errors[chosen] = np.sqrt(np.maximum(variance, inverse.diagonal()[weights] * least[chosen]))
-        estimates[chosen] = (self.theta[S] - (inverse @ self.gradient[S]).clip(-2, 2))[weights]
+        step = -(inverse @ self.gradient[S]).clip(-2, 2)[weights]
+        # As above, the step stands for a ratio of counts, by which the curvature changes too.
+        change = np.maximum(skew[chosen] * step, -0.9)
+        ratio, modelled = 1 + change, inverse.diagonal()[weights] * least[chosen]
+        errors[chosen] = np.sqrt(np.maximum(variance / ratio**2, modelled / ratio))
+        estimates[chosen] = self.theta[S][weights] + step / special.exprel(np.log1p(change))
         lopsided = _lopsidedness(skew[chosen] * estimates[chosen])
         z[chosen] = estimates[chosen] / errors[chosen] * lopsided
         return np.array([estimates, errors, z])

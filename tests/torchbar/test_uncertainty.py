@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 from benchmarks.accuracy import calibration
 from benchmarks.common import dense_case, quiet_fit, rare_case, seeded
@@ -53,3 +54,14 @@ def test_one_coincidence_of_rare_events_is_no_discovery():
     z[[10, 5000, 70_000], 0] = z[[11, 30_000, 90_000], 1] = 1
     network = quiet_fit(z, 0.6)
     assert network.edges(fdr=0.1).is_empty() and network.intervals()[1].max() < 25
+
+
+@pytest.mark.parametrize("count", [5, 9, 11, 13, 20, 35, 42, 46, 60])
+def test_p_values_of_rare_coincidences_match_fishers_test_in_both_tails(count):
+    random = np.random.default_rng(count)
+    z = random.random((200_000, 8)) < 0.0115  # about 26 coincidences a pair by chance
+    after = np.flatnonzero(z[:-1, 0]) + 1
+    z[after, 1] = np.isin(after, random.choice(after, count, replace=False))
+    chance = stats.hypergeom(len(z) - 1, len(after), z[1:, 1].sum())
+    exact = stats.norm.isf(min(chance.cdf(count), chance.sf(count - 1)))
+    assert stats.norm.isf(quiet_fit(z, 0.6).p_values[1, 0] / 2) == pytest.approx(exact, abs=0.2)
