@@ -48,7 +48,7 @@ def publish(
 def _describe_edges(network: Network) -> list[str]:
     edges = network.edges()
     if not len(edges):
-        return ["No edge stands out from the noise."]
+        return ["No edge stands out from the noise." if network.converged else "No edge so far."]
     passing = f"{len(network.edges(FDR))} pass at a false discovery rate of {FDR:.0%}"
     lines = [f"Edges: {len(edges)}, of which {passing}.", ""]
     shown = edges.head(EDGES_SHOWN).rows(named=True)

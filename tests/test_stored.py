@@ -1,0 +1,44 @@
+"""Files that a release wrote keep opening. Add a folder for each new version; never edit one."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+from torchbar import load_network, read_events
+from torchbar.events import load_events
+from training import fit, predict
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("stored/v*")), ids=lambda path: path.name)
+def stored(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "run"))
+    return Path.cwd()
+
+
+def test_the_network_has_the_edges_that_were_published(stored):
+    network = load_network(stored)
+    edges = pl.read_csv("edges.csv", schema_overrides={"source": pl.String, "target": pl.String})
+    assert_frame_equal(network.edges(), edges, check_dtypes=False)
+    assert len(edges) and network.calendar == ["season"] and network.p.tolist() == [0.8, 0.8]
+
+
+def test_the_events_keep_their_dates_and_gaps(stored):
+    events, fresh = load_events("events.npz"), read_events("log.csv", "day", "area", "1d")
+    np.testing.assert_array_equal(events.to_dense(), fresh.to_dense())
+    np.testing.assert_array_equal(events.times(), fresh.times())
+    assert (~events.watched()).sum(0).tolist() == [9, 0]
+
+
+def test_the_run_still_predicts(stored):
+    predict.main(["--run", ".", "--horizon", "3", "--missed", "0"])
+    assert len(pl.read_csv("predictions.csv")) == 6
+
+
+def test_the_config_and_the_checkpoint_resume(stored):
+    fit.main(["--config", "config.yaml", "--ckpt_path", "third_pass.ckpt"])
+    resumed = load_network("lightning_logs/version_0")
+    np.testing.assert_allclose(resumed.A, load_network(stored).A, atol=1e-4)
