@@ -58,11 +58,11 @@ class Series(NamedTuple):
     first_row: int = 0
 
 
-def series_of(table: Table, account: Account) -> list[Series]:
+def series_of(table: Table, request: Request, account: Account) -> list[Series]:
     """The named columns of a table. An unnamed one is an index."""
     named = [(name, j) for j, name in enumerate(table.columns) if name.strip()]
     named = without_remarks(table, named, account)
-    warn_of_odd_names([table], [name for name, _ in named], account)
+    warn_of_odd_names([table], [name for name, _ in named], request, account)
     batches = (batch for batch in table.batches(j for _, j in named) if len(batch.rows))
     return [Series(name, batch[j], batch.rows[0]) for batch in batches for name, j in named]
 

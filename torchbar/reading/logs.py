@@ -68,7 +68,7 @@ def read_log(
             check_nodes(len(names), request, account, len(nodes))
     else:
         names, nodes = _grid_cells(coordinates, as_number(request.cell_size) or Fraction(1))
-    warn_of_odd_names(tables, names, account)
+    warn_of_odd_names(tables, names, request, account)
     account.facts = {"layout": "log", "time": request.time, "node": request.node} | account.facts
 
     timeline = lay_out(Grid(times, request.bin_width, request, account), trial, len(names))

@@ -1,5 +1,6 @@
 """What event logs and wide tables share: each row's filter, time and trial."""
 
+import unicodedata
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -36,6 +37,8 @@ class Rows:
 
     def batches(self, table: Table, others: Iterable[int]) -> Iterator[Batch]:
         self.account.facts |= table.facts | {"columns": table.columns[:60]}
+        # Semicolons come from spreadsheets in places that write 1234 as 1.234.
+        self.times.numbers.points_may_group = table.facts.get("delimiter") == ";"
         for batch in table.batches([*self.own_columns(table), *others]):
             if all(column.has_nulls() for column in batch.frame):  # empty lines are not rows
                 filled = batch.frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
@@ -101,13 +104,23 @@ class Rows:
         ]
 
 
-def warn_of_odd_names(tables: list[Table], names: list[str], account: Account) -> None:
+def warn_of_odd_names(
+    tables: list[Table], names: list[str], request: Request, account: Account
+) -> None:
     guessed = next((table for table in tables if table.guessed_encoding), None)
     if guessed and (accented := [name for name in names if not name.isascii() or "\\x" in name]):
         account.warn(
             f"{guessed.source} is not clean UTF-8, and its names were read as "
             f"{listing(accented, 3)}. If that looks wrong, set encoding, such as 'cp1250'."
         )
+    spellings: dict[str, str] = {}
+    for name in names:
+        plain = unicodedata.normalize("NFKC", name).casefold().removesuffix(".0").rstrip(".")
+        if (twin := spellings.setdefault(plain, name)) != name:
+            account.warn(f"Labels stay as written, so {name!r} and {twin!r} are two nodes.")
+            break
+    if request.nodes is not None:
+        return
     words = [name for name in names if as_number(name) is None]
     blanks = [name for name in words if name.lower() in MISSING or name.startswith("#")]
     if blanks and blanks == words and len(words) < len(names):
@@ -115,7 +128,5 @@ def warn_of_odd_names(tables: list[Table], names: list[str], account: Account) -
             f"{listing(blanks)} was kept as a node, though the others are numbers. If it means "
             "'unknown', list the real ones in nodes."
         )
-    if twins := sorted(set(names) & {f"{name}.0" for name in names}):
-        account.warn(
-            f"Labels stay as written, so {twins[0]!r} and {twins[0][:-2]!r} are two nodes."
-        )
+    if totals := [name for name in names if name.lower() in TOTALS]:
+        account.warn(f"{listing(totals)} was read as a node. If it is a sum, set nodes.")

@@ -77,7 +77,7 @@ def _dispatch(contents: list[Any], request: Request, account: Account) -> Events
     contents = [_pick(content, layout, request, account.source) for content in contents]
 
     if layout == "times":
-        series = [each for content in contents for each in _series(content, account)]
+        series = [each for content in contents for each in _series(content, request, account)]
         return arrays.read_series(series, request, account)
     only_nodes = request.time is None and request.trial is None and request.where is None
     if layout == "wide" and only_nodes and all(map(_is_array, contents)):
@@ -144,14 +144,14 @@ def _as_table(content: Any, source: str) -> Table:
     return arrays.columns_of(source, content)
 
 
-def _series(content: Any, account: Account) -> list[arrays.Series]:
+def _series(content: Any, request: Request, account: Account) -> list[arrays.Series]:
     if isinstance(content, np.ndarray) and content.dtype == object:  # a MATLAB cell array
         content = list(content.flat)
     if isinstance(content, list | tuple):
         content = dict(enumerate(content))
     if isinstance(content, Mapping):
         return [arrays.Series(node, times) for node, times in content.items()]
-    return arrays.series_of(_as_table(content, account.source), account)
+    return arrays.series_of(_as_table(content, account.source), request, account)
 
 
 def read_numbers(path: str) -> dict[str, np.ndarray]:

@@ -95,8 +95,10 @@ class Numbers:
     def __init__(self, decimal: str | None, advice: str = "") -> None:
         self.decimal, self.advice = decimal, advice
         self.parts: list[tuple[np.ndarray, int]] = []
-        self.doubt: str | None = None
+        self.comma_doubt: str | None = None
         self.comma_is_decimal = decimal == ","
+        self.points_may_group = self.point_is_decimal = False
+        self.point_doubt: str | None = None
 
     def add(self, column: pl.Series, place: Place) -> None:
         if not len(column):
@@ -107,6 +109,8 @@ class Numbers:
         # By way of text, a float32 becomes the decimal it was meant to be.
         text = column if column.dtype == pl.Float64 else column.cast(pl.String)
         floats = text.cast(pl.Float64, strict=False)
+        if text.dtype == pl.String and self.points_may_group and self.decimal is None:
+            self._weigh_points(text, place)
         if text.dtype == pl.String and (floats.has_nulls() or self.decimal == ","):
             text = self._tidy(text, place)
             floats = text.cast(pl.Float64, strict=False)
@@ -127,6 +131,13 @@ class Numbers:
             ticks += np.rint((values - whole) * 10**decimals).astype(np.int64)
         self.parts.append((ticks, decimals))
 
+    def _weigh_points(self, text: pl.Series, place: Place) -> None:
+        either = text.str.contains(r"^\s*-?[1-9]\d{0,2}\.\d{3}\s*$")
+        self.point_is_decimal |= (text.str.contains(r"\.|\d{4}") & ~either).any()
+        if either.any() and self.point_doubt is None:
+            index = either.arg_true()[0]
+            self.point_doubt = f"{place(index)}: {text[index]!r}"
+
     def _tidy(self, text: pl.Series, place: Place) -> pl.Series:
         text = text.str.replace_all(r"[\s']", "").str.replace("\u2212", "-")
         if self.decimal is not None:
@@ -141,20 +152,24 @@ class Numbers:
         comma = text.str.contains(",", literal=True)
         if (comma & ~grouped).any():
             self.comma_is_decimal = True
-        elif either.any() and self.doubt is None:
+        elif either.any() and self.comma_doubt is None:
             index = either.arg_true()[0]
-            self.doubt = f"{place(index)}: {text[index]!r}"
+            self.comma_doubt = f"{place(index)}: {text[index]!r}"
         return (
             text.str.replace_all(".", "", literal=True).str.replace(",", ".").zip_with(comma, text)
         )
 
     def finish(self) -> tuple[np.ndarray, Fraction]:
         """The numbers as `ticks * tick`."""
-        if self.doubt and not self.comma_is_decimal:
-            raise InputError(
-                f"{self.doubt} could have a decimal comma or a thousands separator. "
-                "Set decimal to ',' or '.'."
-            )
+        for mark, doubt, settled in (
+            ("comma", self.comma_doubt, self.comma_is_decimal),
+            ("point", self.point_doubt, self.point_is_decimal),
+        ):
+            if doubt and not settled:
+                raise InputError(
+                    f"{doubt} could have a decimal {mark} or a thousands separator. "
+                    "Set decimal to ',' or '.'."
+                )
         if not self.parts:
             return np.zeros(0, np.int64), Fraction(1)
         largest = max(max(abs(ticks).max() / 10**own for ticks, own in self.parts), 1)

@@ -14,7 +14,7 @@ from .binning import Timeline, assemble, check_nodes, lay_out
 from .grid import Grid, dates_from_digits, spells_dates
 from .header import DATE, is_value, normal
 from .request import Account, Request
-from .rows import TOTALS, Rows, warn_of_odd_names
+from .rows import Rows, warn_of_odd_names
 from .tables import Batch, Table
 from .times import Times
 from .values import as_label, is_blank, read_counts
@@ -50,7 +50,7 @@ def read_wide(tables: list[Table], request: Request, account: Account) -> Events
             total += len(counts)
     trial = rows.finish()
     row, node, count = (np.concatenate(part) for part in zip(*entries, strict=True))
-    warn_of_odd_names(tables, names, account)
+    warn_of_odd_names(tables, names, request, account)
     account.facts = {"layout": "wide", "time": request.time} | account.facts
 
     if request.time is None:
@@ -134,8 +134,6 @@ def _node_columns(
         named = [(name, j) for name, j in named if name in wanted]
     else:
         named = without_remarks(table, named, account)
-        if totals := [name for name, _ in named if name.lower() in TOTALS]:
-            account.warn(f"{listing(totals)} was read as a node. If it is a sum, set nodes.")
     if twice := [name for name, n in Counter(name for name, _ in named).items() if n > 1]:
         raise InputError(f"{table.source} has more than one column named {listing(twice)}.")
     if not named:

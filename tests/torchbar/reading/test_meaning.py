@@ -144,6 +144,8 @@ def test_stray_bytes_and_quotes_lose_no_row(read):
     [
         ("0,1\n1,NA\n", 1, "'NA' was kept as a node"),
         ("0,1\n1,1.0\n", 1, "two nodes"),
+        ("0,east\n1,East.\n", 1, "two nodes"),
+        ("0,a\n1,Total\n", 1, "If it is a sum"),
         ("0,a\n1,a\n", "5ms", "read as seconds"),
         ("".join(f"2020-01-{day},a\n" for day in range(1, 30)) + "1970-01-01,a\n", "1d", "slip"),
     ],
@@ -194,6 +196,19 @@ def test_doubts_are_voiced(read, text, width, message):
 def test_refusals_name_the_cause(read, text, options, message):
     with pytest.raises(InputError, match=message):
         read(f"t,n\n{text}\n", **{"time": "t", "node": "n", "bin_width": "1d"} | options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_listing_the_nodes_settles_the_doubt_about_others(read):
+    assert read("t,n\n0,1\n1,NA\n2,Total\n", "t", "n", 1, nodes=[1]).nodes == ["1"]
+
+
+def test_a_point_that_may_group_thousands_is_not_guessed(read):
+    text = "t;n\n950;a\n1.200;a\n"
+    with pytest.raises(InputError, match=r"row 3: '1\.200' could have a decimal point"):
+        read(text, "t", "n", 1, 0)
+    assert [len(read(text, "t", "n", 1, 0, decimal=mark)) for mark in ",."] == [1201, 951]
+    assert len(read(text + "0.125;a\n", "t", "n", 1, 0)) == 951
 
 
 def test_limits_can_be_raised(read):
