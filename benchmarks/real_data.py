@@ -12,14 +12,7 @@ from torchbar import Events, Network, read_events
 
 from .common import DATA, data_or_skip, markdown, quiet_fit, seeded
 
-SPIKE_SETTINGS = [
-    (0.002, 3),
-    (0.002, 2),
-    (0.002, 10),
-    (0.001, 4),
-    (0.001, 6),
-    (0.005, 1),
-]  # s, lags
+SPIKE_SETTINGS = [(2, 3), (2, 2), (2, 10), (1, 4), (1, 6), (5, 1)]  # ms a bin, lags
 ALARM_SETTINGS = [  # seconds a bin, lags, blocks of lags, trial column
     (60, 1, None, None),
     (60, 3, None, None),
@@ -49,21 +42,22 @@ def spikes(path: Path, trials: int) -> str:
     archive, rows = np.load(path), []
     log = {"times": archive["times"], "ids": archive["ids"]}
     for (width, lags), p in tqdm(list(product(SPIKE_SETTINGS, (1, 0.6))), "spikes", leave=False):
-        events = read_events(log, "times", "ids", width, start=0)
+        events = read_events(log, "times", "ids", width / 1000, start=0)
         fits = (quiet_fit(z, p, lags=lags) for z in thinnings(events, p, trials))
         precision = np.median(
             [spike_precision(fit, archive["marked_edges"]) for fit in fits], axis=0
         )
-        rows.append([f"{1000 * width:g} ms", lags, p, *precision])
+        rows.append([f"{width} ms", lags, p, *precision])
     return markdown(["bin", "lags", "p", "by p-value", "by weight", "by lower limit"], rows)
 
 
 def alarm_score(network: Network, graph: np.ndarray) -> list[float]:
-    """An alarm that raises another is a cause: a positive edge between two different nodes."""
-    edges = network.edges(FDR).select("source", "target", "weight").rows()
-    found = {(int(a), int(b)) for a, b, weight in edges if a != b and weight > 0}
-    right = sum(graph[edge] for edge in found)
-    return [2 * right / (len(found) + graph.sum()), len(found)]
+    """F1 of the positive edges between different nodes, and of each pair's stronger direction."""
+    strength = np.zeros(graph.shape)
+    for source, target, weight in network.edges(FDR).select("source", "target", "weight").rows():
+        strength[int(source), int(target)] += max(weight, 0) * (source != target)
+    guesses = strength > 0, strength > strength.T  # the graph is published as acyclic
+    return [2 * graph[found].sum() / (found.sum() + graph.sum()) for found in guesses]
 
 
 def alarms(folder: Path, trials: int) -> str:
@@ -80,17 +74,8 @@ def alarms(folder: Path, trials: int) -> str:
             )
             row += np.median([alarm_score(fit, graph) for fit in fits], axis=0).tolist()
         rows.append(row)
-    header = [
-        "bin",
-        "lags",
-        "blocks",
-        "trial",
-        "F1, complete",
-        "edges",
-        "F1, thinned to 0.6",
-        "edges",
-    ]
-    return markdown(header, rows)
+    scores = ["complete", "one direction", "thinned to 0.6", "one direction"]
+    return markdown(["bin", "lags", "blocks", "trial", *scores], rows)
 
 
 def main() -> None:

@@ -1,0 +1,74 @@
+"""Runs the snippets of the README and the docs, page by page and in order."""
+
+import importlib
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from examples import shapes
+from training.cli import NetworkCLI
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EACH_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def samples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shapes.main()
+
+
+def run_commands(text, request):
+    for line in text.replace("\\\n", " ").splitlines():
+        words = shlex.split(line, comments=True)
+        # Several processes have tests of their own.
+        if line.startswith("python -m training.") and "ddp" not in words:
+            if "homicides.csv" in words:
+                real = request.getfixturevalue("real_data") / "chicago" / "homicides.csv"
+                words[words.index("homicides.csv")] = str(real)
+            importlib.import_module(words[2]).main(words[3:])
+
+
+@EACH_PAGE
+@pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
+def test_snippets_run(page, request):
+    names = {}
+    for language, text in blocks(page):
+        if language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        elif language == "bash":
+            run_commands(text, request)
+        elif language == "yaml" and (saved_as := re.match(r"# (\S+\.yaml)\n", text)):
+            Path(saved_as[1]).write_text(text)
+        else:
+            assert language == "text" or (language, page.name) == ("yaml", "data.md")
+
+
+@pytest.mark.parametrize(
+    "config",
+    [text for language, text in blocks(ROOT / "docs" / "data.md") if language == "yaml"],
+    ids=lambda text: re.search(r"samples/(\S+)", text)[1],
+)
+def test_each_shape_gives_the_same_raster(config):
+    Path("shape.yaml").write_text(config)
+    events = NetworkCLI(["--config", "shape.yaml", "--model.p", "1"], "", "").datamodule.events
+    np.testing.assert_array_equal(events.to_dense(), shapes.recorded_raster())
+    assert not events.summary["warnings"]
+
+
+@EACH_PAGE
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
