@@ -14,7 +14,7 @@ data:
   thin: 0.75
 model:
   p: 0.75
-  # 600 weeks are too few for the default penalty to admit an edge, so this is a light l1 one.
+  # On 600 weeks the default penalty often admits no edge, so this is a light l1 one.
   # Its edges are candidates: read their p-values. For your own data, remove these three lines.
   penalty: l1
   lam: 0.003
