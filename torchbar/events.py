@@ -175,11 +175,7 @@ def from_raster(raster: Any, *, counts: bool = False, name: str = "data") -> Eve
         entries = entries.tocoo()
         cells, values = entries.row.astype(np.int64) * size + entries.col, entries.data
     else:
-        length = max(CELLS_AT_ONCE // size, 1)
-        blocks = [(start, raster[start : start + length]) for start in range(0, steps + 1, length)]
-        found = [np.flatnonzero(block != 0) for _, block in blocks]
-        cells = np.concatenate([f + s * size for f, (s, _) in zip(found, blocks, strict=True)])
-        values = np.concatenate([b.take(f) for f, (_, b) in zip(found, blocks, strict=True)])
+        cells, values = _nonzero_cells(raster)
 
     nodes = [str(node) for node in range(size)]
     if not counts and (values == 1).all():
@@ -195,6 +191,19 @@ def from_raster(raster: Any, *, counts: bool = False, name: str = "data") -> Eve
     gaps, cells = runs_of(cells[missing], size), cells[~missing]
     summary = {"counts": np.bincount(cells % size, values[~missing], size)} if counts else {}
     return Events(cells, steps, nodes, _gaps=gaps, summary=summary)
+
+
+def _nonzero_cells(raster: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Their flat positions and values, found in blocks so that the raster is never copied whole."""
+    length, parts = max(CELLS_AT_ONCE // raster.shape[1], 1), []
+    for start in range(0, len(raster) + 1, length):
+        block = raster[start : start + length]
+        cells = np.flatnonzero(block != 0)
+        parts.append((cells, block.take(cells)))
+        cells += start * raster.shape[1]
+    if len(parts) == 1:
+        return parts[0]
+    return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
 
 def select_nodes(events: Events, names: list[str]) -> Events:

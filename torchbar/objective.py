@@ -106,7 +106,7 @@ class Objective:
         n, p = self.num_steps, self.design.p
         recorded, sums = np.zeros(len(p)), np.zeros((3, self.design.num_features))
         for transitions in self:
-            recorded += np.diff(transitions.targets.indptr)
+            recorded += transitions.recorded
             sums += transitions.feature_sums()
         self._check_rates(recorded)
 

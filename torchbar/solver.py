@@ -1,44 +1,25 @@
 """A full-batch solver that sees the data only through sums, so that any driver can feed it.
 
-One pass is: add up `solver.measure(transitions)` over the data, then `solver.update(total)`.
+A pass adds up `solver.plan().measure(transitions)` over the data, for `solver.update(total)`.
 Each row keeps a working set of features and takes proximal Newton steps on it. Near its solution
 the row is screened, and the features that break the optimality condition join the set.
 """
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .checks import InputError
 from .newton import newton_step
 from .objective import Objective
 from .penalty import Penalty
+from .sums import Pass, Sums
 from .transitions import Transitions
 
 SCREEN_BELOW = 1e-2
 LARGEST_BASE = 60.0
-
-
-@dataclass
-class Sums:
-    """What a pass adds up, for the rows still at work and, of those, the rows being screened."""
-
-    loss: np.ndarray
-    gradient: np.ndarray
-    hessian: np.ndarray
-    scores: np.ndarray  # (screened, features): the gradient outside the working set
-    variances: np.ndarray  # the same shape: its noise
-
-    def arrays(self) -> list[np.ndarray]:
-        return [getattr(self, field.name) for field in fields(self)]
-
-    def __iadd__(self, other: "Sums") -> "Sums":
-        for mine, theirs in zip(self.arrays(), other.arrays(), strict=True):
-            mine += theirs
-        return self
 
 
 @dataclass
@@ -105,9 +86,10 @@ class Solver:
 
     def run(self, data: Iterable[Transitions]) -> None:
         while not self.finished and self.passes < self.objective.options.max_passes:
-            sums = self.zero_sums()
+            plan = self.plan()
+            sums = plan.zero_sums()
             for transitions in data:
-                sums += self.measure(transitions)
+                sums += plan.measure(transitions)
             self.update(sums)
 
     def working_set(self, row: int) -> tuple[np.ndarray, int]:
@@ -116,74 +98,23 @@ class Solver:
         features = features[features >= 0]
         return features, self.design.num_base + len(features)
 
-    def _plan(self) -> tuple[np.ndarray, np.ndarray, int]:
-        """The rows at work, which of them to screen, and the widest working set among them."""
-        rows = np.flatnonzero(self.rows.working)
-        screened = (self.rows.residual[rows] < SCREEN_BELOW) & self.growing
-        return rows, screened, int((self.rows.features[rows] >= 0).sum(1).max(initial=0))
-
-    def zero_sums(self) -> Sums:
-        rows, screened, width = self._plan()
-        R, K, outside = len(rows), self.design.num_base + width, self.design.num_features
-        shapes = (R,), (R, K), (R, K, K), (screened.sum(), outside), (screened.sum(), outside)
-        return Sums(*(np.zeros(shape) for shape in shapes))
-
-    def measure(self, data: Transitions) -> Sums:
-        """The sums of some transitions at the trial point."""
-        sums = self.zero_sums()
-        if not len(data):
-            return sums
-        automatic = self.objective.options.lam == "auto"
-        if self.design.q in (2, 3) and not automatic:
-            return self._measure_quadratic(data, sums)
-
-        rows, screened, _ = self._plan()
-        weightings = []
-        for position, row in enumerate(rows.tolist()):
-            features, size = self.working_set(row)
-            table = data.table(row, self.rows.target[row], features)
-            try:
-                estimate = table.estimate(self.rows.trial[row, :size], screened[position])
-            except InputError:  # the step went where the loss cannot be computed: refuse it
-                estimate = table.estimate(self.rows.theta[row, :size], screened[position])
-                estimate.value = math.inf
-            sums.loss[position] = estimate.value
-            sums.gradient[position, :size] = estimate.gradient
-            sums.hessian[position, :size, :size] = estimate.hessian
-            if screened[position]:
-                error = estimate.scores[:, 0]
-                weightings.append((table, np.array([error, error**2] if automatic else [error])))
-
-        centre = self.objective.feature_mean
-        for position, (plain, squared, _) in enumerate(data.weighted_sums(weightings)):
-            sums.scores[position] = plain[0]
-            if automatic:
-                table, weights = weightings[position]
-                total = table.counts @ weights[1]
-                sums.variances[position] = squared[1] - 2 * centre * plain[1] + centre**2 * total
-        return sums
-
-    def _measure_quadratic(self, data: Transitions, sums: Sums) -> Sums:
-        """At degree 2 the data reduces to two matrices, however wide the working sets are."""
-        (rows, screened, width), C = self._plan(), self.design.num_base
-        gram, matched = data.second_moments
-        theta = np.concatenate(self.coefficients(self.rows.trial), axis=1)[rows]
-        linear, quadratic = gram[0] / 2 - matched[self.rows.target[rows]], theta @ gram / 4
-        gradient = linear + quadratic
-
-        slots = np.c_[np.tile(np.arange(C), (len(rows), 1)), C + self.rows.features[rows, :width]]
-        used = np.c_[np.ones((len(rows), C)), self.rows.features[rows, :width] >= 0]
-        sums.loss += len(data) * math.log(2) + np.vecdot(theta, linear + quadratic / 2)
-        sums.gradient += np.take_along_axis(gradient, slots, axis=1) * used
-        sums.hessian += (
-            gram[slots[:, :, None], slots[:, None]] * used[:, :, None] * used[:, None] / 4
+    def plan(self) -> Pass:
+        rows, state = np.flatnonzero(self.rows.working), self.rows
+        width = (state.features[rows] >= 0).sum(1).max(initial=0)
+        return Pass(
+            self.objective,
+            rows,
+            screened=(state.residual[rows] < SCREEN_BELOW) & self.growing,
+            target=state.target[rows],
+            features=state.features[rows, :width],
+            trial=state.trial[rows, : self.design.num_base + width],
+            fallback=state.theta[rows, : self.design.num_base + width],
         )
-        sums.scores += gradient[screened, C:]
-        return sums
 
     def update(self, sums: Sums) -> None:
         """Take in the sums of a whole pass, and choose the next trial point."""
-        (rows, screened, width), state, C = self._plan(), self.rows, self.design.num_base
+        plan, state, C = self.plan(), self.rows, self.design.num_base
+        rows, screened, width = plan.rows, plan.screened, plan.features.shape[1]
         loss, gradient, hessian, scores, variances = (
             values / self.objective.num_steps for values in sums.arrays()
         )
@@ -194,8 +125,7 @@ class Solver:
         self.passes += 1
 
         size, penalty = C + width, self.penalty(rows, width)
-        trial = state.trial[rows, :size]
-        value = loss + penalty.value(trial[:, C:])
+        value = loss + penalty.value(plan.trial[:, C:])
         finite = np.isfinite(value + gradient.sum(1) + hessian.sum((1, 2)))
         if (lost := ~finite & np.isinf(state.objective[rows])).any():
             raise FloatingPointError(self.objective.explain_overflow(state.target[rows[lost]]))
@@ -313,9 +243,9 @@ class Solver:
         penalty = self.penalty(np.arange(len(self.rows.target)), self.rows.features.shape[1])
         return penalty.binds(self.rows.theta[:, self.design.num_base :])
 
-    def coefficients(self, theta: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """The base `(R, C)` and the weights of all the features `(R, B*M)`."""
-        theta, C = self.rows.theta if theta is None else theta, self.design.num_base
+        theta, C = self.rows.theta, self.design.num_base
         weights = np.zeros((len(theta), self.design.num_features))
         rows, slots = np.nonzero(self.rows.features >= 0)
         weights[rows, self.rows.features[rows, slots]] = theta[rows, C + slots]

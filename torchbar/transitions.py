@@ -1,7 +1,7 @@
 """A window as a regression: one row of inputs and targets for each step that counts."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import groupby
 from operator import itemgetter
 
@@ -34,15 +34,9 @@ class Transitions:
         skipped = np.flatnonzero(~window.counted)
         self.num_steps = len(window.counted) - len(skipped)
 
-        # Row 0 of the raster is empty, and the others are the steps that hold an event.
-        cell_steps = window.cells // design.num_nodes
-        nodes = (window.cells - cell_steps * design.num_nodes).astype(np.int32)
-        firsts = np.flatnonzero(np.diff(cell_steps, prepend=-1) != 0)
-        starts, occupied = np.r_[0, firsts, len(nodes)].astype(np.int32), cell_steps[firsts]
-        entries = np.ones(len(nodes), np.int8), nodes, starts
-        raster = sparse.csr_array(entries, shape=(len(firsts) + 1, design.num_nodes))
+        raster, occupied = _occupied_steps(window, design.num_nodes)
         row_of = np.zeros(len(window.counted), np.int32)
-        row_of[occupied] = np.arange(1, len(firsts) + 1)
+        row_of[occupied] = np.arange(1, len(occupied) + 1)
 
         stored = np.full(len(window.counted) + design.lags, design.num_base > 1)
         for lag in range(design.lags + 1):
@@ -120,6 +114,18 @@ class Transitions:
         """`(3, B*M)`: sums of the features, of their squares, and of the true squares."""
         return self._split_moments(self._totals)
 
+    def sums_before_events(self) -> np.ndarray:
+        """`(3, M, B*M)`: the same, over the steps at which each node was recorded."""
+        if not self.is_dense:
+            return self._split_moments(_to_array(self.targets.T @ self._moments))
+        parts = (slice(start, start + 1024) for start in range(0, len(self.times), 1024))
+        products = (self._bits[0][:, part] @ self._dense_moments[part] for part in parts)
+        return self._split_moments(reduce(np.add, products))
+
+    @property
+    def recorded(self) -> np.ndarray:
+        return np.diff(self.targets.indptr)
+
     @cached_property
     def is_dense(self) -> bool:
         return self.inputs.nnz > DENSE_ABOVE * self.inputs.shape[0] * self.inputs.shape[1]
@@ -130,7 +136,7 @@ class Transitions:
 
     @cached_property
     def _bits(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.targets.T.toarray(), self.inputs_by_column.T.toarray()
+        return _to_array(self.targets.T), _to_array(self.inputs_by_column.T)
 
     def encode(self, target: int, inputs: np.ndarray, keys: np.ndarray) -> np.ndarray:
         """For each stored step, the sum of its events' keys: the target's, then the inputs'."""
@@ -150,7 +156,9 @@ class Transitions:
 
     @cached_property
     def _dense_moments(self) -> np.ndarray:
-        return self._moments.toarray()
+        if self.design.basis is None:
+            return self._bits[1].T * (1 / self.design.input_p)
+        return _to_array(self._moments)
 
     def weighted_sums(self, weightings: Sequence[Weighting]) -> Iterator[np.ndarray]:
         """For each table and its `(Q, patterns)` weights: `(3, Q, B*M)` weighted feature sums."""
@@ -183,7 +191,7 @@ class Transitions:
         """Unbiased sums of `x x'` and of `target x'`, for `x` the base and all the features."""
         x = sparse.hstack([sparse.csr_array(self.base), self.features], format="csr")
         if self.is_dense:
-            x = x.toarray()
+            x = _to_array(x)
         gram, matched = (_to_array(left.T @ x) for left in (x, self.targets))
 
         gram[0, 0] = self.num_steps
@@ -195,5 +203,22 @@ class Transitions:
         return gram, matched / self.design.p[:, None]
 
 
+def _occupied_steps(window: Window, num_nodes: int) -> tuple[sparse.csr_array, np.ndarray]:
+    """A raster of an empty row and then the steps that hold an event, and those steps."""
+    fits = len(window.counted) * num_nodes < 2**31
+    nodes: np.ndarray = window.cells.astype(np.int32 if fits else np.int64)
+    steps = nodes // num_nodes
+    nodes -= steps * num_nodes
+    opens = np.ones(len(steps), bool)
+    opens[1:] = steps[1:] != steps[:-1]
+    firsts = np.flatnonzero(opens)
+    starts = np.r_[0, firsts, len(nodes)].astype(np.int32)
+    entries = np.ones(len(nodes), np.int8), nodes.astype(np.int32, copy=False), starts
+    return sparse.csr_array(entries, shape=(len(firsts) + 1, num_nodes)), steps[firsts]
+
+
 def _to_array(matrix: np.ndarray | sparse.sparray) -> np.ndarray:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    # SciPy adds into the array, and on fresh zero pages that faults twice: give it one to clear.
+    return matrix.toarray(out=np.empty(matrix.shape, matrix.dtype))

@@ -108,11 +108,11 @@ class NetworkModule(pl.LightningModule):
         self._begin_pass()
 
     def _begin_pass(self) -> None:
-        self.sums, self.steps_seen = self.solver.zero_sums(), 0
+        self.sums, self.steps_seen = self.solver.plan().zero_sums(), 0
 
     def training_step(self, batch: Window, batch_idx: int) -> None:
         transitions = Transitions(batch, self.solver.design)
-        self.sums += self.solver.measure(transitions)
+        self.sums += self.solver.plan().measure(transitions)
         self.steps_seen += len(transitions)
         if not self.trainer.is_last_batch:
             return

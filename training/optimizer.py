@@ -6,7 +6,8 @@ from typing import Any
 import torch
 
 from torchbar import BARProcess
-from torchbar.solver import Solver, Sums
+from torchbar.solver import Solver
+from torchbar.sums import Sums
 
 
 class ProximalNewton(torch.optim.Optimizer):

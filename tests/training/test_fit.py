@@ -10,7 +10,7 @@ from tests.references import proximal_gradient
 from torchbar import UnbiasedMissingLoss, fit_network, load_network, read_events
 from torchbar.events import load_events
 from torchbar.plots import plot_heat_map
-from torchbar.solver import Solver
+from torchbar.sums import Pass
 from training.checkpoints import WholeFiles
 from training.module import NetworkModule
 
@@ -90,14 +90,14 @@ def test_stopping_early_is_said(run, write_config, capsys):
 
 
 def test_a_loss_that_is_not_finite_stops_the_run(run, write_config, monkeypatch):
-    measure = Solver.measure
+    measure = Pass.measure
 
-    def poisoned(solver, data):
-        sums = measure(solver, data)
+    def poisoned(plan, data):
+        sums = measure(plan, data)
         sums.loss[1] = np.nan
         return sums
 
-    monkeypatch.setattr(Solver, "measure", poisoned)
+    monkeypatch.setattr(Pass, "measure", poisoned)
     with pytest.raises(SystemExit, match="loss of 'b' is not finite"):
         run(write_config())
 
