@@ -72,7 +72,9 @@ def _tidy(text: pl.Series) -> pl.Series:
 
 def _parse(text: pl.Series, time_format: str) -> tuple[np.ndarray, np.ndarray]:
     """Microseconds, and which of them are valid."""
-    moments = text.str.to_datetime(time_format, time_unit="us", strict=False, cache=False)
+    parse = pl.first().str.to_datetime(time_format, time_unit="us", strict=False, cache=False)
+    # The streaming engine shares one column among the cores.
+    moments = text.to_frame().lazy().select(parse).collect(engine="streaming").to_series()
     ticks = moments.to_physical().fill_null(YEAR_100).to_numpy()
     return ticks, ticks > YEAR_100  # %Y would take "20" for the year 20
 
@@ -126,6 +128,16 @@ class Dates:
             return known + suffix.removeprefix("%Y"), utc_offset
         return known, None
 
+    def _first_format(self, text: pl.Series, reading: _Reading) -> tuple[str, int | None] | None:
+        """A format that does read the first value."""
+        guess = self._format_of(text[0], reading.order)
+        if guess is None or len(reading.formats) >= MOST_FORMATS:
+            return None
+        try:
+            return guess if _parse(text[:1], guess[0])[1][0] else None
+        except pl.exceptions.PolarsError:
+            return None
+
     def _read(
         self,
         reading: _Reading,
@@ -136,23 +148,17 @@ class Dates:
         """Apply the format of the first unread value, until no value is left."""
         wall, left = np.empty(len(text), np.int64), np.arange(len(text))
         offsets: np.ndarray | int | None = None
-        rest, tidied = text, False
+        rest = text
         while len(left):
-            guess = self._format_of(rest[0], reading.order)
-            valid, whole = np.zeros(1, bool), rest is text
-            if guess and len(reading.formats) < MOST_FORMATS:
-                try:
-                    if whole and guess[0] not in parsed:  # both orders share a year-first format
-                        parsed[guess[0]] = _parse(rest, guess[0])
-                    ticks, valid = parsed[guess[0]] if whole else _parse(rest, guess[0])
-                except pl.exceptions.PolarsError:
-                    pass
-            if guess is None or not valid[0]:
-                if tidied:
-                    reading.failure = place(left[0]), text[int(left[0])]
-                    return
-                rest, tidied = _tidy(rest), True
-                continue
+            guess = self._first_format(rest, reading)
+            if guess is None and (guess := self._first_format(_tidy(rest[:1]), reading)):
+                rest = _tidy(rest)
+            if guess is None:
+                reading.failure = place(left[0]), text[int(left[0])]
+                return
+            if rest is text and guess[0] not in parsed:  # both orders share a year-first format
+                parsed[guess[0]] = _parse(rest, guess[0])
+            ticks, valid = parsed[guess[0]] if rest is text else _parse(rest, guess[0])
 
             reading.formats[guess[0]] = None
             self.zone_places.setdefault(guess[1] is not None, place(left[0]))
