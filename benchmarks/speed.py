@@ -75,7 +75,7 @@ def losses() -> str:
         loss = UnbiasedMissingLoss(0.6, q)
         works = partial(cross_entropy, z), partial(unbiased, loss, z)
         # In turns, so that both meet the same load on the machine.
-        plain, ours = np.min([[best_time(work, 2) for work in works] for _ in range(4)], axis=0)
+        plain, ours = np.min([[best_time(work, 2) for work in works] for _ in range(8)], axis=0)
         rows.append([q, f"{rate:.0%}", 1000 * ours, 1000 * plain, ours / plain])
     return markdown(["q", "cells with a record", "ms", "linear + cross-entropy, ms", "ratio"], rows)
 
