@@ -8,7 +8,7 @@ import numpy as np
 from .covariates import Covariates
 from .events import Events
 
-WINDOW_ENTRIES = 2**23
+WINDOW_ENTRIES = 2**22
 STREAMING_ENTRIES = 2**20
 DENSE_ABOVE = 0.1  # the share of cells beyond which a window is stored densely
 
