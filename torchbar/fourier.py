@@ -110,13 +110,13 @@ def _sweep(
         cosine, sine = angle.cos().mul_(inverse), angle.sin_().mul_(inverse)
         real = cosine + (1 - inverse)
         norm = torch.addcmul(real * real, sine, sine)
-        log_size, turn = norm.log().mul_(0.5), torch.atan2(sine, real)
+        log2_size, turn = norm.log2().mul_(0.5), torch.atan2(sine, real)  # exp2 is faster than exp
         # The factor's log-derivative, over iw, is 1 - (1 - 1/p) / factor.
         scale = (inverse - 1) / norm
         ratio_real, ratio_imaginary = (scale * real).add_(1), scale.mul_(sine).neg_()
 
         for steps, bits, chunk_nu in chunks:
-            size, phase = bits.times(log_size).exp_(), bits.times(turn).add_(chunk_nu, alpha=w)
+            size, phase = bits.times(log2_size).exp2_(), bits.times(turn).add_(chunk_nu, alpha=w)
             wave_real = torch.cos(phase, out=scratch[: len(phase)]).mul_(size)
             values[steps].sub_(wave_real, alpha=c)
             if mass is not None:
