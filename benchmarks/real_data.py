@@ -1,4 +1,4 @@
-"""Edges found in public data whose true graph is known. Every setting that was tried is here."""
+"""Edges found in public data whose true graph is known."""
 
 import argparse
 from itertools import product
