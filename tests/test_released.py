@@ -1,0 +1,54 @@
+"""Programs and pickles from each release keep working. Add a folder for each; never edit one."""
+
+import pickle
+import runpy
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+import torch
+from polars.testing import assert_frame_equal
+
+from torchbar import filter_events, fit_network, load_network
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("released/*/")), ids=lambda p: p.name)
+def release(request):
+    return request.param
+
+
+def test_the_program_runs(release, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(release / "program.py"))
+    assert (tmp_path / "objects.pickle").exists()
+
+
+def test_the_pickles_give_the_same_answers(release, tmp_path):
+    old = pickle.loads((release / "objects.pickle").read_bytes())
+    answers, network, events = old["answers"], old["network"], old["events"]
+    z = answers["z"]
+
+    for modules in (old, torch.load(release / "modules.pt", weights_only=False)):
+        process = modules["process"]
+        assert modules["loss"](z, process.A, process.nu).item() == pytest.approx(answers["loss"])
+        assert process.sample(5).shape == (5, 2)
+
+    assert torch.equal(events.to_dense(), z) and (~events[10:].watched()).sum() == 4
+    assert events.thin(0.5).times()[1] == np.datetime64("2020-01-02")
+    assert fit_network(events, 0.8).A[1, 0] > 1
+
+    network.save(tmp_path)
+    for copy in (network, load_network(tmp_path), pickle.loads(pickle.dumps(network))):
+        assert_frame_equal(copy.edges(), pl.DataFrame(answers["edges"]))
+        predicted = filter_events(copy, events, 0.8, covariates=old["rain"]).predicted
+        np.testing.assert_allclose(predicted[:20], answers["predicted"], rtol=1e-9)
+
+    estimator = old["estimator"]
+    assert estimator.score(z.numpy()) == pytest.approx(answers["score"])
+    weights = estimator.network_.A
+    np.testing.assert_allclose(estimator.fit(z.numpy()).network_.A, weights, atol=1e-5)
+    assert old["filtered"].log_likelihood < 0 < old["totals"].overall[0]
+    assert old["path"].best.A[1, 0] > 1
