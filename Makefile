@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test lint docs test-oldest
 
 setup: .venv/installed
 
@@ -11,12 +11,23 @@ setup: .venv/installed
 	touch $@
 
 demo: setup
-	$(BIN)/python -m training.fit --config configs/demo.yaml
+	$(BIN)/torchbar fit --config configs/demo.yaml
 
 test: setup
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2
 
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: setup
+	$(BIN)/mkdocs build --strict --quiet
+
+# The suite on the oldest version of each dependency that pyproject.toml allows.
+test-oldest:
+	$(PYTHON) -m venv build/oldest
+	sed -nE 's/^(.* = \[| +)"([a-z-]+)(\[.*\])?>=([0-9.]+).*/\2==\4/p' pyproject.toml \
+		| grep -v setuptools > build/oldest.txt
+	build/oldest/bin/python -m pip install --quiet --constraint build/oldest.txt --editable ".[dev]"
+	OMP_NUM_THREADS=1 build/oldest/bin/python -m pytest --numprocesses 2

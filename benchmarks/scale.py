@@ -79,7 +79,7 @@ def large(folder: Path) -> str:
 def longer(folder: Path) -> str:
     whole, rows = recorded(100, 2_000_000, -4), []
     for events in (whole[:200_000], whole):
-        steps, nodes = np.divmod(events._cells, 100)
+        steps, nodes = np.divmod(events.cells, 100)
         pl.DataFrame({"step": steps, "node": nodes}).write_csv(folder / "log.csv")
         call = best_time(partial(quiet_fit, events, 0.6), 2)
         rows.append([len(events), call, *in_fresh_process("command", folder / "log.csv")])

@@ -15,6 +15,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchbar import UnbiasedMissingLoss, filter_events, smooth_events, thin
+from torchbar.loss.subsets import by_subsets
+from torchbar.loss.subsets_kernel import SubsetKernel
+from torchbar.loss.waves import curved_part
+from torchbar.loss.waves_kernel import WaveKernel
 from torchbar.simulate import random_process
 
 from .common import best_time, dense_case, markdown, quiet_fit, rare_case, seeded
@@ -80,6 +84,26 @@ def losses() -> str:
     return markdown(["q", "cells with a record", "ms", "linear + cross-entropy, ms", "ratio"], rows)
 
 
+def twins() -> str:
+    """What the solver would pay for one row's derivatives, were they left to autograd."""
+    rows = []
+    for route, kind, events in (("subsets", SubsetKernel, 3), ("waves", WaveKernel, 12)):
+        bits = (torch.rand(200, events, generator=seeded(26)) < 0.7).double()
+        p, theta, ones = np.full(events, 0.6), np.full(events + 1, 0.3), np.ones(len(bits))
+        kernel = kind(ones[:, None], bits.numpy(), ones, p, None, "exact")
+        gradient_only = partial(_by_autograd, route, bits, torch.tensor(theta), torch.tensor(p))
+        times = best_time(partial(kernel.estimate, theta, False), 50), best_time(gradient_only, 50)
+        rows.append([route, *(1e6 * each for each in times), times[1] / times[0]])
+    return markdown(["route", "kernel with Hessian, us", "autograd without, us", "ratio"], rows)
+
+
+def _by_autograd(route: str, bits: Tensor, theta: Tensor, p: Tensor) -> None:
+    theta = theta.clone().requires_grad_()
+    row = bits, theta[None, 1:], theta[:1], p
+    value = by_subsets(F.softplus, *row) if route == "subsets" else curved_part(*row, True)
+    value.sum().backward()
+
+
 def inference() -> str:
     rows = []
     for nodes, steps, nu in (
@@ -100,13 +124,18 @@ def inference() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "part", nargs="?", choices=["fits", "losses", "inference"], help="All by default."
+        "part", nargs="?", choices=["fits", "losses", "twins", "inference"], help="All by default."
     )
     parser.add_argument(
         "--peers", type=Path, default=Path("results", "peers"), help="Their environment."
     )
     arguments = parser.parse_args()
-    parts = {"fits": partial(fits, arguments.peers), "losses": losses, "inference": inference}
+    parts = {
+        "fits": partial(fits, arguments.peers),
+        "losses": losses,
+        "twins": twins,
+        "inference": inference,
+    }
     for name in [arguments.part] if arguments.part else parts:
         print(parts[name](), flush=True)
 

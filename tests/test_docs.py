@@ -1,6 +1,5 @@
 """Runs the snippets of the README and the docs, page by page and in order."""
 
-import importlib
 import re
 import shlex
 from pathlib import Path
@@ -8,7 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import torchbar
 from examples import shapes
+from torchbar import plots
+from training.__main__ import main
 from training.cli import NetworkCLI
 
 ROOT = Path(__file__).parents[1]
@@ -30,11 +32,11 @@ def run_commands(text, request):
     for line in text.replace("\\\n", " ").splitlines():
         words = shlex.split(line, comments=True)
         # Several processes have tests of their own.
-        if line.startswith("python -m training.") and "ddp" not in words:
+        if line.startswith("torchbar ") and "ddp" not in words:
             if "homicides.csv" in words:
                 real = request.getfixturevalue("real_data") / "chicago" / "homicides.csv"
                 words[words.index("homicides.csv")] = str(real)
-            importlib.import_module(words[2]).main(words[3:])
+            main(words[1:])
 
 
 @EACH_PAGE
@@ -72,3 +74,8 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs" / "reference.md").read_text(), re.M)
+    assert {*torchbar.__all__, *plots.__all__} <= set(listed)

@@ -1,15 +1,20 @@
 """Learn who influences whom from event logs in which some events went unrecorded."""
 
+import sys
+
+from . import filtering
 from .checks import InputError, TorchbarWarning
 from .events import Events
+from .filtering.filter import filter_events, smooth_events
+from .filtering.forecast import forecast_events, forecast_totals
 from .fit import fit_network
-from .inference import filter_events, forecast_events, forecast_totals, smooth_events
-from .loss import UnbiasedMissingLoss, baseline_inputs
+from .loss.projection import project_l1_ball
+from .loss.unbiased import UnbiasedMissingLoss, baseline_inputs
 from .network import Network, load_network
 from .process import BARProcess, thin
-from .projection import project_l1_ball
 from .reading import read_events
-from .selection import fit_path, sweep_p
+from .selection.path import fit_path
+from .selection.sweep import sweep_p
 
 __all__ = [
     "BARProcess",
@@ -31,3 +36,5 @@ __all__ = [
     "sweep_p",
     "thin",
 ]
+
+sys.modules["torchbar.inference"] = filtering  # where pickles from 0.1.0 look for its results

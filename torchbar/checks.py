@@ -12,7 +12,8 @@ from torch import Tensor
 __all__ = ["InputError", "TorchbarWarning"]
 
 Degree = int | Literal["exact"]
-Fraction = float | Sequence[float] | Mapping[str, float] | np.ndarray | Tensor
+# The fraction of events recorded: a number, one a node, or a mapping from node name.
+Recorded = float | Sequence[float] | Mapping[str, float] | np.ndarray | Tensor
 
 
 class InputError(ValueError):
@@ -59,7 +60,7 @@ def check_degree(q: Any) -> Degree:
     return int(q)
 
 
-def check_fraction(p: Fraction, nodes: Sequence[str] | int | None = None) -> Tensor:
+def check_fraction(p: Recorded, nodes: Sequence[str] | int | None = None) -> Tensor:
     """Return `p` in float64: one value a node if the nodes, or their number, are given."""
     names = [str(i) for i in range(nodes)] if isinstance(nodes, int) else nodes
     if isinstance(p, Mapping):

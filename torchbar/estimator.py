@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .checks import Degree, Fraction
+from .checks import Degree, Recorded
+from .filtering.filter import FilterResult, filter_events
 from .fit import fit_network
-from .inference import FilterResult, filter_events
-from .options import Options
+from .solver.options import Options
 
 try:
     from sklearn.base import BaseEstimator
@@ -29,7 +29,7 @@ class NetworkEstimator(BaseEstimator):
 
     def __init__(
         self,
-        p: Fraction,
+        p: Recorded,
         q: Degree = Options.q,
         lags: int = Options.lags,
         penalty: str = Options.penalty,

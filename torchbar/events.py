@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .checks import Fraction, InputError, check_fraction, listing
+from .checks import InputError, Recorded, check_fraction, listing
 from .clock import Clock
 from .process import thin
 from .storage import PathLike, load_archive, save_archive
@@ -17,6 +17,7 @@ __all__ = ["Events"]
 
 CELLS_AT_ONCE = 2**20
 FORMAT_VERSION = 1
+FORMER_NAMES = {"_cells": "cells", "_trials": "origins", "_gaps": "gaps", "_clock": "clock"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,18 +33,23 @@ class Events:
         summary: How the source was understood: rows read, rows dropped and why, events merged.
     """
 
-    _cells: np.ndarray  # step * M + node, ascending
+    # The other fields are the storage that torchbar's modules share, and no part of its interface.
+    cells: np.ndarray  # step * M + node, ascending
     num_steps: int
     nodes: list[str]
-    _trials: np.ndarray = field(default_factory=lambda: np.zeros((1, 2), np.int64))  # step, bin
-    _gaps: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), np.int64))  # node, from, to
-    _clock: Clock | None = None
+    # The first step and the first bin of each trial.
+    origins: np.ndarray = field(default_factory=lambda: np.zeros((1, 2), np.int64))
+    gaps: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), np.int64))  # node, from, to
+    clock: Clock | None = None
     summary: dict[str, Any] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({FORMER_NAMES.get(name, name): value for name, value in state.items()})
 
     def __repr__(self) -> str:
         return (
             f"Events({self.num_steps:,} steps, {len(self.nodes):,} nodes, "
-            f"{len(self._cells):,} occupied cells)"
+            f"{len(self.cells):,} occupied cells)"
         )
 
     def __len__(self) -> int:
@@ -54,85 +60,93 @@ class Events:
             raise TypeError("Events are indexed by a block of time, such as events[:600].")
         start, stop, _ = steps.indices(self.num_steps)
         stop = max(start, stop)
-        firsts = self._trials[:, 0]
+        firsts = self.origins[:, 0]
         firsts = np.r_[start, firsts[(firsts > start) & (firsts < stop)]]
-        gaps = self._gaps[(self._gaps[:, 1] < stop) & (self._gaps[:, 2] > start)]
+        gaps = self.gaps[(self.gaps[:, 1] < stop) & (self.gaps[:, 2] > start)]
         return replace(
             self,
-            _cells=self._between(start, stop),
+            cells=cells_between(self, start, stop),
             num_steps=stop - start,
-            _trials=np.c_[firsts - start, self._bins(firsts)],
-            _gaps=np.c_[gaps[:, 0], gaps[:, 1:].clip(start, stop) - start],
+            origins=np.c_[firsts - start, bins_at(self, firsts)],
+            gaps=np.c_[gaps[:, 0], gaps[:, 1:].clip(start, stop) - start],
         )
 
     def to_dense(self, dtype: torch.dtype = torch.float32) -> Tensor:
         """The `(T, M)` raster of 0 and 1. Cells that were not watched are 0: see `watched`."""
         dense = torch.zeros(self.num_steps * len(self.nodes), dtype=dtype)
-        dense[torch.tensor(self._cells)] = 1
+        dense[torch.tensor(self.cells)] = 1
         return dense.view(self.num_steps, len(self.nodes))
 
     def watched(self) -> Tensor:
         """A `(T, M)` mask that is False where a node was not watched."""
         watched = np.ones((self.num_steps, len(self.nodes)), bool)
-        for node, start, stop in self._gaps.tolist():
+        for node, start, stop in self.gaps.tolist():
             watched[start:stop, node] = False
         return torch.from_numpy(watched)
 
     def trials(self) -> list["Events"]:
         """The separate stretches of time, which no transition crosses."""
-        bounds = [*self._trials[:, 0].tolist(), self.num_steps]
-        return [self[bounds[i] : bounds[i + 1]] for i in range(len(self._trials))]
+        bounds = [*self.origins[:, 0].tolist(), self.num_steps]
+        return [self[bounds[i] : bounds[i + 1]] for i in range(len(self.origins))]
 
     def times(self) -> np.ndarray:
         """When each bin starts: dates, numbers in the file's unit, or else step numbers."""
-        bins = self._bins(np.arange(self.num_steps))
-        return bins if self._clock is None else self._clock.starts(bins)
+        bins = bins_at(self, np.arange(self.num_steps))
+        return bins if self.clock is None else self.clock.starts(bins)
 
-    def thin(self, p: Fraction, generator: torch.Generator | None = None) -> "Events":
+    def thin(self, p: Recorded, generator: torch.Generator | None = None) -> "Events":
         """Hide events on purpose, as `torchbar.thin` does."""
         fractions = check_fraction(p, self.nodes)
-        kept = [self._cells[:0]]
-        for cells in self._chunks():
+        kept = [self.cells[:0]]
+        for cells in _chunks(self):
             chances = fractions[torch.from_numpy(cells % len(self.nodes))]
             kept.append(cells[thin(torch.ones(len(cells)).bool(), chances, generator).numpy()])
-        return replace(self, _cells=np.concatenate(kept))
+        return replace(self, cells=np.concatenate(kept))
 
-    def _chunks(self) -> Iterator[np.ndarray]:
-        for start in range(0, len(self._cells), CELLS_AT_ONCE):
-            yield np.asarray(self._cells[start : start + CELLS_AT_ONCE])
 
-    def _counts(self) -> np.ndarray:
-        size = len(self.nodes)
-        counts = (np.bincount(cells % size, minlength=size) for cells in self._chunks())
-        return sum(counts, np.zeros(size, np.int64))
+def _chunks(events: Events) -> Iterator[np.ndarray]:
+    for start in range(0, len(events.cells), CELLS_AT_ONCE):
+        yield np.asarray(events.cells[start : start + CELLS_AT_ONCE])
 
-    def _between(self, start: int, stop: int) -> np.ndarray:
-        """The cells of a block of steps, counted from its start."""
-        size = len(self.nodes)
-        low, high = np.searchsorted(self._cells, [start * size, stop * size])
-        return np.asarray(self._cells[low:high]) - start * size if start else self._cells[low:high]
 
-    def _bins(self, steps: np.ndarray) -> np.ndarray:
-        trial = np.searchsorted(self._trials[:, 0], steps, side="right") - 1
-        return steps - self._trials[trial, 0] + self._trials[trial, 1]
+def cells_by_node(events: Events) -> np.ndarray:
+    """How many occupied cells each node has."""
+    size = len(events.nodes)
+    counts = (np.bincount(cells % size, minlength=size) for cells in _chunks(events))
+    return sum(counts, np.zeros(size, np.int64))
 
-    def _labels(self, steps: np.ndarray) -> list[str]:
-        bins = self._bins(steps)
-        return [str(b) for b in bins] if self._clock is None else self._clock.labels(bins)
+
+def cells_between(events: Events, start: int, stop: int) -> np.ndarray:
+    """The cells of a block of steps, counted from its start."""
+    size = len(events.nodes)
+    low, high = np.searchsorted(events.cells, [start * size, stop * size])
+    return np.asarray(events.cells[low:high]) - start * size if start else events.cells[low:high]
+
+
+def bins_at(events: Events, steps: np.ndarray) -> np.ndarray:
+    """Where steps lie on the clock, which each trial may enter at a bin of its own."""
+    trial = np.searchsorted(events.origins[:, 0], steps, side="right") - 1
+    return steps - events.origins[trial, 0] + events.origins[trial, 1]
+
+
+def labels_at(events: Events, steps: np.ndarray) -> list[str]:
+    bins = bins_at(events, steps)
+    return [str(b) for b in bins] if events.clock is None else events.clock.labels(bins)
 
 
 def save_events(events: Events, path: PathLike) -> None:
-    clock = events._clock and events._clock.to_json()
+    clock = events.clock and events.clock.to_json()
     facts = {"num_steps": events.num_steps, "nodes": events.nodes, "summary": events.summary}
-    arrays = {"cells": events._cells, "trials": events._trials, "gaps": events._gaps}
+    arrays = {"cells": events.cells, "trials": events.origins, "gaps": events.gaps}
     save_archive(path, "events", FORMAT_VERSION, facts | {"clock": clock}, arrays)
 
 
 def load_events(path: PathLike) -> Events:
     facts, arrays = load_archive(path, "events", FORMAT_VERSION)
     clock = facts.pop("clock")
-    facts.update((f"_{name}", values) for name, values in arrays.items())
-    return Events(**facts, _clock=clock and Clock.from_json(clock))
+    arrays["origins"] = arrays.pop("trials")
+    facts |= arrays
+    return Events(**facts, clock=clock and Clock.from_json(clock))
 
 
 def runs_of(cells: np.ndarray, num_nodes: int) -> np.ndarray:
@@ -190,7 +204,7 @@ def from_raster(raster: Any, *, counts: bool = False, name: str = "data") -> Eve
         raise InputError(f"{name} must hold {advice}, but step {step} of node {node} is {value:g}.")
     gaps, cells = runs_of(cells[missing], size), cells[~missing]
     summary = {"counts": np.bincount(cells % size, values[~missing], size)} if counts else {}
-    return Events(cells, steps, nodes, _gaps=gaps, summary=summary)
+    return Events(cells, steps, nodes, gaps=gaps, summary=summary)
 
 
 def _nonzero_cells(raster: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -212,10 +226,10 @@ def select_nodes(events: Events, names: list[str]) -> Events:
         return events
     position = {name: index for index, name in enumerate(names)}
     lookup = np.array([position.get(name, -1) for name in events.nodes])
-    steps, nodes = np.divmod(events._cells, len(lookup))
+    steps, nodes = np.divmod(events.cells, len(lookup))
     cells = np.sort((steps * len(names) + lookup[nodes])[lookup[nodes] >= 0])
-    gaps = np.c_[lookup[events._gaps[:, 0]], events._gaps[:, 1:]]
-    return replace(events, _cells=cells, nodes=names, _gaps=gaps[gaps[:, 0] >= 0])
+    gaps = np.c_[lookup[events.gaps[:, 0]], events.gaps[:, 1:]]
+    return replace(events, cells=cells, nodes=names, gaps=gaps[gaps[:, 0] >= 0])
 
 
 def join_trials(parts: Sequence[Events]) -> Events:
@@ -228,29 +242,12 @@ def join_trials(parts: Sequence[Events]) -> Events:
             )
     firsts = np.cumsum([0, *(part.num_steps for part in parts)])
     placed = list(zip(parts, firsts.tolist(), strict=False))
-    clocks = {part._clock for part in parts}
+    clocks = {part.clock for part in parts}
     return Events(
-        np.concatenate([part._cells + first * len(nodes) for part, first in placed]),
+        np.concatenate([part.cells + first * len(nodes) for part, first in placed]),
         int(firsts[-1]),
         nodes,
-        np.concatenate([np.add(part._trials, [first, 0]) for part, first in placed]),
-        np.concatenate([np.add(part._gaps, [0, first, first]) for part, first in placed]),
+        np.concatenate([np.add(part.origins, [first, 0]) for part, first in placed]),
+        np.concatenate([np.add(part.gaps, [0, first, first]) for part, first in placed]),
         clocks.pop() if len(clocks) == 1 else None,
     )
-
-
-def as_events(data: Any) -> Events:
-    """Accept `Events`, a raster, a table with one column a node, or a list of them as trials."""
-    if isinstance(data, Events):
-        return data
-    if hasattr(data, "columns"):
-        from .reading import read_events
-
-        return read_events(data)
-    if isinstance(data, list | tuple) and not data:
-        raise InputError("data is an empty list. Give at least one trial.")
-    if getattr(data, "ndim", 0) == 3 or (
-        isinstance(data, list | tuple) and (isinstance(data[0], Events) or np.ndim(data[0]) == 2)
-    ):
-        return join_trials([as_events(trial) for trial in data])
-    return from_raster(data)

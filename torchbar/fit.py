@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 
-from .checks import Degree, Fraction, warn
-from .events import as_events
+from .checks import Degree, Recorded, warn
+from .data.sources import as_events
 from .network import Network
-from .options import Options
+from .solver.options import Options
 
 if TYPE_CHECKING:
-    from .solver import Solver
+    from .solver.solver import Solver
 
 __all__ = ["fit_network"]
 
 
 def fit_network(
     data: Any,
-    p: Fraction,
+    p: Recorded,
     q: Degree = Options.q,
     lags: int = Options.lags,
     penalty: str = Options.penalty,
@@ -77,29 +77,29 @@ def fit_network(
 
 def solve(data: Any, options: Options, streaming: bool = False) -> Network:
     """Fit, and leave the warnings on the network for the caller to raise."""
-    from .objective import Objective  # these load SciPy, which the loss alone does not need
-    from .solver import Solver
+    from .solver.problem import Problem  # these load SciPy, which the loss alone does not need
+    from .solver.solver import Solver
 
-    solver = Solver(Objective(as_events(data), options, streaming))
-    solver.run(solver.objective)
+    solver = Solver(Problem(as_events(data), options, streaming))
+    solver.run(solver.problem.stream)
     return to_network(solver)
 
 
 def to_network(solver: "Solver") -> Network:
-    from .diagnosis import doubts_about_data, doubts_about_fit
-    from .uncertainty import measure_uncertainty
+    from .evidence.diagnosis import doubts_about_data, doubts_about_fit
+    from .evidence.uncertainty import measure_uncertainty
 
-    objective, design = solver.objective, solver.design
+    problem, design = solver.problem, solver.design
     A, nu, covariate_weights = (torch.tensor(values) for values in solver.parameters())
     return Network(
         A=A,
         nu=nu,
-        nodes=list(objective.nodes),
+        nodes=list(problem.nodes),
         p=torch.tensor(design.p),
-        covariates=objective.covariates.names,
+        covariates=problem.stream.covariates.names,
         covariate_weights=covariate_weights,
-        calendar=objective.covariates.terms,
+        calendar=problem.stream.covariates.terms,
         converged=solver.finished and not solver.diverged().any(),
-        warnings=[*doubts_about_data(objective), *doubts_about_fit(solver)],
-        _pending=partial(measure_uncertainty, solver),
+        warnings=[*doubts_about_data(problem), *doubts_about_fit(solver)],
+        evidence=partial(measure_uncertainty, solver),
     )

@@ -24,6 +24,7 @@ __all__ = ["Network", "load_network"]
 FILE_NAME = "network.npz"
 FORMAT_VERSION = 1
 TENSORS = ("A", "nu", "p", "covariate_weights")
+FORMER_NAMES = {"_pending": "evidence"}
 FACTS = ("nodes", "covariates", "calendar", "converged", "warnings")
 
 
@@ -35,6 +36,23 @@ class Uncertainty:
     standard_errors: np.ndarray
     p_values: np.ndarray
     tested: np.ndarray
+
+
+class LagKey(int):
+    """A lag as the key of an edge. GraphML takes `str(key)` for an id, which must be unique."""
+
+    label: str
+
+    def __new__(cls, lag: int, label: str = "") -> "LagKey":
+        key = super().__new__(cls, lag)
+        key.label = label
+        return key
+
+    def __str__(self) -> str:
+        return self.label
+
+    def __format__(self, spec: str) -> str:
+        return format(int(self), spec)
 
 
 @dataclass(eq=False, repr=False)
@@ -62,14 +80,17 @@ class Network:
     calendar: list[str]
     converged: bool
     warnings: list[str]
-    _pending: Uncertainty | Callable[[], Uncertainty] = field(kw_only=True)
+    evidence: Uncertainty | Callable[[], Uncertainty] = field(kw_only=True)
 
     def __repr__(self) -> str:
         edges = int(self.A.count_nonzero())
         return f"Network({len(self.nodes)} nodes, {edges} edges, lags={self.lags})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_pending": self._uncertainty}
+        return vars(self) | {"evidence": self._uncertainty}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({FORMER_NAMES.get(name, name): value for name, value in state.items()})
 
     @property
     def lags(self) -> int:
@@ -83,9 +104,9 @@ class Network:
     @property
     def _uncertainty(self) -> Uncertainty:
         # It costs a pass over the data, which sweeps and searches have no use for.
-        if callable(self._pending):
-            self._pending = self._pending()
-        return self._pending
+        if callable(self.evidence):
+            self.evidence = self.evidence()
+        return self.evidence
 
     @property
     def standard_errors(self) -> Tensor:
@@ -123,7 +144,7 @@ class Network:
         """
         import polars as pl
 
-        keep, (low, high) = self._reported(fdr), self.intervals()
+        keep, (low, high) = reported(self, fdr), self.intervals()
         numbers = {
             "weight": self.A,
             "standard_error": self.standard_errors,
@@ -133,22 +154,8 @@ class Network:
             "q_value": self._q_values,
         }
         columns = {name: np.asarray(values)[keep] for name, values in numbers.items()}
-        table = self._pairs(keep).with_columns(**columns)
+        table = pair_table(self.nodes, keep).with_columns(**columns)
         return table.sort(pl.col("weight").abs(), descending=True, maintain_order=True)
-
-    def _reported(self, fdr: float | None) -> np.ndarray:
-        edges = self.A.numpy() != 0
-        return edges if fdr is None else edges & (self._q_values <= check_share(fdr, "fdr", 0.1))
-
-    def _pairs(self, mask: np.ndarray) -> "pl.DataFrame":
-        import polars as pl
-
-        targets, columns = np.nonzero(mask)
-        lags, sources = np.divmod(columns, len(self.nodes))
-        names = pl.Series(self.nodes, dtype=pl.String)
-        return pl.DataFrame(
-            {"source": names.gather(sources), "target": names.gather(targets), "lag": lags + 1}
-        )
 
     def to_networkx(self, fdr: float | None = None) -> "networkx.DiGraph":
         """The edges as a `DiGraph`, or with several lags a `MultiDiGraph` keyed by lag."""
@@ -160,8 +167,8 @@ class Network:
         graph = networkx.DiGraph() if self.lags == 1 else networkx.MultiDiGraph()
         for node, nu in zip(self.nodes, self.nu.tolist(), strict=True):
             graph.add_node(node, nu=nu)
-        for edge in self.edges(fdr).iter_rows(named=True):
-            key = () if self.lags == 1 else (edge["lag"],)
+        for number, edge in enumerate(self.edges(fdr).iter_rows(named=True)):
+            key = () if self.lags == 1 else (LagKey(edge["lag"], f"e{number}"),)
             graph.add_edge(edge.pop("source"), edge.pop("target"), *key, **edge)
         return graph
 
@@ -172,15 +179,34 @@ class Network:
         save_archive(_file_at(path), "network", FORMAT_VERSION, facts, arrays)
 
 
+def reported(network: Network, fdr: float | None) -> np.ndarray:
+    """A mask of the edges that `network.edges(fdr)` lists."""
+    edges = network.A.numpy() != 0
+    return edges if fdr is None else edges & (network._q_values <= check_share(fdr, "fdr", 0.1))
+
+
+def pair_table(nodes: list[str], mask: np.ndarray) -> "pl.DataFrame":
+    """The source, target and lag of each entry of a mask that is indexed like `A`."""
+    import polars as pl
+
+    targets, columns = np.nonzero(mask)
+    lags, sources = np.divmod(columns, len(nodes))
+    names = pl.Series(nodes, dtype=pl.String)
+    return pl.DataFrame(
+        {"source": names.gather(sources), "target": names.gather(targets), "lag": lags + 1}
+    )
+
+
 def load_network(path: PathLike) -> Network:
     """Open a saved network, or the one in a run's folder."""
     facts, arrays = load_archive(_file_at(path), "network", FORMAT_VERSION)
     try:
         facts.update((name, torch.from_numpy(arrays.pop(name))) for name in TENSORS)
-        return Network(**facts, _pending=Uncertainty(**arrays))
+        return Network(**facts, evidence=Uncertainty(**arrays))
     except (KeyError, TypeError):
         raise InputError(f"{path} is damaged: parts of the network are missing.") from None
 
 
 def _file_at(path: PathLike) -> Path:
-    return Path(path, FILE_NAME) if Path(path).is_dir() else Path(path)
+    path = Path(path).expanduser()
+    return path / FILE_NAME if path.is_dir() else path

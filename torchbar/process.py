@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .checks import (
-    Fraction,
     InputError,
+    Recorded,
     check_binary,
     check_count,
     check_fraction,
@@ -151,7 +151,7 @@ def _uniform(shape: Sequence[int], generator: torch.Generator | None, like: Tens
     return torch.rand(tuple(shape), generator=generator, dtype=dtype, device=like.device)
 
 
-def thin(x: Tensor, p: Fraction, generator: torch.Generator | None = None) -> Tensor:
+def thin(x: Tensor, p: Recorded, generator: torch.Generator | None = None) -> Tensor:
     """Keep each event of `x`, shaped `(*, T, M)`, with probability `p`: a number or one a node.
 
     Example:

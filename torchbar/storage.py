@@ -15,22 +15,31 @@ import numpy as np
 from .checks import InputError
 
 PathLike = str | os.PathLike[str]
+DAMAGED_ZIP = zipfile.BadZipFile, zlib.error
+
+
+@contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Put `path` in the errors of a write. Those from a full disk name no file."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     """Open a file that takes the place of `path` only once it is complete."""
-    path = Path(path)
+    path = Path(path).expanduser()
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+        with naming(path):
+            with partial.open("wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -51,14 +60,15 @@ def save_archive(
 def load_archive(
     path: PathLike, kind: str, version: int
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    if not Path(path).is_file():
+    path = Path(path).expanduser()
+    if not path.is_file():
         raise InputError(f"There is no saved {kind} at {path}.")
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             arrays = dict(archive)
         facts = json.loads(arrays.pop("header").item())
         found_format, found_version = facts.pop("format"), facts.pop("version")
-    except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+    except (ValueError, KeyError, EOFError, NotImplementedError, *DAMAGED_ZIP):
         raise InputError(f"{path} is cut short, damaged, or not a saved {kind}.") from None
     if found_format != f"torchbar.{kind}":
         raise InputError(f"{path} holds {found_format}, not a saved {kind}.")

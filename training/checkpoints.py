@@ -2,29 +2,35 @@
 
 import io
 import pickle
+import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from torchbar import InputError
-from torchbar.storage import check_version, replacing
+from torchbar.solver.scoring import Scorer
+from torchbar.storage import DAMAGED_ZIP, check_version, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LAST = Path("checkpoints", "last.ckpt")
 
 
-def stamp(checkpoint: dict[str, Any], identity: dict[str, Any]) -> None:
-    checkpoint["torchbar"] = {"version": FORMAT_VERSION, "identity": identity}
+def stamp(checkpoint: dict[str, Any], **facts: Any) -> None:
+    checkpoint["torchbar"] = {"version": FORMAT_VERSION, **facts}
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
     if not Path(path).is_file():
         raise InputError(f"There is no checkpoint at {path}. A run keeps its own in {LAST}.")
     try:
+        with zipfile.ZipFile(path) as archive:  # torch itself ignores the checksums
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         version = checkpoint["torchbar"]["version"]
     except (
@@ -35,6 +41,7 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
         TypeError,
         ValueError,
         pickle.PickleError,
+        *DAMAGED_ZIP,
     ):
         raise InputError(
             f"{path} is cut short, damaged, or not a torchbar checkpoint. Start afresh, without "
@@ -45,6 +52,10 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
 
 
 def check_resumable(checkpoint: dict[str, Any], identity: dict[str, Any]) -> None:
+    if "optimizer_states" not in checkpoint:
+        raise InputError(
+            f"The checkpoint holds weights only, so it cannot be resumed. Use the run's {LAST}."
+        )
     for name, before in checkpoint["torchbar"]["identity"].items():
         if before != identity[name]:
             change = f"{name} = {_brief(before)}, but this run has {_brief(identity[name])}"
@@ -52,6 +63,18 @@ def check_resumable(checkpoint: dict[str, Any], identity: dict[str, Any]) -> Non
                 f"The checkpoint was fitted with {'other data' if name == 'data' else change}. "
                 "Resume with the config.yaml of its run, or start afresh without --ckpt_path."
             )
+
+
+def scorer_in(checkpoint: dict[str, Any]) -> Scorer | None:
+    """The fitted parameters. Version 1 kept no weights of covariates outside the optimizer."""
+    if fitted := checkpoint["torchbar"].get("fitted"):
+        return Scorer(**{k: v if k == "q" else v.cpu().numpy() for k, v in fitted.items()})
+    settings = checkpoint["hyper_parameters"]
+    if settings["covariates"] or settings["calendar"]:
+        return None
+    A, nu = (checkpoint["state_dict"][f"process.{name}"].cpu().numpy() for name in ("A", "nu"))
+    p = np.array(checkpoint["torchbar"]["identity"]["p"])
+    return Scorer(A, nu, np.zeros((len(A), 0)), p, settings["q"], np.arange(len(A)))
 
 
 def _brief(value: Any) -> str:
@@ -76,7 +99,10 @@ class WholeFiles(TorchCheckpointIO):
 class KeepLast(Checkpoint):
     """Parameters change only between passes, so however a run dies it loses one pass at most."""
 
+    def __init__(self) -> None:
+        self.folder = Path()  # only the first rank writes, and only it is told where
+
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        trainer.save_checkpoint(Path(trainer.log_dir or ".", LAST), weights_only=False)
+        trainer.save_checkpoint(self.folder / LAST, weights_only=False)
 
     on_train_epoch_end = on_train_start

@@ -1,27 +1,28 @@
 """Builds the data, the model and the trainer from a config, and gives the run its folder."""
 
-import itertools
 import logging
 import os
+import re
 import warnings
+from argparse import RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
+from jsonargparse import DefaultHelpFormatter
 from pytorch_lightning.callbacks import ProgressBar
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
-from pytorch_lightning.loggers import TensorBoardLogger
-from pytorch_lightning.utilities import rank_zero_only
 
 from torchbar import InputError
 from torchbar.storage import check_version, write_text
 
 from .checkpoints import KeepLast, WholeFiles
-from .command import CONFIG_VERSION, parser_options, with_configs_found
+from .command import CONFIG_VERSION, parser_options, with_configs_read
 from .data import EventData
 from .module import NetworkModule
 from .progress import PassBar
+from .run import RunLogger, claim_folder
 
 TRAINER_DEFAULTS = {
     "accelerator": "cpu",
@@ -32,6 +33,7 @@ TRAINER_DEFAULTS = {
     "use_distributed_sampler": False,
     "log_every_n_steps": 1,
 }
+USAGE = "%(prog)s [--config FILE] [--SECTION.KEY VALUE ...]"
 NEEDLESS_ADVICE = (
     "does not have many workers",
     "sync_dist=True",
@@ -39,37 +41,12 @@ NEEDLESS_ADVICE = (
     "Total length of `list` across ranks is zero",
     "treespec, LeafSpec",
     "GPU available but not used",
-    "Glyph .* missing from font",
     "JsonargparseDeprecationWarning|will be removed in v5",
 )
 
 
-class RunLogger(TensorBoardLogger):
-    """Claims its folder by creating it, so that runs started together never share one."""
-
-    @property
-    def version(self) -> int | str:
-        if self._version is None and getattr(rank_zero_only, "rank", 0) == 0:
-            root = Path(self.root_dir)
-            root.mkdir(parents=True, exist_ok=True)
-            for number in itertools.count(self._get_next_version()):
-                try:
-                    (root / f"version_{number}").mkdir()
-                except FileExistsError:
-                    continue
-                self._version = number
-                break
-        return self._version or 0
-
-
-class SaveConfig(pl.Callback):
-    def __init__(self, text: str) -> None:
-        self.text, self.folder = text, Path()
-
-    def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self.folder = Path(trainer.log_dir or ".")  # every rank has to ask
-        if trainer.is_global_zero:
-            write_text(self.folder / "config.yaml", self.text)
+class HelpFormatter(DefaultHelpFormatter, RawDescriptionHelpFormatter):
+    """Keeps the lines of the description."""
 
 
 class NetworkCLI(LightningCLI):
@@ -81,23 +58,31 @@ class NetworkCLI(LightningCLI):
         logging.getLogger("lightning_fabric").setLevel(logging.WARNING)
         for advice in (*NEEDLESS_ADVICE, "args parameter is intended"):
             warnings.filterwarnings("ignore", f"(?s).*({advice})")
+        help_options = {"prog": prog, "usage": USAGE, "description": description}
         super().__init__(
             NetworkModule,
             EventData,
-            args=with_configs_found(arguments),
+            args=with_configs_read(arguments),
             run=False,
             auto_configure_optimizers=False,
             save_config_callback=None,
             seed_everything_default=False,
-            trainer_defaults=TRAINER_DEFAULTS,
-            parser_kwargs=parser_options() | {"prog": prog, "description": description},
+            parser_kwargs=parser_options() | help_options | {"formatter_class": HelpFormatter},
             load_from_checkpoint_support=False,
         )
 
-    @property
-    def folder(self) -> Path:
-        """The run's folder, once the fit has started."""
-        return self.saver.folder
+    def open_run(self) -> Path:
+        """Claim a folder for the run and put its config there. Only the first rank calls this."""
+        folder = self.keeper.folder = claim_folder(self.trainer)
+        write_text(folder / "config.yaml", self.config_text)
+        return folder
+
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        """As Lightning does, but with its own section last."""
+        parser.add_lightning_class_args(EventData, "data")
+        parser.add_lightning_class_args(NetworkModule, "model")
+        parser.add_lightning_class_args(pl.Trainer, "trainer")
+        parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()})
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
@@ -114,27 +99,30 @@ class NetworkCLI(LightningCLI):
     def before_instantiate_classes(self) -> None:
         check_version("The config", self.config.version, CONFIG_VERSION)
         # The saved config has to work from any folder.
-        for key in ("data.path", "model.covariates"):
+        for key in ("data.path", "model.covariates", "trainer.default_root_dir", "ckpt_path"):
             if paths := self.config[key]:
-                self.config[key] = (
-                    _absolute(paths) if isinstance(paths, str) else [*map(_absolute, paths)]
-                )
+                many = isinstance(paths, list)
+                self.config[key] = [*map(_absolute, paths)] if many else _absolute(paths)
 
     def instantiate_trainer(self, **kwargs: Any) -> pl.Trainer:
         settings = self.config_init.trainer
         if settings.logger in (None, True):
-            root = settings.default_root_dir or os.curdir
-            settings.logger = RunLogger(root, default_hp_metric=False)
+            settings.logger = RunLogger(settings.default_root_dir or os.curdir)
+        if re.search("spawn|fork|notebook", str(self.config.trainer.strategy)):
+            raise InputError(
+                "trainer.strategy would leave the fit behind in its workers. Use 'ddp'."
+            )
         if settings.precision not in (None, 32, "32", "32-true"):
             raise InputError(
                 "The solver always works in float64, so leave trainer.precision unset."
             )
         resolved = self.config.clone()
         resolved.ckpt_path = None
-        self.saver = SaveConfig(self.parser.dump(resolved, format="yaml"))
-        callbacks = settings.callbacks = [*_listed(settings.callbacks), self.saver]
+        self.config_text = self.parser.dump(resolved, format="yaml")
+        self.keeper = KeepLast()
+        callbacks = settings.callbacks = _listed(settings.callbacks)
         if settings.enable_checkpointing is not False:
-            callbacks.append(KeepLast())
+            callbacks.append(self.keeper)
         has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
         if settings.enable_progress_bar is not False and not has_bar:
             callbacks.append(PassBar())

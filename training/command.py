@@ -1,5 +1,6 @@
 """What the commands share: config files, and errors as short messages."""
 
+import os
 import re
 import sys
 import warnings
@@ -17,6 +18,7 @@ from torchbar import InputError, TorchbarWarning
 from torchbar.storage import check_version
 
 CONFIG_VERSION = 1
+SECTIONS = "data", "model", "trainer"
 
 
 class PlainLoader(yaml.SafeLoader):
@@ -35,6 +37,12 @@ for _tag, _pattern in {
     PlainLoader.add_implicit_resolver(
         f"tag:yaml.org,2002:{_tag}", re.compile(f"({_pattern})$"), None
     )
+
+
+class PlainDumper(yaml.SafeDumper):
+    """Writes what `PlainLoader` reads back unchanged."""
+
+    yaml_implicit_resolvers = PlainLoader.yaml_implicit_resolvers
 
 
 def load_yaml(text: str) -> Any:
@@ -57,20 +65,36 @@ def read_config(path: Path) -> dict[str, Any]:
     return config
 
 
-def with_configs_found(arguments: Sequence[str]) -> list[str]:
-    """Check each `--config`. A name that is no file here may be one that ships with torchbar."""
+def with_configs_read(arguments: Sequence[str]) -> list[str]:
+    """Put each config in place of its name: jsonargparse would use the locale's encoding.
+
+    A name that is no file here may be one that ships with torchbar.
+    """
     arguments = [part for each in arguments for part in _split_config(each)]
     for index in range(1, len(arguments)):
-        if arguments[index - 1] in ("--config", "-c"):
-            path = _find_config(Path(arguments[index]))
-            if path.is_file():  # a pipe can be read only once
-                read_config(path)
-            arguments[index] = str(path)
+        flag, value = arguments[index - 1].lstrip("-"), arguments[index]
+        if flag in ("config", "c") and flag != arguments[index - 1]:
+            path = _find_config(Path(value).expanduser())
+            config = read_config(path)
+            config |= {k: _section(config[k], path.parent) for k in SECTIONS if k in config}
+        elif flag in SECTIONS and flag != arguments[index - 1]:
+            config = _section(value, Path())
+        else:
+            continue
+        if isinstance(config, dict):
+            arguments[index] = yaml.dump(config, Dumper=PlainDumper, sort_keys=False)
     return arguments
 
 
+def _section(value: Any, folder: Path) -> Any:
+    """A section may be the name of a file that holds it."""
+    path = os.path.join(folder, os.path.expanduser(value)) if isinstance(value, str) else ""
+    return read_config(Path(path)) if os.path.isfile(path) else value
+
+
 def _split_config(argument: str) -> list[str]:
-    return argument.split("=", 1) if argument.startswith("--config=") else [argument]
+    flags = tuple(f"--{name}=" for name in ("config", *SECTIONS))
+    return argument.split("=", 1) if argument.startswith(flags) else [argument]
 
 
 def _find_config(path: Path) -> Path:
@@ -107,6 +131,16 @@ def _shorten(message: str) -> str:
         types = re.sub(r"<class '(\w+)'>|typing\.", r"\1", mismatch[2]).replace("NoneType", "null")
         return f"{mismatch[1]} cannot be {mismatch[3]!r}. It takes one of {types}."
     return message
+
+
+@contextmanager
+def printing_warnings() -> Iterator[None]:
+    """Print each of torchbar's warnings once, in place of the many that a missing font gives."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TorchbarWarning)
+        yield
+    ours = (str(each.message) for each in caught if each.category is TorchbarWarning)
+    print_warnings(list(dict.fromkeys(ours)))
 
 
 def print_warnings(messages: Sequence[str]) -> None:

@@ -3,6 +3,7 @@
 import tempfile
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from torch.utils.data import DataLoader, Dataset
 
 from torchbar import BARProcess, Events, InputError, read_events
 from torchbar.checks import check_count
-from torchbar.covariates import Covariates
+from torchbar.data.covariates import Covariates
+from torchbar.data.windows import Window, cut_window, join_windows, window_length
 from torchbar.events import from_raster
 from torchbar.simulate import random_process
-from torchbar.windows import Window, cut_window, join_windows, window_length
+from torchbar.storage import naming
 
 
 @dataclass
@@ -171,9 +173,10 @@ class EventData(pl.LightningDataModule):
 
 def _on_disk(events: Events) -> Events:
     """The file has no name and dies with the process, so it is never shared and never stale."""
-    if not len(events._cells):
+    if not len(events.cells):
         return events
-    with tempfile.TemporaryFile() as file:
-        file.write(events._cells.data)
+    place = Path(tempfile.gettempdir(), "(a temporary file; TMPDIR chooses the folder)")
+    with naming(place), tempfile.TemporaryFile() as file:
+        file.write(events.cells.data)
         file.flush()
-        return replace(events, _cells=np.memmap(file, np.int64, mode="r"))
+        return replace(events, cells=np.memmap(file, np.int64, mode="r"))

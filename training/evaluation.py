@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchbar import Events, InputError, Network, filter_events
-from torchbar.covariates import Covariates
+from torchbar.data.covariates import Covariates
 from torchbar.fit import solve
-from torchbar.options import Options
-from torchbar.selection import compare_guesses
+from torchbar.selection.sweep import compare_guesses
+from torchbar.solver.options import Options
 
 FDR = 0.1
 HELD_OUT_SHARE = 0.2

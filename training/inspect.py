@@ -1,10 +1,12 @@
-"""Show how the data is understood, without fitting: python -m training.inspect --config FILE"""
+"""Show how the data is understood, without fitting: torchbar inspect --config FILE"""
 
 import sys
 from collections.abc import Sequence
 
 import numpy as np
 from pytorch_lightning.cli import LightningArgumentParser
+
+from torchbar.events import cells_by_node
 
 from .cli import NetworkCLI
 from .command import print_lines, print_warnings, short_errors
@@ -19,16 +21,16 @@ class InspectCLI(NetworkCLI):
         parser.set_defaults({"model.p": 1.0})  # looking needs no model
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.inspect") -> None:
     with short_errors():
         arguments = sys.argv[1:] if arguments is None else arguments
         data = InspectCLI(
-            arguments, "python -m training.inspect", "Show how data is read."
+            arguments, prog, "Show how data is read. It takes fit's options."
         ).datamodule
         data.thin = data.thin if data.simulate else None  # the file is what is being inspected
         events = data.events
 
-    counts = events._counts()
+    counts = cells_by_node(events)
     order = np.argsort(-counts, kind="stable")
     if len(order) > NODES_SHOWN:
         order = np.r_[order[: NODES_SHOWN - 5], order[-5:]]

@@ -10,17 +10,19 @@ import torch
 import torch.nn.functional as F
 
 from torchbar import BARProcess, InputError, Network
-from torchbar.covariates import as_covariates
+from torchbar.checks import listing
+from torchbar.data.covariates import as_covariates
+from torchbar.data.windows import Window
 from torchbar.fit import to_network
-from torchbar.objective import Objective
-from torchbar.options import Options
 from torchbar.reading.request import Label
 from torchbar.reading.sources import read_numbers
-from torchbar.solver import Solver
-from torchbar.transitions import Transitions
-from torchbar.windows import Window
+from torchbar.solver.options import Options
+from torchbar.solver.problem import Problem
+from torchbar.solver.scoring import Scorer
+from torchbar.solver.solver import Solver
+from torchbar.solver.transitions import Transitions
 
-from .checkpoints import check_resumable, stamp
+from .checkpoints import check_resumable, scorer_in, stamp
 from .data import EventData
 from .optimizer import ProximalNewton
 
@@ -56,35 +58,42 @@ class NetworkModule(pl.LightningModule):
         self.options = Options(**{k: v for k, v in self.hparams.items() if not k.startswith("_")})
         self.automatic_optimization = False
         self.data: EventData | None = None
+        self.scorer: Scorer | None = None  # the fitted parameters, once there are any
 
     def attach(self, data: EventData) -> None:
         """Check the options against the data, and size the parameters."""
         if data is self.data:
             return
-        table = self.options.covariates and read_numbers(self.options.covariates)
-        self.covariates = as_covariates(table, self.options.calendar, data.events)
-        self.options = replace(self.options, covariates=table)
+        self._read_covariates(data)
         options = replace(self.options, covariates=self.covariates.table(slice(data.split)))
-        objective = Objective(data.events[: data.split], options, streaming=True)
-        self.data, self.solver = data, Solver(objective)
-        self.process = BARProcess(len(objective.nodes), options.lags).double()
+        problem = Problem(data.events[: data.split], options, streaming=True)
+        self.data, self.solver = data, Solver(problem)
+        self.process = BARProcess(len(problem.nodes), options.lags).double()
 
         digest = hashlib.sha256(f"{data.split}".encode())
-        events = objective.events
-        for values in (events._cells, events._trials, events._gaps, self.covariates.given):
+        events = problem.stream.events
+        for values in (events.cells, events.origins, events.gaps, self.covariates.given):
             digest.update(np.ascontiguousarray(values).reshape(-1).data)
         settings = {name: self.hparams[name] for name in vars(options)}
         free = "tolerance", "max_passes", "covariates"
-        self.identity = {"nodes": objective.nodes} | {
+        self.identity = {"nodes": problem.nodes} | {
             k: v for k, v in settings.items() if k not in free
         }
-        self.identity |= {"p": objective.design.p.tolist(), "data": digest.hexdigest()}
+        self.identity |= {"p": problem.design.p.tolist(), "data": digest.hexdigest()}
+
+    def _read_covariates(self, data: EventData) -> None:
+        table = self.hparams["covariates"] and read_numbers(self.hparams["covariates"])
+        self.covariates = as_covariates(table, self.options.calendar, data.events)
 
     def network(self) -> Network:
         return to_network(self.solver)
 
     def setup(self, stage: str) -> None:
-        self.attach(self.trainer.datamodule)  # type: ignore[attr-defined]
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if stage != "fit":  # scoring leaves the weights alone, whatever the data
+            self._read_covariates(data)
+            return
+        self.attach(data)
         same = self.trainer.strategy.broadcast(self.identity) == self.identity
         if not self.trainer.strategy.reduce_boolean_decision(same):
             raise InputError("The ranks read different data or options. Give each the same files.")
@@ -93,14 +102,22 @@ class NetworkModule(pl.LightningModule):
         return ProximalNewton(self.process, self.solver, self.trainer.strategy.broadcast)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stamp(checkpoint, self.identity)
+        fitted = vars(self.scorer or self.solver.scorer())
+        fitted = {k: v if k == "q" else torch.tensor(v) for k, v in fitted.items()}
+        stamp(checkpoint, identity=self.identity, fitted=fitted)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if self.data is None:  # load_from_checkpoint: the parameters alone
-            state = checkpoint["state_dict"]
-            self.process = BARProcess.from_parameters(state["process.A"], state["process.nu"])
-        else:
+        try:
+            resuming = self.trainer.state.fn == "fit"
+        except RuntimeError:  # load_from_checkpoint has no trainer
+            resuming = False
+        if resuming:
             check_resumable(checkpoint, self.identity)
+            return
+        self.identity, self.data = checkpoint["torchbar"]["identity"], None
+        self.scorer = scorer_in(checkpoint)
+        state = checkpoint["state_dict"]
+        self.process = BARProcess.from_parameters(state["process.A"], state["process.nu"])
 
     def on_train_start(self) -> None:
         self.first_epoch = self.trainer.current_epoch
@@ -109,6 +126,7 @@ class NetworkModule(pl.LightningModule):
 
     def _begin_pass(self) -> None:
         self.sums, self.steps_seen = self.solver.plan().zero_sums(), 0
+        self.scorer = self.solver.scorer()
 
     def training_step(self, batch: Window, batch_idx: int) -> None:
         transitions = Transitions(batch, self.solver.design)
@@ -118,15 +136,16 @@ class NetworkModule(pl.LightningModule):
             return
         seen = np.array([self.steps_seen], float)
         self._add_across_ranks(seen, *self.sums.arrays())
-        if seen[0] != self.solver.objective.num_steps:
+        if seen[0] != (total := self.solver.problem.stream.num_steps):
             # That is expected after a resume from mid-epoch, and the next pass makes up for it.
-            if self.trainer.current_epoch != self.first_epoch or not self.trainer.ckpt_path:
+            resumed = self.trainer.current_epoch == self.first_epoch and self.trainer.ckpt_path
+            if not resumed and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
                 raise InputError(
-                    f"A pass saw {seen[0]:,.0f} of {self.solver.objective.num_steps:,} steps, but "
+                    f"A pass saw {seen[0]:,.0f} of {total:,} steps, but "
                     "each step of the solver needs a whole pass. Unset "
                     "trainer.limit_train_batches and the like, or shorten the data with data.end."
                 )
-        elif not self.solver.finished:
+        else:
             self.optimizers().step(sums=self.sums)  # type: ignore[union-attr, call-overload]
         self._begin_pass()
 
@@ -138,11 +157,22 @@ class NetworkModule(pl.LightningModule):
             values[...] = total.cpu().numpy()
 
     def on_validation_epoch_start(self) -> None:
+        if self.scorer is None and not self.trainer.sanity_checking:
+            raise InputError(
+                "There is no fit to validate. Fit first, or give ckpt_path. A version 1 "
+                "checkpoint with covariates has to be resumed first."
+            )
+        nodes = self.trainer.datamodule.events.nodes  # type: ignore[attr-defined]
+        if nodes != self.identity["nodes"]:
+            raise InputError(
+                f"The data has the nodes {listing(nodes)}, but the fit has "
+                f"{listing(self.identity['nodes'])}. Set data.nodes."
+            )
         self.held_out = np.zeros(2)
 
     def validation_step(self, batch: Window, batch_idx: int) -> None:
-        transitions = Transitions(batch, self.solver.design)
-        self.held_out += self.solver.summed_loss(transitions), len(transitions)
+        if self.scorer is not None:
+            self.held_out += self.scorer(batch)
 
     def on_validation_epoch_end(self) -> None:
         self._add_across_ranks(self.held_out)

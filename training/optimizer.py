@@ -6,8 +6,8 @@ from typing import Any
 import torch
 
 from torchbar import BARProcess
-from torchbar.solver import Solver
-from torchbar.sums import Sums
+from torchbar.solver.solver import Solver
+from torchbar.solver.sums import Sums
 
 
 class ProximalNewton(torch.optim.Optimizer):
@@ -20,13 +20,15 @@ class ProximalNewton(torch.optim.Optimizer):
     def __init__(
         self, process: BARProcess, solver: Solver, from_first_rank: Callable[[Any], Any]
     ) -> None:
-        super().__init__([process.A, process.nu], defaults={})
+        super().__init__([process.A, process.nu], defaults={"lr": 1.0})  # for monitors to show
         self.process, self.solver, self.from_first_rank = process, solver, from_first_rank
         self._publish()
 
     def step(self, closure: Callable[[], Any] | None = None, *, sums: Sums) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
+        if self.solver.finished:  # trainer.min_steps may ask for more
+            return
         self.solver.update(sums)
         # Unlike machines round differently, and the ranks must plan the same next pass.
         self.solver.load_state_dict(self.from_first_rank(self.solver.state_dict()))
@@ -47,4 +49,5 @@ class ProximalNewton(torch.optim.Optimizer):
         state = state_dict["solver"]
         rows = {name: values.cpu().numpy().copy() for name, values in state["rows"].items()}
         self.solver.load_state_dict(state | {"rows": rows})
+        self.solver.reopen()
         self._publish()

@@ -1,4 +1,4 @@
-"""Forecast, and list likely missed events: python -m training.predict --run FOLDER --horizon 4"""
+"""Forecast, and list likely missed events: torchbar predict --run FOLDER --horizon 4"""
 
 import sys
 from collections.abc import Sequence
@@ -21,8 +21,8 @@ from torchbar import (
     smooth_events,
 )
 from torchbar.checks import check_count, check_fraction, listing
-from torchbar.covariates import Covariates, as_covariates
-from torchbar.events import load_events, select_nodes
+from torchbar.data.covariates import Covariates, as_covariates
+from torchbar.events import labels_at, load_events, select_nodes
 from torchbar.reading.sources import read_numbers
 
 from .command import parser_options, print_lines, print_warnings, read_config, short_errors
@@ -32,10 +32,8 @@ CELLS_AT_ONCE = 2**21
 NODES_SHOWN = 15
 
 
-def parse(arguments: Sequence[str]) -> Any:
-    parser = ArgumentParser(
-        prog="python -m training.predict", description=__doc__, **parser_options()
-    )
+def parse(arguments: Sequence[str], prog: str) -> Any:
+    parser = ArgumentParser(prog=prog, description=__doc__, **parser_options())
     add = parser.add_argument
     add("--run", type=str, required=True, help="A run's folder.")
     add("--horizon", type=int, default=1, help="How many steps to forecast.")
@@ -59,14 +57,14 @@ def read_newer(path: str, end: str | None, run: Path, fitted: Events) -> Events:
     is_log = fitted.summary.get("layout") == "log"
     options |= {"path": path, "end": end, "top": None, "max_nodes": 10**6}
     options["nodes"] = None if is_log else fitted.nodes
-    aligned = fitted._clock is not None and len(fitted._trials) == 1 and "bin_width" in options
+    aligned = fitted.clock is not None and len(fitted.origins) == 1 and "bin_width" in options
     if aligned:
-        options["start"] = fitted._labels(np.zeros(1, int))[0]
+        options["start"] = labels_at(fitted, np.zeros(1, int))[0]
     events = read_events(**options)
     notes = list(events.summary["warnings"])
 
-    if aligned and len(events._cells):  # a file of recent events says nothing of earlier steps
-        events = events[int(events._cells[0]) // len(events.nodes) :]
+    if aligned and len(events.cells):  # a file of recent events says nothing of earlier steps
+        events = events[int(events.cells[0]) // len(events.nodes) :]
     if not set(events.nodes) & set(fitted.nodes):
         raise InputError(f"{path} has none of the network's nodes, {listing(fitted.nodes)}.")
     if silent := [node for node in fitted.nodes if node not in events.nodes]:
@@ -80,9 +78,9 @@ def read_newer(path: str, end: str | None, run: Path, fitted: Events) -> Events:
 
 def _rows(events: Events, steps: np.ndarray, nodes: np.ndarray, kind: str) -> pl.DataFrame:
     columns: dict[str, Any] = {"kind": [kind] * len(steps)}
-    if len(events._trials) > 1:
-        columns["trial"] = np.searchsorted(events._trials[:, 0], steps, side="right")
-    columns |= {"time": events._labels(steps), "node": [events.nodes[j] for j in nodes]}
+    if len(events.origins) > 1:
+        columns["trial"] = np.searchsorted(events.origins[:, 0], steps, side="right")
+    columns |= {"time": labels_at(events, steps), "node": [events.nodes[j] for j in nodes]}
     return pl.DataFrame(
         columns, schema_overrides=dict.fromkeys(("kind", "time", "node"), pl.String)
     )
@@ -107,10 +105,10 @@ def likeliest_missed(
     return rows.with_columns(probability_true_event=chances[order]), expected
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.predict") -> None:
     with short_errors():
-        options = parse(sys.argv[1:] if arguments is None else arguments)
-        run, horizon = Path(options.run), check_count(options.horizon, "--horizon")
+        options = parse(sys.argv[1:] if arguments is None else arguments, prog)
+        run, horizon = Path(options.run).expanduser(), check_count(options.horizon, "--horizon")
         network, events = load_network(run / "network.npz"), load_events(run / "events.npz")
         if options.data.path is not None:
             events = read_newer(options.data.path, options.data.end, run, events)
@@ -156,7 +154,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         f"About {(chances * p).sum():.1f} of them will be recorded. A node counts once a step.",
     ]
     lines.append(
-        f"In the past {past:,} steps, {len(events._cells):,} were recorded and about "
+        f"In the past {past:,} steps, {len(events.cells):,} were recorded and about "
         f"{expected:,.0f} missed."
     )
     print_lines(

@@ -9,6 +9,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from torchbar import InputError, Network, plots
+from torchbar.events import cells_by_node
 from torchbar.storage import write_text
 
 from .data import EventData
@@ -37,7 +38,7 @@ def write_report(path: Path, network: Network, model: NetworkModule, data: Event
         "passes": model.solver.passes,
         "nodes": zip(
             network.nodes,
-            data.events._counts().tolist(),
+            cells_by_node(data.events).tolist(),
             network.p.tolist(),
             network.nu.tolist(),
             strict=True,

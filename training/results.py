@@ -9,8 +9,9 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from torchbar import Network
 from torchbar.events import save_events
 from torchbar.plots import plot_heat_map
+from torchbar.storage import naming
 
-from .command import print_lines, print_warnings
+from .command import print_lines, print_warnings, printing_warnings
 from .data import EventData
 from .evaluation import FDR
 from .module import NetworkModule
@@ -28,9 +29,6 @@ def publish(
     network.save(folder / "network.npz")
     write_csv(network.edges(), folder / "edges.csv")
     save_events(data.events, folder / "events.npz")
-    for logger in trainer.loggers:
-        if isinstance(logger, TensorBoardLogger):
-            _log_summary(logger, network, model, data)
 
     outcome = "Converged" if network.converged else "Stopped"
     print_lines(["", f"{outcome} after {model.solver.passes} passes.", *_describe_edges(network)])
@@ -38,8 +36,13 @@ def publish(
         empty = data.truth.A.detach().square().sum()
         print(f"Squared error: {metrics['squared_error']:.3g}, against {empty:.3g} for no edges.")
     print_warnings(network.warnings)
-    if report:
-        write_report(folder / "report.html", network, model, data)
+    with printing_warnings():
+        for logger in trainer.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                with naming(logger.log_dir):
+                    _log_summary(logger, network, model, data)
+        if report:
+            write_report(folder / "report.html", network, model, data)
     files = "report.html, " * report + "edges.csv, network.npz"
     print_lines(["", f"Results are in {folder}: {files}"])
     print_lines([f"Training curves: tensorboard --logdir {folder.parent}"])

@@ -7,6 +7,7 @@ from scipy import optimize
 
 from torchbar import Events
 from torchbar.checks import listing
+from torchbar.events import cells_by_node, labels_at
 
 MERGED_AT_MOST = 0.1
 ROUND_WIDTHS = {
@@ -35,12 +36,12 @@ def facts(events: Events) -> dict[str, str]:
             )
     found |= {"Times": summary.get("times"), "Time zone": summary.get("time_zone")}
 
-    first, last = events._labels(np.array([0, max(events.num_steps - 1, 0)]))
+    first, last = labels_at(events, np.array([0, max(events.num_steps - 1, 0)]))
     width = f" of {summary['bin_width']}" if "bin_width" in summary else ""
-    trials = f", in {len(events._trials):,} trials" if len(events._trials) > 1 else ""
+    trials = f", in {len(events.origins):,} trials" if len(events.origins) > 1 else ""
     found["Span"] = f"{events.num_steps:,} steps{width}, with starts from {first} to {last}{trials}"
-    share = len(events._cells) / max(events.num_steps * size, 1)
-    found["Nodes"] = f"{size:,}, with {len(events._cells):,} occupied cells ({100 * share:.3g}%)"
+    share = len(events.cells) / max(events.num_steps * size, 1)
+    found["Nodes"] = f"{size:,}, with {len(events.cells):,} occupied cells ({100 * share:.3g}%)"
     if "rows_read" in summary:
         dropped = [f"{count:,} ({why})" for why, count in summary["rows_dropped"].items()]
         found["Rows"] = f"{summary['rows_read']:,} read; dropped: {', '.join(dropped) or 'none'}"
@@ -48,8 +49,8 @@ def facts(events: Events) -> dict[str, str]:
             f"{summary['events_merged']:,} of {summary['events']:,} events "
             f"({_merged_share(events):.1%}) share a cell with an earlier one"
         )
-    if len(events._gaps):
-        away = [events.nodes[j] for j in np.unique(events._gaps[:, 0])]
+    if len(events.gaps):
+        away = [events.nodes[j] for j in np.unique(events.gaps[:, 0])]
         found["Not always watched"] = listing(away)
     if "thinned_on_purpose_to" in summary:
         found["Thinned on purpose"] = f"to {summary['thinned_on_purpose_to']}"
@@ -62,11 +63,11 @@ def _merged_share(events: Events) -> float:
 
 def advise_width(events: Events) -> str:
     """The widest round width at which few events would merge, were they a Poisson stream."""
-    clock, merged = events._clock, _merged_share(events)
+    clock, merged = events.clock, _merged_share(events)
     if clock is None or "events" not in events.summary:
         return "The data came already binned, so there is no bin width to suggest."
     if merged <= MERGED_AT_MOST:
-        load = max(2 * merged, events._counts().max() / events.num_steps, 1e-9)
+        load = max(2 * merged, cells_by_node(events).max() / events.num_steps, 1e-9)
     else:
         load = optimize.brentq(lambda rate: 1 + math.expm1(-rate) / rate - merged, 1e-9, 1e18)
     target = float(clock.width) * 2 * MERGED_AT_MOST / load

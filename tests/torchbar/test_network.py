@@ -1,6 +1,8 @@
 import pickle
+import re
 from pathlib import Path
 
+import networkx
 import numpy as np
 import pytest
 import torch
@@ -39,7 +41,7 @@ def test_damaged_foreign_and_newer_files_are_refused(network, tmp_path, monkeypa
         with pytest.raises(InputError, match="damaged"):
             load_network(path)
     with monkeypatch.context() as patch:
-        patch.setattr(network_module, "FORMAT_VERSION", 2)
+        patch.setattr(network_module, "FORMAT_VERSION", 99)
         network.save(path)
     with pytest.raises(InputError, match="newer torchbar"):
         load_network(path)
@@ -64,3 +66,10 @@ def test_networkx_edges_run_from_source_to_target(network):
     assert graph["=1+1"]["<b>"]["weight"] == network.A[1, 0]
     lagged = fit_network(simulate(chain(2, lags=2), -1.0, 3000, 0.8), 0.8, lags=2)
     assert list(lagged.to_networkx(0.01).edges) == [("0", "1", 2)]
+
+
+def test_graphml_gives_each_edge_its_own_id():
+    graph = fit_network(simulate(chain(4, lags=2), -1.0, 3000, 0.8), 0.8, lags=2).to_networkx()
+    ids = re.findall(r'<edge .*id="(.*?)"', "\n".join(networkx.generate_graphml(graph)))
+    assert len(set(ids)) == graph.number_of_edges() >= 3
+    assert pickle.loads(pickle.dumps(graph))["0"]["1"][2]["lag"] == 2

@@ -54,7 +54,7 @@ def test_damaged_newer_and_pickled_checkpoints_are_refused(run, write_config, tm
         (lambda: path.write_bytes(content[:-100]), "cut short"),
         (lambda: path.write_bytes(b""), "cut short"),
         (lambda: torch.save(checkpoint | {"trap": Trap()}, path), "not a torchbar checkpoint"),
-        (lambda: torch.save(checkpoint | {"torchbar": {"version": 2}}, path), "newer torchbar"),
+        (lambda: torch.save(checkpoint | {"torchbar": {"version": 99}}, path), "newer torchbar"),
     ]
     for spoil, message in cases:
         spoil()
@@ -86,3 +86,28 @@ def test_a_changed_file_is_read_again(run, write_config, tmp_path):
     log.write_text(log.read_text().replace("a", "z"))
     os.utime(log, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
     assert (before.nodes, load_network(run(write_config())).nodes) == (list("abc"), list("bcz"))
+
+
+def test_one_flipped_bit_is_noticed(run, write_config):
+    path = last(run(write_config()))
+    content = bytearray(path.read_bytes())
+    weight = load_network(path.parents[1]).A[1, 0].numpy().tobytes()
+    content[content.rindex(weight) + 7] ^= 0x80
+    path.write_bytes(content)
+    with pytest.raises(SystemExit, match="damaged"):
+        run(write_config(), "--ckpt_path", path)
+
+
+def test_a_tighter_tolerance_goes_on(run, write_config):
+    rough = run(write_config(), "--model.tolerance", 9e-3)
+    resumed = run(write_config(), "--model.tolerance", 1e-10, "--ckpt_path", last(rough))
+    exact = load_network(run(write_config(), "--model.tolerance", 1e-10)).A
+    assert (load_network(rough).A - exact).abs().max() > 1e-6
+    torch.testing.assert_close(load_network(resumed).A, exact, atol=1e-8, rtol=0)
+
+
+def test_a_checkpoint_of_weights_only_is_refused(run, write_config, tmp_path):
+    saving = {"class_path": "ModelCheckpoint", "init_args": {"save_weights_only": True}}
+    folder = run(write_config(trainer={"callbacks": [saving]}))
+    with pytest.raises(SystemExit, match="weights only"):
+        run(write_config(), "--ckpt_path", next(folder.glob("checkpoints/epoch*")))

@@ -10,7 +10,7 @@ from tests.references import proximal_gradient
 from torchbar import UnbiasedMissingLoss, fit_network, load_network, read_events
 from torchbar.events import load_events
 from torchbar.plots import plot_heat_map
-from torchbar.sums import Pass
+from torchbar.solver.sums import Pass
 from training.checkpoints import WholeFiles
 from training.module import NetworkModule
 

@@ -15,13 +15,15 @@ import polars as pl
 
 from ..checks import InputError, listing
 from ..events import Events
-from . import arrays, files
-from .header import normal
-from .logs import read_log
+from .formats import files
+from .formats.sequences import holds_sequences
+from .formats.tables import Table, from_columns
+from .layouts import arrays
+from .layouts.logs import read_log
+from .layouts.wide import read_wide
 from .request import Account, Request, as_list
-from .tables import Table, from_columns
 from .values import Numbers, is_blank
-from .wide import read_wide
+from .words import normal
 
 Result = TypeVar("Result")
 
@@ -64,7 +66,7 @@ def _with_files(paths: list[Path], request: Request, use: Callable[[list[Any]], 
 
 
 def _dispatch(contents: list[Any], request: Request, account: Account) -> Events:
-    if arrays.holds_sequences(contents[0]):
+    if holds_sequences(contents[0]):
         return arrays.read_sequences(contents, request, account)
     if len(contents) == 2 and all(_is_vector(content) for content in contents):
         contents = [{"times": contents[0], "ids": contents[1]}]

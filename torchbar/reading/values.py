@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from ..checks import InputError
-from .header import MISSING
+from .words import MISSING
 
 Place = Callable[[int], str]
 MOST_DECIMALS = 12

@@ -18,7 +18,7 @@ from hypothesis.extra.numpy import arrays
 from scipy import io, sparse
 
 from torchbar import read_events
-from torchbar.reading import tables
+from torchbar.reading.formats import tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
 

@@ -1,0 +1,33 @@
+site_name: torchbar
+nav:
+  - index.md
+  - tutorial.md
+  - How to:
+      - data.md
+      - fitting.md
+      - prediction.md
+      - embedding.md
+      - scaling.md
+  - reference.md
+  - Background:
+      - method.md
+      - paper.md
+      - benchmarks.md
+theme: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            docstring_section_style: list
+            members_order: source

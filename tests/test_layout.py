@@ -1,0 +1,65 @@
+"""Imports run one way, and no file uses another's private members."""
+
+import ast
+import graphlib
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_bytes())
+    for package in ("torchbar", "training")
+    for path in (ROOT / package).rglob("*.py")
+}
+# Each part may import only those before it.
+ORDERS = {
+    "torchbar": "checks storage clock process simulate loss events reading data network solver "
+    "evidence filtering fit selection estimator plots __init__",
+    "torchbar.reading": "words request values formats times layouts sources __init__",
+}
+
+
+def imports(module):
+    for node in ast.walk(SOURCES[module]):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
+            for alias in node.names:
+                options = (
+                    f"{base}.{alias.name}",
+                    f"{base}.{alias.name}.__init__",
+                    f"{base}.__init__",
+                )
+                yield next((name for name in options if name in SOURCES), base)
+
+
+def test_no_cycles():
+    graph = {module: set(imports(module)) & set(SOURCES) for module in SOURCES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
+@pytest.mark.parametrize("package", ORDERS)
+def test_parts_import_only_those_below(package):
+    def level(module):
+        return ORDERS[package].split().index(module.removeprefix(f"{package}.").split(".")[0])
+
+    inside = {module for module in SOURCES if module.startswith(f"{package}.")}
+    assert not [(a, b) for a in inside for b in inside & set(imports(a)) if level(b) > level(a)]
+
+
+def test_the_library_knows_nothing_of_the_commands():
+    used = {name.split(".")[0] for m in SOURCES if m.startswith("torchbar") for name in imports(m)}
+    assert not used & {"training", "pytorch_lightning", "yaml", "jsonargparse", "argparse"}
+
+
+@pytest.mark.parametrize("module", SOURCES)
+def test_private_names_stay_in_their_file(module):
+    nodes = list(ast.walk(SOURCES[module]))
+    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+    used = {node.attr for node in attributes} | {n.name for n in nodes if isinstance(n, ast.alias)}
+    assert not {name for name in used - own if name[0] == "_" and name[:2] != "__"}

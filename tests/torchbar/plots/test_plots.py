@@ -1,0 +1,78 @@
+import io
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from matplotlib import font_manager
+from matplotlib.colors import to_hex
+from matplotlib.patches import FancyArrowPatch
+
+from tests.simulation import simulate
+from torchbar import TorchbarWarning, fit_network, plots, sweep_p
+from torchbar.plots.style import LOWERS, RAISES
+
+Z = simulate(torch.tensor([[0, 0, 0], [2.0, 0, 0], [0, -1.5, 0]]), -1.0, 6000, 0.8)
+
+
+@pytest.fixture
+def network():
+    return fit_network(Z, 0.8, strictness=2)
+
+
+def test_arrows_run_from_source_to_target_in_the_colour_of_their_sign(network):
+    figure = plots.plot_graph(network)
+    figure.draw_without_rendering()
+    axes = figure.axes[0]
+
+    def nearest(point):
+        return min(axes.texts, key=lambda t: np.hypot(*(t.get_position() - point))).get_text()
+
+    arrows = set()
+    for arrow in (patch for patch in axes.patches if isinstance(patch, FancyArrowPatch)):
+        tail, *_, head, _ = arrow.get_path().vertices
+        arrows.add((nearest(tail), nearest(head), to_hex(arrow.get_edgecolor())))
+    assert arrows == {("0", "1", RAISES), ("1", "2", LOWERS)}
+
+
+def test_bars_are_the_intervals_of_the_edges_that_they_name(network):
+    axes, (low, high) = plots.plot_intervals(network).axes[0], network.intervals()
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["0 → 1", "1 → 2"]
+    bars, dots = axes.collections
+    expected = [[(low[j + 1, j], j), (high[j + 1, j], j)] for j in range(2)]
+    np.testing.assert_allclose(bars.get_segments(), expected)
+    np.testing.assert_allclose(dots.get_offsets()[:, 0], network.A.diagonal(-1))
+
+
+def test_the_sweep_draws_each_weight_at_its_p():
+    figure = plots.plot_sweep(sweep_p(Z, [0.8, 1.0], strictness=2))
+    assert figure.legends[0].get_texts()[0].get_text() == " 0 → 1"
+    expected = [(p, fit_network(Z, p, strictness=2).A[1, 0]) for p in (0.8, 1.0)]
+    np.testing.assert_allclose(figure.axes[0].lines[0].get_xydata(), expected)
+
+
+def test_calibration_has_chances_across_and_frequencies_up():
+    chances, outcomes = np.repeat([0.1, 0.5], 100), np.arange(200) % 5 < np.repeat([1, 4], 100)
+    points = plots.plot_calibration(chances, outcomes).axes[0].containers[0][0].get_xydata()
+    np.testing.assert_allclose(points, [(0.1, 0.2), (0.5, 0.8)])
+
+
+def test_names_in_other_scripts_get_a_font_that_has_them(network):
+    cjk = any("CJK" in font.name for font in font_manager.fontManager.ttflist)
+    # The last is only in the STIX fonts, which come with matplotlib.
+    network.nodes = ["東京" if cjk else "a", "b", "\u2a0c\u29bf\u2a53"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for plot in (plots.plot_graph, plots.plot_heat_map, plots.plot_intervals):
+            assert plot(network).savefig(io.BytesIO()) is None
+
+
+def test_a_letter_that_no_font_has_is_warned_of(network, monkeypatch):
+    monkeypatch.setattr(
+        font_manager.fontManager,
+        "ttflist",
+        [font for font in font_manager.fontManager.ttflist if "DejaVu" in font.name],
+    )
+    network.nodes = ["京都", "b", "c"]
+    with pytest.warns(TorchbarWarning, match="No installed font has '京'"):
+        plots.plot_heat_map(network)

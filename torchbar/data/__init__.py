@@ -1,0 +1,1 @@
+"""From `Events` to what a model sees: covariates and windows of time."""

@@ -1,0 +1,1 @@
+"""How far to believe a fit: tests of edges, and reasons for doubt."""

@@ -1,0 +1,92 @@
+"""Reasons to doubt a fit, in plain words."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from ..checks import listing
+from ..solver.problem import Problem
+from ..solver.solver import Solver
+from ..solver.validation import least_watched
+
+SATURATED_ABOVE = 0.8
+
+
+def doubts_about_data(problem: Problem) -> Iterator[str]:
+    rates, stream = problem.rates, problem.stream
+    if rates.never.any():
+        yield (
+            f"No event was recorded for {listing(problem.names(rates.never))}. "
+            "A node that never fires gets no edges."
+        )
+    if rates.always.any():
+        yield (
+            f"As far as p allows one to tell, {listing(problem.names(rates.always))} fired "
+            "at every step. A node that always fires gets no edges."
+        )
+    live = rates.rate[~rates.never]
+    if len(live) and np.median(live) > SATURATED_ABOVE:
+        yield (
+            f"The raster is saturated: {live.mean():.0%} of cells hold an event, which leaves "
+            "little to explain. Use a smaller bin_width, so that most cells are empty."
+        )
+    if lost := problem.stream.unwatched_steps:
+        yield (
+            f"{lost:,} steps ({lost / (lost + stream.num_steps):.0%}) were left out because a "
+            "node was not watched then or just before; most often "
+            f"{listing(least_watched(problem.stream.events), 5)}."
+        )
+    if problem.stream.num_steps < problem.design.num_nodes:
+        yield (
+            f"There are more nodes ({problem.design.num_nodes}) than steps to learn from "
+            f"({problem.stream.num_steps}). Is time the first axis, and the bin width small enough?"
+        )
+
+
+def doubts_about_fit(solver: Solver) -> Iterator[str]:
+    problem, rows = solver.problem, solver.rows
+    if rows.working.any():
+        yield (
+            f"The fit did not converge in {solver.passes} passes: the optimality residual is "
+            f"{rows.residual[rows.working].max():.1e}, for "
+            f"{listing(problem.names(rows.working))}. Allow more passes (max_passes, or "
+            "trainer.max_epochs), or use a smaller radius."
+        )
+    if (diverged := solver.diverged()).any():
+        yield (
+            f"The fit did not converge for {listing(problem.names(diverged))}: the baseline ran "
+            "off without bound, so those rows are not to be trusted. Try q='exact', a larger p or "
+            "fewer covariates."
+        )
+    if (bound := solver.bound_rows()).any():
+        yield (
+            f"The l1 ball binds for {listing(problem.names(bound))} (radius "
+            f"{problem.tuning.radius[bound].min():.3g}): the weights into those nodes are held "
+            "back. Raise radius if they should be stronger; with few events or a small p they "
+            "are more likely noise."
+        )
+    if problem.design.q != "exact":
+        yield from _doubts_about_series(solver, problem.design.q)
+
+
+def _doubts_about_series(solver: Solver, q: int) -> Iterator[str]:
+    problem = solver.problem
+    if problem.design.p.min() <= 1 / math.pi:
+        yield (
+            f"The series behind q={q} needs p above 1/pi = 0.318, and p is "
+            f"{problem.design.p.min():g}. Use q='exact'."
+        )
+    base, weights = solver.coefficients()
+    A, swing = problem.design.expand(weights), abs(base[:, 1:]).sum(1)
+    reach = (
+        np.maximum(base[:, 0] + A.clip(min=0).sum(1), -base[:, 0] - A.clip(max=0).sum(1)) + swing
+    )
+    # A truncated fit understates its logits (low degrees cannot pass 2), so the rates speak too.
+    rare = abs(special.logit(problem.rates.rate)) > (2 if q < 6 else math.pi)
+    if (beyond := ((reach > math.pi) | rare) & ~problem.rates.constant).any():
+        yield (
+            f"The logits of {listing(problem.names(beyond))} go beyond where the series behind "
+            f"q={q} holds, as with rare events, so their weights are biased. Use q='exact'."
+        )

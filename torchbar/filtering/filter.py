@@ -1,0 +1,95 @@
+"""What really happened, given what was recorded."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import Recorded, check_choice
+from ..network import Network
+from ..process import BARProcess
+from .exact import ExactFilter
+from .marginals import MarginalFilter
+from .methods import build_filter, choose_method, seeded
+from .record import prepare
+
+__all__ = ["FilterResult", "filter_events", "smooth_events"]
+
+
+@dataclass(frozen=True)
+class FilterResult:
+    """The result of `filter_events`. Probabilities are of true events, not recorded ones.
+
+    Attributes:
+        predicted: `P(X[t] = 1 | z before t)`, with shape `(T, M)`.
+        filtered: `P(X[t] = 1 | z up to and including t)`, with shape `(T, M)`.
+        step_log_likelihood: `log P(z[t] | z before t)`, with shape `(T,)`.
+        method: The method that was used.
+    """
+
+    predicted: Tensor
+    filtered: Tensor
+    step_log_likelihood: Tensor
+    method: str
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """`log P(z)`, with the missed events summed out."""
+        return self.step_log_likelihood.sum()
+
+
+@torch.no_grad()
+def filter_events(
+    process: BARProcess | Network,
+    z: Any,
+    p: Recorded,
+    *,
+    covariates: Any = None,
+    method: str = "auto",
+    particles: int = 1000,
+    generator: torch.Generator | None = None,
+) -> FilterResult:
+    """Follow the true events through time, given the recorded ones.
+
+    Each trial starts after a quiet spell, and the results of trials lie end to end.
+
+    Arguments:
+        process: A process, or a network if it has covariates or calendar terms.
+        z: The recorded events, in any form that `fit_network` takes.
+        p: The fraction recorded.
+        covariates: Those that the network was fitted with, for the steps of `z`.
+        method: `"exact"`, `"particle"`, `"marginal"`, or `"auto"` to choose by size.
+        particles: How many the particle filter uses.
+        generator: Its source of noise. By default a fixed seed, so that results repeat.
+
+    Example:
+        >>> process = BARProcess.from_parameters([[0.0]], [0.0])
+        >>> filter_events(process, torch.tensor([[1], [0]]), p=0.5).filtered
+        tensor([[1.0000],
+                [0.3333]])
+    """
+    record = prepare(process, z, p, covariates)
+    method = choose_method(method, record)
+    outputs = build_filter(method, record, particles, seeded(generator, record)).run()
+    predicted, filtered, log_likelihood = (output.to(process.A.dtype) for output in outputs)
+    return FilterResult(predicted, filtered, log_likelihood, method)
+
+
+@torch.no_grad()
+def smooth_events(
+    process: BARProcess | Network,
+    z: Any,
+    p: Recorded,
+    *,
+    covariates: Any = None,
+    method: str = "auto",
+) -> Tensor:
+    """`P(X[t] = 1 | all of z)` with shape `(T, M)`: 1 where recorded, else the chance of a miss.
+
+    The arguments are those of `filter_events`. The methods are `"exact"` and `"marginal"`.
+    """
+    check_choice(method, "method", ("auto", "exact", "marginal"))
+    record = prepare(process, z, p, covariates)
+    exact = method == "exact" or (method == "auto" and ExactFilter.suits(record, smoothing=True))
+    return (ExactFilter if exact else MarginalFilter)(record).smooth().to(process.A.dtype)

@@ -1,0 +1,119 @@
+"""Recorded events and a model of them, checked and laid out for the filters."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import InputError, Recorded, check_fraction, listing
+from ..data.covariates import as_covariates
+from ..data.sources import as_events
+from ..events import Events
+from ..network import Network
+from ..process import BARProcess
+
+
+@dataclass(frozen=True)
+class Record:
+    """Everything is on the device of `A`, and numbers are float64.
+
+    Attributes:
+        z: The recorded events, `(T, M)` bool.
+        watched: The same shape. Elsewhere the chance of recording is 0.
+        base: The logits with no history, `(T, M)`; not `varying`, it repeats `nu`.
+        fresh: True at the first step of each trial, `(T,)`.
+    """
+
+    A: Tensor
+    p: Tensor
+    z: Tensor
+    watched: Tensor
+    base: Tensor
+    varying: bool
+    fresh: Tensor
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    def __getitem__(self, steps: slice | Tensor) -> "Record":
+        by_step = {name: getattr(self, name)[steps] for name in ("z", "watched", "base", "fresh")}
+        return replace(self, **by_step)
+
+    @property
+    def num_nodes(self) -> int:
+        return len(self.A)
+
+    @property
+    def lags(self) -> int:
+        return self.A.shape[1] // len(self.A)
+
+    def last_trial(self) -> "Record":
+        return self[int(self.fresh.nonzero().max()) :]
+
+    def blank_results(self) -> list[Tensor]:
+        """Room for the predicted and filtered probabilities, and each step's log-likelihood."""
+        return [self.A.new_empty(shape) for shape in (self.z.shape, self.z.shape, (len(self),))]
+
+    def likelihoods(self) -> tuple[Tensor, Tensor]:
+        """The chance of what was recorded in each cell, if it held an event and if not."""
+        p = self.p * self.watched
+        return torch.where(self.z, p, 1 - p), (~self.z).to(p)
+
+
+def prepare(
+    process: BARProcess | Network, z: Any, p: Recorded, covariates: Any, horizon: int = 0
+) -> Record:
+    """`horizon` adds that many steps at which nobody watches."""
+    events, A = as_events(z), process.A.detach().double()
+    if len(events.nodes) != len(A):
+        raise InputError(
+            f"z has {len(events.nodes)} nodes on its last axis, but the model has {len(A)}."
+        )
+    if not (A.isfinite().all() and process.nu.isfinite().all()):
+        raise InputError("The model's A and nu must be finite.")
+    nodes = process.nodes if isinstance(process, Network) else events.nodes
+    if events.nodes not in (nodes, [str(j) for j in range(len(A))]):
+        raise InputError(
+            f"z has the nodes {listing(events.nodes)}, but the network has {listing(nodes)}. "
+            "Read it with nodes=network.nodes."
+        )
+
+    past, events = len(events), replace(events, num_steps=len(events) + horizon)
+    recorded, watched = events.to_dense(torch.bool), events.watched()
+    watched[past:] = False
+    fresh = torch.zeros(len(events) + 1, dtype=torch.bool)
+    fresh[torch.from_numpy(events.origins[:, 0].copy())] = True
+    offset, nu = _covariate_effect(process, events, covariates), process.nu.detach().to(A)
+    return Record(
+        A=A,
+        p=check_fraction(p, nodes).to(A),
+        z=recorded.to(A.device),
+        watched=(watched | recorded).to(A.device),
+        base=nu.expand(recorded.shape) if offset is None else nu + offset.to(A),
+        varying=offset is not None,
+        fresh=fresh[:-1].to(A.device),
+    )
+
+
+def _covariate_effect(process: BARProcess | Network, events: Events, given: Any) -> Tensor | None:
+    if not isinstance(process, Network):
+        if given is not None:
+            raise InputError("A process has no weights for covariates. Pass the network itself.")
+        return None
+    if given is None and not process.covariates:
+        return None
+    found = as_covariates(given, process.calendar, events)
+    names = found.names if sorted(found.names) == sorted(process.covariates) else process.covariates
+    unnamed = any(name == "covariate 0" for name in (*found.names[:1], *process.covariates[:1]))
+    if len(found.names) != len(process.covariates) or (names is not found.names and not unnamed):
+        raise InputError(
+            f"The network was fitted with the covariates {listing(process.covariates) or 'none'}, "
+            f"but got {listing(found.names) or 'none'}. Pass the same ones as covariates, one row "
+            "a step."
+        )
+    values = found.between(events, 0, len(events))[
+        :, [names.index(name) for name in process.covariates]
+    ]
+    return torch.from_numpy(np.ascontiguousarray(values)) @ process.covariate_weights.T

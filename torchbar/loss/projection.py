@@ -1,0 +1,45 @@
+"""Projection onto the row-wise l1 ball."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..checks import InputError
+
+__all__ = ["project_l1_ball"]
+
+
+def project_l1_ball(
+    A: Tensor, radius: float | Tensor = 1.0, *, metric: Tensor | None = None
+) -> Tensor:
+    """The nearest matrix whose every row has an l1 norm of at most `radius`.
+
+    Arguments:
+        A: A tensor with shape `(*, D)`. It is left unchanged.
+        radius: A number, or one a row.
+        metric: Positive weights shaped like `A`, to measure distance by `sum(metric * d**2)`.
+            An optimizer that scales its steps by `1 / metric` has to project this way.
+
+    Example:
+        >>> project_l1_ball(torch.tensor([[2.0, -1.5, 0.1], [0.2, 0.3, 0.0]]))
+        tensor([[ 0.7500, -0.2500,  0.0000],
+                [ 0.2000,  0.3000,  0.0000]])
+    """
+    A = torch.as_tensor(A)
+    A = A if A.is_floating_point() else A.to(torch.get_default_dtype())
+    # Large entries leave a small remainder, which lower precision would round out of the ball.
+    size = A.abs().double()
+    bound = torch.as_tensor(radius, dtype=size.dtype, device=A.device)[..., None]
+    if not (bound >= 0).all():
+        raise InputError(f"radius must be zero or more; got {radius}.")
+    if not size.isfinite().all():
+        raise InputError("A holds NaN or infinite values, so it has no projection.")
+    if A.numel() == 0:
+        return A.clone()
+
+    ease = torch.ones_like(size) if metric is None else 1 / metric.to(size)
+    order = (size / ease).argsort(dim=-1, descending=True)
+    excess = size.gather(-1, order).cumsum(-1) - bound.clamp(max=math.ldexp(1, 1000))
+    level = (excess / ease.gather(-1, order).cumsum(-1)).amax(-1, keepdim=True).clamp(min=0)
+    return (A.sign() * (size - level * ease).clamp(min=0)).to(A.dtype) + 0.0  # no negative zeros

@@ -1,0 +1,7 @@
+"""Plots of a fit. Each function returns a matplotlib figure and leaves pyplot alone."""
+
+from .calibration import plot_calibration
+from .graph import plot_graph
+from .weights import plot_heat_map, plot_intervals, plot_sweep
+
+__all__ = ["plot_calibration", "plot_graph", "plot_heat_map", "plot_intervals", "plot_sweep"]

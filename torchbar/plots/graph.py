@@ -1,0 +1,89 @@
+"""A network as arrows between nodes on a ring."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Circle, FancyArrowPatch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ..network import Network
+from .style import (
+    LOWERS,
+    NEUTRAL,
+    RAISES,
+    as_text,
+    new_figure,
+    say_nothing_to_draw,
+    shorten,
+)
+
+
+def plot_graph(network: Network, fdr: float = 0.1, most: int = 25) -> Figure:
+    """The `most` strongest edges as arrows from source to target, dashed unless they pass `fdr`."""
+    every = network.edges().unique(["source", "target"], keep="first", maintain_order=True)
+    edges, nodes = every.head(most), network.nodes
+    if len(nodes) > 30:
+        linked = {*edges["source"], *edges["target"]}
+        nodes = [node for node in nodes if node in linked]
+    figure, axes = new_figure(7, 7)
+    if not nodes:
+        say_nothing_to_draw(axes, "No edges")
+        return figure
+
+    # Neighbours in the graph become neighbours on the ring.
+    ends = [[nodes.index(node) for node in edges[side]] for side in ("source", "target")]
+    links = coo_array((np.ones(len(edges)), np.array(ends, int)), shape=(len(nodes),) * 2).tocsr()
+    ring = [nodes[j] for j in reverse_cuthill_mckee(links)] if len(nodes) > 12 else nodes
+    angles = np.pi / 2 - 2 * np.pi * np.arange(len(ring)) / len(ring)
+    places = dict(zip(ring, np.c_[np.cos(angles), np.sin(angles)], strict=True))
+    for node, (x, y) in places.items():
+        axes.plot(x, y, "o", color="#333333", markersize=7)
+        turn = np.degrees(np.arctan2(y, x)) + 180 * (x < 0) if len(ring) > 12 else 0
+        side = (
+            "center"
+            if not turn and abs(x) < 0.3 and len(ring) <= 12
+            else "right"
+            if x < 0
+            else "left"
+        )
+        style: dict[str, Any] = {
+            "ha": side,
+            "va": "center",
+            "rotation": turn,
+            "rotation_mode": "anchor",
+        } | as_text(ring)
+        axes.text(1.09 * x, 1.09 * y, shorten(node, 16), size=10 if len(ring) <= 30 else 8, **style)
+
+    largest = max(map(abs, edges["weight"]), default=1)
+    for edge in edges.reverse().iter_rows(named=True):
+        start, end, sure = places[edge["source"]], places[edge["target"]], edge["q_value"] <= fdr
+        line: dict[str, Any] = {
+            "color": RAISES if edge["weight"] > 0 else LOWERS,
+            "ls": "-" if sure else "--",
+        }
+        line |= {"lw": 0.5 + 2 * abs(edge["weight"]) / largest, "alpha": 0.9 if sure else 0.45}
+        if edge["source"] == edge["target"]:
+            axes.add_patch(Circle(0.92 * start, 0.08, fill=False, **line))
+        else:
+            inward = np.sign(start[0] * end[1] - start[1] * end[0]) or 1
+            bend = -inward * (0.1 + 0.9 * np.exp(-3 * np.linalg.norm(end - start))) + 0.06
+            shape: dict[str, Any] = {
+                "connectionstyle": f"arc3,rad={bend}",
+                "shrinkA": 5,
+                "shrinkB": 5,
+            }
+            axes.add_patch(
+                FancyArrowPatch(start, end, arrowstyle="-|>", mutation_scale=14, **shape, **line)
+            )
+
+    key = {"raises": (RAISES, "-"), "lowers": (LOWERS, "-"), "may be noise": (NEUTRAL, "--")}
+    handles = [Line2D([], [], color=colour, ls=dash) for colour, dash in key.values()]
+    figure.legend(handles, key, loc="outside lower center", ncols=3, frameon=False)
+    if len(edges) < len(every):
+        axes.set_title(f"The {len(edges)} strongest of {len(every):,} linked pairs", size=10)
+    axes.set(xlim=(-1.3, 1.3), ylim=(-1.3, 1.3), aspect="equal")
+    axes.set_axis_off()
+    return figure

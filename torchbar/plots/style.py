@@ -1,0 +1,65 @@
+"""What the plots share: colours, frames, and names drawn as they are written."""
+
+import os
+from collections.abc import Iterable
+from functools import cache
+from typing import Any
+
+from matplotlib import font_manager, rcParams
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..checks import listing, warn
+
+RAISES, LOWERS, NEUTRAL = "#b2182b", "#2166ac", "#777777"
+
+
+def as_text(names: Iterable[str]) -> dict[str, Any]:
+    """Text properties under which `$5` stays as it is, and any script finds an installed font."""
+    families, missing = _fonts_for(frozenset("".join(names)), tuple(rcParams["font.family"]))
+    if missing:
+        warn(
+            f"No installed font has {listing(sorted(missing), 5)}, so the plots show boxes for "
+            "them. Install one, such as Noto Sans CJK, and delete matplotlib's font cache."
+        )
+    return {"parse_math": False, "usetex": False, "family": families}
+
+
+@cache
+def _fonts_for(letters: frozenset[str], usual: tuple[str, ...]) -> tuple[list[str], set[str]]:
+    def lacks(path: str, wanted: Iterable[str]) -> set[str]:
+        font = font_manager.get_font(path)
+        return {c for c in wanted if c.isprintable() and not font.get_char_index(ord(c))}
+
+    families = list(usual)
+    missing = lacks(font_manager.findfont(font_manager.FontProperties(family=families)), letters)
+    installed = sorted(
+        font_manager.fontManager.ttflist, key=lambda f: ("Sans" not in f.name, f.name)
+    )
+    for font in installed:
+        # Last Resort has a box for every letter.
+        usable = missing and "Last Resort" not in font.name and os.path.exists(font.fname)
+        if usable and (rest := lacks(font.fname, missing)) != missing:
+            families, missing = [*families, font.name], rest
+    return families, missing
+
+
+def new_figure(width: float, height: float) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
+    axes = figure.subplots()
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def shorten(name: str, most: int = 22) -> str:
+    return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
+
+
+def edge_name(edge: dict[str, Any], with_lag: bool) -> str:
+    lag = f" (lag {edge['lag']})" if with_lag else ""
+    return f"{shorten(edge['source'], 16)} → {shorten(edge['target'], 16)}{lag}"
+
+
+def say_nothing_to_draw(axes: Axes, text: str) -> None:
+    axes.set_axis_off()
+    axes.text(0.5, 0.5, text, ha="center", color=NEUTRAL, transform=axes.transAxes)

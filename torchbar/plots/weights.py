@@ -1,0 +1,102 @@
+"""The weights of a network: as a heat map, with intervals, and against p."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from ..network import Network
+from .style import (
+    LOWERS,
+    NEUTRAL,
+    RAISES,
+    as_text,
+    edge_name,
+    new_figure,
+    say_nothing_to_draw,
+    shorten,
+)
+
+MOST_LABELS = 40
+
+
+def _name_ticks(axis: Axis, nodes: Sequence[str], **style: Any) -> None:
+    shown = range(0, len(nodes), -(-len(nodes) // MOST_LABELS))
+    size = 10 if len(shown) <= 20 else 7
+    axis.set_ticks(
+        shown, [shorten(nodes[j]) for j in shown], fontsize=size, **as_text(nodes), **style
+    )
+
+
+def _strongest_lag(network: Network) -> np.ndarray:
+    by_lag = network.A.numpy().reshape(len(network.nodes), network.lags, -1)
+    return np.take_along_axis(by_lag, abs(by_lag).argmax(1, keepdims=True), axis=1)[:, 0]
+
+
+def plot_heat_map(network: Network) -> Figure:
+    """`A` with targets down and sources across. With several lags, each pair's strongest."""
+    weights, nodes = _strongest_lag(network), network.nodes
+    figure, axes = new_figure(7, 6)
+    limit = abs(weights).max() or 1
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    image = axes.imshow(weights, interpolation="nearest", **colours)
+    targets, sources = np.nonzero(weights)
+    if len(nodes) > 100:  # a cell would be smaller than a dot
+        axes.scatter(
+            sources, targets, c=weights[targets, sources], s=9, marker="s", lw=0, **colours
+        )
+    elif len(nodes) <= 12:
+        for target, source in zip(targets.tolist(), sources.tolist(), strict=True):
+            weight = weights[target, source]
+            colour = "white" if abs(weight) > 0.6 * limit else "black"
+            axes.text(source, target, f"{weight:.2f}", ha="center", va="center", size=9, c=colour)
+    upright = len(nodes) > 20 or max(map(len, nodes)) > 3
+    _name_ticks(axes.xaxis, nodes, rotation=90 * upright)
+    _name_ticks(axes.yaxis, nodes)
+    axes.spines[:].set_visible(True)
+    axes.set(xlabel="source", ylabel="target")
+    label = "weight (log odds)" if network.lags == 1 else "weight at the strongest lag (log odds)"
+    figure.colorbar(image, ax=axes, shrink=0.7, label=label)
+    return figure
+
+
+def plot_intervals(network: Network, most: int = 25) -> Figure:
+    """The strongest edges, with their 95% intervals."""
+    edges = network.edges().head(most)
+    figure, axes = new_figure(7, 1.2 + 0.24 * len(edges))
+    if edges.is_empty():
+        say_nothing_to_draw(axes, "No edges")
+        return figure
+    rows, colours = np.arange(len(edges)), [RAISES if w > 0 else LOWERS for w in edges["weight"]]
+    axes.hlines(rows, edges["low"], edges["high"], colors=colours, alpha=0.6)
+    axes.scatter(edges["weight"], rows, c=colours, s=18)
+    axes.axvline(0, color=NEUTRAL, lw=0.8)
+    names = [edge_name(edge, network.lags > 1) for edge in edges.iter_rows(named=True)]
+    axes.set_yticks(rows, names, fontsize=9, **as_text(names))
+    axes.set(xlabel="weight (log odds)", ylim=(len(edges) - 0.5, -0.5))
+    return figure
+
+
+def plot_sweep(sweep: pl.DataFrame, most: int = 10) -> Figure:
+    """From `sweep_p`: weights against the assumed p. Hollow points are not reported there."""
+    figure, axes = new_figure(7, 3.8)
+    if sweep.is_empty():
+        say_nothing_to_draw(axes, "No edge is reported at any of these values of p")
+        return figure
+    lagged, lines, names = bool((sweep["lag"] > 1).any()), [], []
+    for rows in sweep.partition_by("source", "target", "lag")[:most]:
+        (line,) = axes.plot(rows["p"], rows["weight"], "-" if rows["holds"][0] else "--")
+        fill = [line.get_color() if reported else "white" for reported in rows["reported"]]
+        axes.scatter(rows["p"], rows["weight"], c=fill, edgecolors=line.get_color(), s=22, zorder=3)
+        lines.append(line)
+        names.append(f" {edge_name(rows.row(0, named=True), lagged)}")  # a leading _ would hide it
+    for text in figure.legend(
+        lines, names, loc="outside right upper", frameon=False, fontsize=9
+    ).get_texts():
+        text.update(as_text(names))
+    axes.axhline(0, color=NEUTRAL, lw=0.8)
+    axes.set(xlabel="assumed fraction recorded, p", ylabel="weight (log odds)")
+    return figure

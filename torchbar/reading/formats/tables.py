@@ -1,0 +1,219 @@
+"""Any table, from a file or from memory, as a stream of batches."""
+
+import difflib
+import json
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ...checks import InputError, listing
+from ..request import Column, Request
+from ..words import normal
+from .header import find_header
+from .text import EMPTY_LINE, SAMPLE_ROWS, find_encoding, open_text, scan_text
+
+CELLS_A_BATCH = 2**20
+
+
+@dataclass
+class Table:
+    """`frame` names its columns by position. Text has one more, for fields past the last."""
+
+    source: str
+    frame: pl.LazyFrame
+    columns: list[str]
+    first_row: int = 0  # the number that a user would give the first row of data
+    facts: dict[str, str] = field(default_factory=dict)
+    guessed_encoding: bool = False
+
+    def find(self, column: Column, option: str) -> int:
+        """The position of a column given by name, or by position from 0."""
+        if isinstance(column, str):
+            found = [j for j, name in enumerate(self.columns) if name == column]
+            found = found or [
+                j for j, name in enumerate(self.columns) if normal(name) == normal(column)
+            ]
+        else:
+            found = [column % len(self.columns)] if abs(column + 0.5) < len(self.columns) else []
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(
+                f"{self.source} has {len(found)} columns named {column!r}. "
+                f"Give {option} as a position: one of {found}."
+            )
+        close = difflib.get_close_matches(str(column), self.columns, n=1)
+        raise InputError(
+            f"{option}: {self.source} has no column {column!r}."
+            + (f" Did you mean {close[0]!r}?" if close else "")
+            + f" Its columns are {listing(self.columns, 60)}."
+        )
+
+    @cached_property
+    def _head(self) -> pl.DataFrame:
+        return self.frame.head(SAMPLE_ROWS).collect()
+
+    def head(self, position: int) -> pl.Series:
+        """The first values of a column that are not empty."""
+        return self._head[str(position)].drop_nulls()
+
+    def batches(self, positions: Iterable[int]) -> Iterator["Batch"]:
+        names, row = [str(j) for j in sorted(set(positions))], self.first_row
+        overflow = [str(len(self.columns))] if "delimiter" in self.facts else []
+        size = max(CELLS_A_BATCH // (len(names) + 1), 4096)
+        for frame in self.frame.select(*names, *overflow).collect_batches(chunk_size=size):
+            batch = Batch(self, frame, np.arange(row, row + len(frame)))
+            if overflow and frame[overflow[0]].null_count() < len(frame):
+                batch = batch.keep(frame[overflow[0]].ne_missing(EMPTY_LINE).to_numpy())
+                extra = (batch.frame[overflow[0]].str.strip_chars() != "").arg_true()
+                if len(extra):
+                    raise InputError(
+                        f"{batch.place(extra[0])} has more fields than the {len(self.columns)} of "
+                        "the header. Quote any text that holds the delimiter, or set delimiter."
+                    )
+            yield batch
+            row += len(frame)
+
+
+@dataclass
+class Batch:
+    table: Table
+    frame: pl.DataFrame
+    rows: np.ndarray
+
+    def __getitem__(self, position: int) -> pl.Series:
+        column = self.frame[str(position)].alias(self.table.columns[position])
+        return (
+            column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Enum, pl.Null) else column
+        )
+
+    def keep(self, mask: np.ndarray) -> "Batch":
+        return self if mask.all() else Batch(self.table, self.frame.filter(mask), self.rows[mask])
+
+    def place(self, index: int) -> str:
+        return f"{self.table.source}, row {self.rows[index]}"
+
+
+def from_columns(source: str, columns: Any) -> Table:
+    """A table from a polars or pandas frame, or from a mapping of arrays."""
+    if isinstance(columns, pl.DataFrame | pl.LazyFrame):
+        names = columns.collect_schema().names()
+        return Table(source, columns.lazy().rename({n: str(j) for j, n in enumerate(names)}), names)
+    items = list(columns.items())
+    index = getattr(columns, "index", None)
+    if index is not None and index.nlevels > 1:
+        items = list(columns.reset_index().items())
+    elif index is not None and type(index).__name__ != "RangeIndex":
+        items.insert(0, ("" if index.name is None else index.name, index.to_series()))
+    elif index is not None and index.name is not None:
+        items.insert(0, (index.name, index.to_series()))
+
+    series = [as_series(values).alias(str(j)) for j, (_, values) in enumerate(items)]
+    if len({len(each) for each in series}) > 1:
+        sizes = ", ".join(f"{items[j][0]} has {len(each):,}" for j, each in enumerate(series))
+        raise InputError(f"The arrays of {source} differ in length: {sizes}.")
+    return Table(source, pl.LazyFrame(series), [str(name) for name, _ in items])
+
+
+def as_series(values: Any) -> pl.Series:
+    """polars' own conversion from pandas needs pyarrow, so this goes through NumPy."""
+    if isinstance(values, pl.Series):
+        return values
+    if (zone := getattr(getattr(values, "dtype", None), "tz", None)) is not None:
+        utc = as_series(values.dt.tz_convert(None)).dt.replace_time_zone("UTC")
+        named = getattr(zone, "key", None) or getattr(zone, "zone", None)
+        if named:
+            return utc.dt.convert_time_zone(named)
+        return pl.Series([None if t is None else t.isoformat() for t in _objects(values)])
+    if (hasattr(values, "isna") and not isinstance(values.dtype, np.dtype)) or (
+        hasattr(values, "isna") and values.dtype == object
+    ):
+        values = _objects(values)
+    if isinstance(values, list | tuple):
+        values = np.array(values, dtype=object)
+    array = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
+    array = (
+        array.reshape(-1) if array.size == max(array.shape, default=1) or not array.size else array
+    )
+    if array.ndim != 1:
+        raise InputError(f"A column must have one dimension; got shape {array.shape}.")
+    if array.dtype == object:
+        return pl.Series([None if v is None else _plain_text(v) for v in array], dtype=pl.String)
+    if array.dtype.kind in "Mm" and np.datetime_data(array.dtype)[0] != "ns":
+        array = array.astype(f"{array.dtype.kind}8[us]")
+    return pl.Series(array.astype(str) if array.dtype.kind == "S" else array)
+
+
+def _objects(values: Any) -> np.ndarray:
+    return values.to_numpy(dtype=object, na_value=None)
+
+
+def _plain_text(value: Any) -> str:
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def read_text(path: Path, request: Request, scratch: Path, careful: bool) -> Table:
+    frame, header, facts, guessed = scan_text(path, request, scratch / uuid.uuid4().hex, careful)
+    return Table(str(path), frame, header.names, header.first_row + 1, facts, guessed)
+
+
+def read_parquet(path: Path) -> Table:
+    table = from_columns(str(path), pl.scan_parquet(path, glob=False))
+    table.first_row = 1
+    return table
+
+
+def read_json_lines(path: Path, request: Request, scratch: Path) -> Table:
+    encoding, guessed = find_encoding(path, request, careful=True)
+    copy, names = scratch / uuid.uuid4().hex, dict[str, None]()
+    with open_text(path, encoding) as text, copy.open("w", encoding="utf-8") as plain:
+        for line in islice(text, 10_000):
+            names |= dict.fromkeys(json.loads(line) if line.strip() else ())
+            plain.write(line)
+        shutil.copyfileobj(text, plain)
+    table = from_columns(str(path), pl.scan_ndjson(copy, schema=dict.fromkeys(names, pl.String)))
+    table.first_row, table.guessed_encoding = 1, guessed
+    return table
+
+
+def read_sheet(path: Path, request: Request) -> Table:
+    import fastexcel
+
+    try:
+        book = fastexcel.read_excel(path)
+    except fastexcel.FastExcelError as error:
+        raise InputError(f"{path} cannot be opened as a spreadsheet: {error}") from None
+    names = book.sheet_names
+    if isinstance(request.sheet, int):
+        names = names[request.sheet :][:1]
+    elif request.sheet is not None:
+        names = [name for name in names if normal(name) == normal(request.sheet)]
+    if not names:
+        raise InputError(
+            f"sheet: {path} has no sheet {request.sheet!r}; it has {listing(book.sheet_names)}."
+        )
+
+    wanted, tables = {normal(name) for name in request.named_columns}, {}
+    for name in names:
+        cells = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
+        rows = [[cell or "" for cell in row] for row in cells.head(SAMPLE_ROWS).rows()]
+        if any(map(any, rows)):
+            header = find_header(rows, request, f"{path}, sheet {name!r}")
+            frame = from_columns("", cells[header.first_row :]).frame
+            tables[name] = Table(
+                f"{path}, sheet {name!r}", frame, header.names, header.first_row + 1
+            )
+    fitting = [name for name, table in tables.items() if wanted <= set(map(normal, table.columns))]
+    if len(fitting or tables) != 1:
+        raise InputError(
+            f"{path} has data on {listing(fitting or tables) or 'no sheet'}. Choose one with sheet."
+        )
+    return tables[next(iter(fitting or tables))]

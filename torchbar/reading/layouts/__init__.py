@@ -1,0 +1,1 @@
+"""From tables and arrays to `Events`, by what their rows and columns mean."""

@@ -1,0 +1,140 @@
+"""Shapes that are no table: rasters, one series of times a node, and EasyTPP's sequences."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from ...checks import InputError, listing
+from ...events import Events, from_raster, join_trials
+from ..formats.sequences import TPP_NODE, TPP_TIME, holds_sequences
+from ..formats.tables import Table, as_series, from_columns
+from ..request import Account, Request
+from ..times.widths import as_number
+from ..values import as_label, is_blank
+from .binning import check_nodes, finish
+from .logs import read_log
+from .rows import warn_of_odd_names
+from .wide import read_wide, without_remarks
+
+
+def read_rasters(rasters: Sequence[Any], request: Request, account: Account) -> Events:
+    """`(T, M)` arrays of counts, each a trial."""
+    if any(
+        option is not None
+        for option in (request.bin_width, request.start, request.end, request.unwatched)
+    ):
+        tables = [columns_of(account.source, raster) for raster in rasters]
+        return read_wide(tables, request, account)
+    parts = [from_raster(raster, counts=True, name=account.source) for raster in rasters]
+    events = join_trials(parts)
+    check_nodes(
+        min(len(events.nodes), request.top or len(request.nodes or events.nodes)), request, account
+    )
+    account.facts |= {"layout": "raster"}
+    account.rows_read = events.num_steps
+    return finish(
+        events, np.sum([part.summary["counts"] for part in parts], axis=0), request, account
+    )
+
+
+def columns_of(source: str, array: Any) -> Table:
+    array = array.toarray() if hasattr(array, "toarray") else np.asarray(array)
+    if array.dtype.names:
+        return from_columns(source, {name: array[name] for name in array.dtype.names})
+    if array.ndim != 2:
+        raise InputError(f"{source} has shape {array.shape}, but a table has two dimensions.")
+    return from_columns(source, dict(enumerate(array.T)))
+
+
+class Series(NamedTuple):
+    """The event times of one node."""
+
+    node: Any
+    times: Any
+    first_row: int = 0
+
+
+def series_of(table: Table, request: Request, account: Account) -> list[Series]:
+    """The named columns of a table. An unnamed one is an index."""
+    named = [(name, j) for j, name in enumerate(table.columns) if name.strip()]
+    named = without_remarks(table, named, account)
+    warn_of_odd_names([table], [name for name, _ in named], request, account)
+    batches = (batch for batch in table.batches(j for _, j in named) if len(batch.rows))
+    return [Series(name, batch[j], batch.rows[0]) for batch in batches for name, j in named]
+
+
+def read_series(series: Sequence[Series], request: Request, account: Account) -> Events:
+    tables = []
+    for node, values, first_row in series:
+        name, times = as_label(node), as_series(values)
+        filled = np.flatnonzero(~is_blank(times))
+        if not len(filled):
+            continue
+        times = times[: filled[-1] + 1]  # the rest only pads a short column
+        if request.layout is None and len(times) > max(2 * times.n_unique(), 4):
+            raise InputError(
+                f"Column {name!r} of {account.source} repeats itself like counts, not times. For "
+                "counts leave bin_width out or set time; for an event log set time and node; for "
+                "event times set layout to 'times'."
+            )
+        log = pl.DataFrame({"time": times}).with_columns(node=pl.lit(name))
+        table = from_columns(f"{account.source}, column {name!r}", log)
+        tables.append(replace(table, first_row=first_row))
+    if not tables:
+        raise InputError(f"{account.source} holds no event.")
+    names = list(dict.fromkeys(as_label(each.node) for each in series))
+    events = read_log(tables, replace(request, time="time", node="node"), account, names)
+    return _relabel(events, "times")
+
+
+def read_sequences(contents: list[Any], request: Request, account: Account) -> Events:
+    """Each sequence is a trial that starts at time 0."""
+    sequences, size = list[Any](), 0
+    for content in contents:
+        if isinstance(content, Mapping) and TPP_TIME not in content:
+            size = max(size, _num_types(content))
+            splits = [name for name, part in content.items() if holds_sequences(part)]
+            content = content[choose_key(splits, request, account.source)]
+        sequences += [content] if isinstance(content, Mapping) else content
+
+    columns: dict[str, list[Any]] = {TPP_TIME: [], TPP_NODE: [], "sequence": []}
+    for number, sequence in enumerate(sequences):
+        if isinstance(sequence, list):
+            sequence = {
+                name: [event.get(name) for event in sequence] for name in (TPP_TIME, TPP_NODE)
+            }
+        times, nodes = sequence.get(TPP_TIME), sequence.get(TPP_NODE)
+        if not (isinstance(times, list) and isinstance(nodes, list) and len(times) == len(nodes)):
+            raise InputError(
+                f"Sequence {number} of {account.source} needs the lists {TPP_TIME} and "
+                f"{TPP_NODE}, of one length."
+            )
+        size = max(size, _num_types(sequence))
+        for name, values in zip(columns, (times, nodes, [number] * len(times)), strict=True):
+            columns[name] += values
+
+    start = 0 if request.start is None else request.start
+    request = replace(request, time=TPP_TIME, node=TPP_NODE, trial="sequence", start=start)
+    tables = [from_columns(account.source, columns)]
+    return _relabel(read_log(tables, request, account, [str(j) for j in range(size)]), "sequences")
+
+
+def _num_types(record: Mapping[str, Any]) -> int:
+    return int(as_number(record.get("dim_process")) or 0)
+
+
+def choose_key(names: list[str], request: Request, source: str) -> str:
+    if request.key in names or (request.key is None and len(names) == 1):
+        return request.key or names[0]
+    raise InputError(
+        f"{source} holds {listing(names) or 'nothing usable'}. Choose one with key or, for arrays "
+        "of times and ids, name them in time and node."
+    )
+
+
+def _relabel(events: Events, layout: str) -> Events:
+    summary = {k: v for k, v in events.summary.items() if k not in ("time", "node", "columns")}
+    return replace(events, summary=summary | {"layout": layout})

@@ -1,0 +1,132 @@
+"""What event logs and wide tables share: each row's filter, time and trial."""
+
+import unicodedata
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import polars as pl
+
+from ...checks import InputError, listing
+from ..formats.tables import Batch, Table
+from ..request import Account, Request, as_list
+from ..times.column import TimeReader, join_parts
+from ..times.widths import as_number
+from ..values import Labels, as_label, is_blank
+from ..words import MISSING
+from .binning import in_natural_order
+
+TOTALS = ("total", "totals", "grand total", "sum")
+
+
+class Rows:
+    def __init__(self, request: Request, account: Account) -> None:
+        self.request, self.account = request, account
+        self.times, self.trial_names = TimeReader(request), Labels()
+        self.trials: list[np.ndarray] = []
+        self.filters = {column: Labels() for column in request.where or {}}
+
+    def own_columns(self, table: Table) -> list[int]:
+        named = {
+            "time": self.request.time,
+            "trial": self.request.trial,
+            "where": list(self.filters),
+        }
+        return [
+            table.find(c, option) for option, columns in named.items() for c in as_list(columns)
+        ]
+
+    def batches(self, table: Table, others: Iterable[int]) -> Iterator[Batch]:
+        self.account.facts |= table.facts | {"columns": table.columns[:60]}
+        # Semicolons come from spreadsheets in places that write 1234 as 1.234.
+        self.times.numbers.points_may_group = table.facts.get("delimiter") == ";"
+        for batch in table.batches([*self.own_columns(table), *others]):
+            if all(column.has_nulls() for column in batch.frame):  # empty lines are not rows
+                filled = batch.frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
+                batch = batch.keep(filled.to_numpy()) if self.request.time is not None else batch
+            self.account.rows_read += len(batch.rows)
+            for column, labels in self.filters.items():
+                numbers = labels.encode(batch[table.find(column, "where")])
+                wanted = [labels.numbers.get(value, -2) for value in self._wanted(column)]
+                batch = self.keep(batch, np.isin(numbers, wanted), "left out by where")
+            if self.request.trial is not None:
+                trial = Labels().encode(batch[table.find(self.request.trial, "trial")])
+                batch = self.keep(batch, trial >= 0, "no trial")
+            yield batch
+
+    def _wanted(self, column: object) -> list[str]:
+        return [as_label(value) for value in as_list((self.request.where or {})[column])]
+
+    def keep(self, batch: Batch, mask: np.ndarray, reason: str) -> Batch:
+        self.account.drop(reason, len(mask) - np.count_nonzero(mask))
+        return batch.keep(mask)
+
+    def add(self, batch: Batch) -> tuple[Batch, np.ndarray]:
+        """Note the times and trials. Returns the rows that have a time, and a mask of them."""
+        timed = np.ones(len(batch.rows), bool)
+        if self.request.time is not None:
+            parts = [
+                batch[batch.table.find(column, "time")] for column in as_list(self.request.time)
+            ]
+            time = join_parts(parts, self.request.time_format)
+            timed = ~is_blank(time)
+            if parts[0].dtype == pl.String and (parts[0].max() or "") >= "A":  # type: ignore[operator]
+                # Files joined end to end repeat their header, and reports end in a total.
+                words = parts[0].str.strip_chars(" :").str.to_lowercase()
+                timed &= ~words.is_in([parts[0].name.lower(), *TOTALS]).fill_null(False).to_numpy()
+            batch = self.keep(batch, timed, "no time")
+            self.times.add(time if timed.all() else time.filter(timed), batch.place)
+        if self.request.trial is not None:
+            column = batch[batch.table.find(self.request.trial, "trial")]
+            self.trials.append(self.trial_names.encode(column))
+        return batch, timed
+
+    def finish(self) -> np.ndarray | None:
+        """Check that rows are left, and return their trials, numbered in natural order."""
+        for column, labels in self.filters.items():
+            if unknown := [value for value in self._wanted(column) if value not in labels.numbers]:
+                message = (
+                    f"where: no row of {self.account.source} has {listing(unknown)} in {column!r}, "
+                    f"which holds {listing(labels.numbers)}."
+                )
+                if len(unknown) == len(self._wanted(column)):
+                    raise InputError(message)
+                self.account.warn(message)
+        if self.account.rows_read == self.account.dropped.total():
+            reasons = "".join(f"; {n:,} dropped: {why}" for why, n in self.account.dropped.items())
+            raise InputError(
+                f"{self.account.source} has no usable rows ({self.account.rows_read:,} "
+                f"read{reasons})."
+            )
+        if self.request.trial is None:
+            return None
+        return np.argsort(in_natural_order(list(self.trial_names.numbers)))[
+            np.concatenate(self.trials)
+        ]
+
+
+def warn_of_odd_names(
+    tables: list[Table], names: list[str], request: Request, account: Account
+) -> None:
+    guessed = next((table for table in tables if table.guessed_encoding), None)
+    if guessed and (accented := [name for name in names if not name.isascii() or "\\x" in name]):
+        account.warn(
+            f"{guessed.source} is not clean UTF-8, and its names were read as "
+            f"{listing(accented, 3)}. If that looks wrong, set encoding, such as 'cp1250'."
+        )
+    spellings: dict[str, str] = {}
+    for name in names:
+        plain = unicodedata.normalize("NFKC", name).casefold().removesuffix(".0").rstrip(".")
+        if (twin := spellings.setdefault(plain, name)) != name:
+            account.warn(f"Labels stay as written, so {name!r} and {twin!r} are two nodes.")
+            break
+    if request.nodes is not None:
+        return
+    words = [name for name in names if as_number(name) is None]
+    blanks = [name for name in words if name.lower() in MISSING or name.startswith("#")]
+    if blanks and blanks == words and len(words) < len(names):
+        account.warn(
+            f"{listing(blanks)} was kept as a node, though the others are numbers. If it means "
+            "'unknown', list the real ones in nodes."
+        )
+    if totals := [name for name in names if name.lower() in TOTALS]:
+        account.warn(f"{listing(totals)} was read as a node. If it is a sum, set nodes.")

@@ -1,0 +1,17 @@
+"""What a cell of text looks like: a number, a date, a blank or a name."""
+
+import re
+import unicodedata
+
+NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
+DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+|\d{4}-\d\d\b|\d:\d\d|\d [A-Za-z]{3,}\.? \d{4}|\d, \d{4}")
+MISSING = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "?", ".")
+
+
+def normal(name: str) -> str:
+    """A column name with its case and spacing evened out."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().lstrip("#\ufeff ").split())
+
+
+def is_value(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell) or DATE.search(cell)) or cell.lower() in ("true", "false")

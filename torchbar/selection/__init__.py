@@ -1,0 +1,5 @@
+"""Fits over a range of settings: penalty levels, and guesses of p."""
+
+from .path import PenaltyPath
+
+__all__ = ["PenaltyPath"]  # pickles from 0.1.0 look for it here

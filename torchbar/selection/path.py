@@ -1,0 +1,90 @@
+"""Chooses the penalty level on held-out blocks of time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..checks import InputError, Recorded, check_count, warn
+from ..data.sources import as_events
+from ..events import Events
+from ..fit import solve
+from ..network import Network
+from ..solver.options import Options
+
+if TYPE_CHECKING:
+    import polars as pl
+
+__all__ = ["PenaltyPath", "fit_path"]
+
+
+@dataclass(frozen=True)
+class PenaltyPath:
+    """The result of `fit_path`.
+
+    Attributes:
+        table: For each strictness, the number of edges and the held-out loss a step.
+        networks: For each strictness, the fit to all the data.
+        best: The one with the lowest held-out loss.
+    """
+
+    table: "pl.DataFrame"
+    networks: list[Network]
+    best: Network
+
+
+def fit_path(
+    data: Any,
+    p: Recorded,
+    strictness: Sequence[float] = (2.0, 1.4, 1.0, 0.8, 0.65, 0.5),
+    folds: int = 5,
+    **options: Any,
+) -> PenaltyPath:
+    """Fit at several penalty levels, and choose one by holding out blocks of time in turn.
+
+    Each level is `strictness * lam`, so with `lam=1` they are the levels themselves.
+    Other options are those of `fit_network`.
+    """
+    import polars as pl
+
+    events = as_events(data)
+    if not len(strictness):
+        raise InputError("strictness must list at least one level.")
+    bounds = np.linspace(0, len(events), check_count(folds, "folds", least=2) + 1).astype(int)
+    levels = [Options(p, strictness=float(level), **options) for level in strictness]
+    losses = []
+    for level in levels:
+        sums = [_held_out(events, level, start, stop) for start, stop in pairwise(bounds.tolist())]
+        total, steps = np.sum(sums, axis=0)
+        losses.append(total / steps)
+
+    networks = [solve(events, level) for level in levels]
+    best = networks[int(np.nanargmin(losses))]
+    for message in best.warnings:
+        warn(message)
+    table = {
+        "strictness": [level.strictness for level in levels],
+        "edges": [int(network.A.count_nonzero()) for network in networks],
+        "held_out_loss": losses,
+    }
+    return PenaltyPath(pl.DataFrame(table), networks, best)
+
+
+def _held_out(events: Events, options: Options, start: int, stop: int) -> tuple[float, int]:
+    """The summed loss on a block, and its steps, for a fit that saw nothing of it."""
+    from ..data.windows import cut_window
+    from ..solver.problem import Problem
+    from ..solver.solver import Solver
+
+    hidden = replace(events, gaps=np.r_[events.gaps, [[0, start, stop]]])
+    solver = Solver(problem := Problem(hidden, options))
+    solver.run(problem.stream)
+    total, steps = 0.0, 0
+    for first in range(start + options.lags, stop, problem.stream.window_length):
+        last = min(first + problem.stream.window_length, stop)
+        window = cut_window(events, problem.stream.covariates, options.lags, first, last)
+        loss, counted = solver.scorer()(window)
+        total, steps = total + loss, steps + counted
+    return total, steps

@@ -1,0 +1,53 @@
+"""Refits under several guesses of p."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..checks import InputError, Recorded, warn
+from ..data.sources import as_events
+from ..fit import solve
+from ..network import Network, pair_table, reported
+from ..solver.options import Options
+
+if TYPE_CHECKING:
+    import polars as pl
+
+__all__ = ["sweep_p"]
+
+
+def sweep_p(data: Any, p: Sequence[Recorded], fdr: float = 0.1, **options: Any) -> "pl.DataFrame":
+    """Refit under each guess of `p`, and show which edges hold throughout.
+
+    Returns:
+        A row for each guess and each edge that some guess reports: source, target, lag, p (its mean
+        over nodes), weight, whether it is `reported` at that guess, and whether it `holds`: is
+        reported, with one sign, at all of them.
+    """
+    if not isinstance(p, Sequence | np.ndarray) or not len(p):
+        raise InputError(f"p must list the values to try, such as [0.5, 0.7, 0.9]; got {p!r}.")
+    events = as_events(data)
+    networks = [solve(events, Options(guess, **options)) for guess in p]
+    for network in networks:
+        for message in network.warnings:
+            warn(f"At p={network.p.mean():.3g}: {message}")
+    return compare_guesses(networks, fdr)
+
+
+def compare_guesses(networks: Sequence[Network], fdr: float) -> "pl.DataFrame":
+    import polars as pl
+
+    passing = np.array([reported(network, fdr) for network in networks])
+    chosen = np.logical_or.reduce(passing)
+    weights = np.array([network.A.numpy()[chosen] for network in networks])
+    holds = passing[:, chosen].all(0) & (np.sign(weights) == np.sign(weights[0])).all(0)
+    pairs = pair_table(networks[0].nodes, chosen).with_columns(strength=abs(weights).mean(0))
+    parts = [
+        pairs.with_columns(
+            p=round(network.p.mean().item(), 12), weight=weight, reported=mask[chosen], holds=holds
+        )
+        for network, weight, mask in zip(networks, weights, passing, strict=True)
+    ]
+    order = ["holds", "strength", "source", "target", "lag", "p"]
+    return pl.concat(parts).sort(order, descending=[True, True, *[False] * 4]).drop("strength")

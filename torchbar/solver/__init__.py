@@ -1,0 +1,1 @@
+"""The proximal Newton fit. It needs SciPy, so only `options` is loaded with torchbar."""

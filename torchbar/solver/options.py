@@ -1,0 +1,102 @@
+"""The options of a fit, with the defaults that both drivers use."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+
+from ..checks import (
+    Degree,
+    InputError,
+    Recorded,
+    check_choice,
+    check_count,
+    check_degree,
+    check_fraction,
+    listing,
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `fit_network` for what each one means."""
+
+    p: Recorded
+    q: Degree = "exact"
+    lags: int = 1
+    penalty: str = "auto"
+    lam: float | Literal["auto"] = "auto"
+    radius: float | Literal["auto"] = "auto"
+    strictness: float = 1.0
+    lag_basis: Any = None
+    covariates: Any = None
+    calendar: Sequence[str] | str | None = None
+    allowed: Any = None
+    forbidden: Any = None
+    self_edges: bool = True
+    nu: float | None = None
+    tolerance: float = 1e-6
+    max_passes: int = 300
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.p, "keys"):
+            check_fraction(self.p)
+        if check_degree(self.q) == 1:
+            raise InputError("q=1 makes the loss linear, with no minimum. Use q=2 or q='exact'.")
+        check_count(self.lags, "lags")
+        check_count(self.max_passes, "max_passes")
+        check_choice(self.penalty, "penalty", ("auto", "l1"))
+        self._check("lam", self.lam == "auto" or 0 <= _real(self.lam) < math.inf, "'auto' or >= 0")
+        self._check("radius", self.radius == "auto" or _real(self.radius) > 0, "'auto' or above 0")
+        self._check("strictness", 0 < _real(self.strictness) < math.inf, "a number above 0")
+        self._check("tolerance", 0 < _real(self.tolerance) < 1e-2, "a number between 0 and 0.01")
+        self._check("nu", self.nu is None or math.isfinite(_real(self.nu)), "a number, or None")
+
+    def _check(self, name: str, valid: bool, wanted: str) -> None:
+        if not valid:
+            raise InputError(f"{name} must be {wanted}; got {getattr(self, name)!r}.")
+
+    def permitted(self, nodes: list[str], num_features: int) -> np.ndarray:
+        """Which features each row may use, `(M, B*M)`."""
+        repeats = num_features // len(nodes)
+        mask = np.tile(~np.eye(len(nodes), dtype=bool) | self.self_edges, repeats)
+        if self.allowed is not None:
+            mask &= _edge_mask(self.allowed, "allowed", nodes, repeats)
+        if self.forbidden is not None:
+            mask &= ~_edge_mask(self.forbidden, "forbidden", nodes, repeats)
+        return mask
+
+
+def _real(value: Any) -> float:
+    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+
+
+def _edge_mask(edges: Any, name: str, nodes: list[str], repeats: int) -> np.ndarray:
+    size = len(nodes)
+    usage = (
+        f"{name} must be a list of (source, target) pairs, or a boolean ({size}, {size}) array "
+        "indexed [target, source]."
+    )
+    if hasattr(edges, "shape"):
+        mask = np.asarray(edges)
+        if (
+            mask.shape not in ((size, size), (size, size * repeats))
+            or not np.isin(mask, (0, 1)).all()
+        ):
+            raise InputError(usage)
+        return np.tile(mask.astype(bool), size * repeats // mask.shape[1])
+
+    position = {node: index for index, node in enumerate(nodes)}
+    mask = np.zeros((size, size), bool)
+    for pair in edges:
+        if isinstance(pair, str) or np.shape(pair) != (2,):
+            raise InputError(f"{usage} Got {pair!r}.")
+        if unknown := [node for node in pair if str(node) not in position]:
+            raise InputError(
+                f"{name} names {listing(unknown)}, but the nodes are {listing(nodes)}."
+            )
+        mask[position[str(pair[1])], position[str(pair[0])]] = True
+    return np.tile(mask, repeats)

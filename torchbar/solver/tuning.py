@@ -1,0 +1,79 @@
+"""The automatic penalty level and radius."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from .options import Options
+from .rates import Rates
+
+PRIOR_SD = 5.0
+KNEE = 1.6  # times the weight at which an edge enters
+
+
+class Tuning:
+    def __init__(self, options: Options, rates: Rates, allowed: np.ndarray) -> None:
+        self.options, self.rates, self.allowed = options, rates, allowed
+        self.ridge = 1 / (rates.num_steps * PRIOR_SD**2) if options.penalty == "auto" else 0.0
+        self.radius = self._choose_radius()
+
+    def _choose_radius(self) -> np.ndarray:
+        """The noise of the loss grows with the weights, so the ball grows with the evidence."""
+        rates = self.rates
+        if self.options.radius != "auto":
+            return np.full(len(rates.rate), float(self.options.radius))
+        live = ~rates.constant if (~rates.constant).any() else rates.constant
+        efficiency = rates.target_variance / rates.target_noise
+        evidence = rates.num_steps * rates.target_variance * efficiency * efficiency[live].mean()
+        missed = 1 - rates.design.p[live].mean()
+        # A rare node needs larger weights to fire at all, and long memory repeats them at each lag.
+        room = np.maximum(abs(special.logit(rates.rate)) / 2, 1) * math.sqrt(rates.design.lags)
+        return room * np.maximum(np.sqrt(evidence / max(missed, 1e-12)), 1.0)
+
+    def choose_threshold(
+        self, targets: np.ndarray, scores: np.ndarray, variances: np.ndarray
+    ) -> float:
+        """`sqrt(2 log(pairs / edges))` standard errors, with the edges counted from the scores."""
+        rates = self.rates
+        noise = rates.score_noise(targets, scores, variances, rates.null_noise(targets))
+        z = abs(scores) * np.sqrt(rates.num_steps / noise)
+        z = z[self.allowed[targets]]
+        if self.options.lam != "auto" or not len(z):
+            return 0.0
+        most = min(len(targets), len(z))
+        largest = -np.sort(np.partition(-z, most - 1)[:most])
+        counts = np.arange(1, most + 1)
+        found = counts[largest > np.sqrt(2 * np.log(len(z) / counts))].max(initial=0)
+        # Where some edges stand out, about as many more lie just below the bar.
+        return max(math.sqrt(2 * math.log(len(z) / np.clip(2 * found, 1, most))), 2.0)
+
+    def levels(
+        self, targets: np.ndarray, scores: np.ndarray, variances: np.ndarray, threshold: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The penalty's `lam` and `knee` for every feature of some rows."""
+        rates = self.rates
+        null_noise = rates.null_noise(targets)
+        if self.options.lam == "auto":
+            noise = rates.score_noise(targets, scores, variances, null_noise)
+            lam = self.options.strictness * threshold * np.sqrt(noise / rates.num_steps)
+        else:
+            noise, lam = (
+                null_noise,
+                np.full(variances.shape, self.options.strictness * self.options.lam),
+            )
+        if self.options.penalty == "l1" or self.options.lam == 0:
+            return lam, np.full(lam.shape, math.inf)
+        curvature = (
+            rates.target_variance[targets, None] * rates.feature_variance * noise / null_noise
+        )
+        entry = lam / curvature
+        # Towards a count of zero the loss flattens, so the same score stands for a larger weight.
+        skew = rates.target_skew(targets) * rates.feature_skew * rates.design.p[targets, None]
+        fall = np.clip(np.sign(scores) * skew * rates.design.feature_p * entry, 1e-6, 0.99)
+        return lam, KNEE * entry * -np.log1p(-fall) / fall
+
+    def admissions(self, used: int) -> int:
+        """How many features may join a working set at once."""
+        # An automatic level is fixed on entry, and is truer once the stronger edges are in.
+        return max(used, 3) if self.options.lam == "auto" else max(2 * used, 12)

@@ -1,0 +1,34 @@
+"""The `torchbar` command."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module, metadata
+
+COMMANDS = {
+    "fit": "Fit a network to an event file, and write a report.",
+    "inspect": "Show how a file is read, without fitting.",
+    "predict": "Forecast from a run, and list the likeliest missed events.",
+}
+USAGE = "\n".join(
+    [
+        "usage: torchbar COMMAND [--help] [OPTION ...]",
+        "       torchbar --version\n",
+        *(f"  {name:9}{text}" for name, text in COMMANDS.items()),
+    ]
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if name in COMMANDS:  # imported only now, so that --version need not wait for torch
+        import_module(f"{__package__}.{name}").main(rest, f"torchbar {name}")
+    elif name == "--version":
+        print(f"torchbar {metadata.version('torchbar')}")
+    elif name in ("-h", "--help"):
+        print(USAGE)
+    else:
+        sys.exit(f"error: there is no command {name!r}.\n\n{USAGE}")
+
+
+if __name__ == "__main__":
+    main()
