@@ -15,8 +15,8 @@ SOURCES = {
 }
 # Each part may import only those before it.
 ORDERS = {
-    "torchbar": "checks storage clock process simulate loss events reading data network solver "
-    "evidence filtering fit selection estimator plots __init__",
+    "torchbar": "checks compiled storage clock process simulate loss events reading data "
+    "background network solver evidence filtering fit selection estimator plots __init__",
     "torchbar.reading": "words request values formats times layouts sources __init__",
 }
 

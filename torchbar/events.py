@@ -16,7 +16,7 @@ from .storage import PathLike, load_archive, save_archive
 __all__ = ["Events"]
 
 CELLS_AT_ONCE = 2**20
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FORMER_NAMES = {"_cells": "cells", "_trials": "origins", "_gaps": "gaps", "_clock": "clock"}
 
 
@@ -42,6 +42,7 @@ class Events:
     gaps: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), np.int64))  # node, from, to
     clock: Clock | None = None
     summary: dict[str, Any] = field(default_factory=dict)
+    counts: np.ndarray | None = None  # the events in each of `cells`; None if unknown or all 1
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({FORMER_NAMES.get(name, name): value for name, value in state.items()})
@@ -63,18 +64,26 @@ class Events:
         firsts = self.origins[:, 0]
         firsts = np.r_[start, firsts[(firsts > start) & (firsts < stop)]]
         gaps = self.gaps[(self.gaps[:, 1] < stop) & (self.gaps[:, 2] > start)]
+        low, high = np.searchsorted(self.cells, np.array([start, stop]) * len(self.nodes))
         return replace(
             self,
-            cells=cells_between(self, start, stop),
+            cells=np.asarray(self.cells[low:high]) - start * len(self.nodes),
+            counts=None if self.counts is None else self.counts[low:high],
             num_steps=stop - start,
             origins=np.c_[firsts - start, bins_at(self, firsts)],
             gaps=np.c_[gaps[:, 0], gaps[:, 1:].clip(start, stop) - start],
         )
 
-    def to_dense(self, dtype: torch.dtype = torch.float32) -> Tensor:
-        """The `(T, M)` raster of 0 and 1. Cells that were not watched are 0: see `watched`."""
+    def to_dense(self, dtype: torch.dtype = torch.float32, *, counts: bool = False) -> Tensor:
+        """The `(T, M)` raster of 0 and 1. Cells that were not watched are 0: see `watched`.
+
+        Arguments:
+            dtype: That of the result.
+            counts: Give the number of recorded events in each cell instead.
+        """
         dense = torch.zeros(self.num_steps * len(self.nodes), dtype=dtype)
-        dense[torch.tensor(self.cells)] = 1
+        known = self.counts if counts else None
+        dense[torch.tensor(self.cells)] = 1 if known is None else torch.tensor(known).to(dtype)
         return dense.view(self.num_steps, len(self.nodes))
 
     def watched(self) -> Tensor:
@@ -109,6 +118,10 @@ def _chunks(events: Events) -> Iterator[np.ndarray]:
         yield np.asarray(events.cells[start : start + CELLS_AT_ONCE])
 
 
+def counts_of(events: Events) -> np.ndarray:
+    return np.ones(len(events.cells), np.int32) if events.counts is None else events.counts
+
+
 def cells_by_node(events: Events) -> np.ndarray:
     """How many occupied cells each node has."""
     size = len(events.nodes)
@@ -138,6 +151,7 @@ def save_events(events: Events, path: PathLike) -> None:
     clock = events.clock and events.clock.to_json()
     facts = {"num_steps": events.num_steps, "nodes": events.nodes, "summary": events.summary}
     arrays = {"cells": events.cells, "trials": events.origins, "gaps": events.gaps}
+    arrays |= {} if events.counts is None else {"counts": events.counts}
     save_archive(path, "events", FORMAT_VERSION, facts | {"clock": clock}, arrays)
 
 
@@ -204,7 +218,20 @@ def from_raster(raster: Any, *, counts: bool = False, name: str = "data") -> Eve
         raise InputError(f"{name} must hold {advice}, but step {step} of node {node} is {value:g}.")
     gaps, cells = runs_of(cells[missing], size), cells[~missing]
     summary = {"counts": np.bincount(cells % size, values[~missing], size)} if counts else {}
-    return Events(cells, steps, nodes, gaps=gaps, summary=summary)
+    return Events(
+        cells, steps, nodes, gaps=gaps, summary=summary, counts=as_counts(values[~missing])
+    )
+
+
+def as_counts(values: np.ndarray) -> np.ndarray | None:
+    """Whole numbers in the form that `Events` keeps them."""
+    return values.clip(max=2**31 - 1).astype(np.int32) if (values > 1).any() else None
+
+
+def keep_cells(events: Events, chosen: np.ndarray) -> Events:
+    """`chosen` is a mask or positions."""
+    counts = None if events.counts is None else events.counts[chosen]
+    return replace(events, cells=np.asarray(events.cells[chosen]), counts=counts)
 
 
 def _nonzero_cells(raster: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -227,9 +254,10 @@ def select_nodes(events: Events, names: list[str]) -> Events:
     position = {name: index for index, name in enumerate(names)}
     lookup = np.array([position.get(name, -1) for name in events.nodes])
     steps, nodes = np.divmod(events.cells, len(lookup))
-    cells = np.sort((steps * len(names) + lookup[nodes])[lookup[nodes] >= 0])
+    cells, kept = steps * len(names) + lookup[nodes], np.flatnonzero(lookup[nodes] >= 0)
+    events = keep_cells(replace(events, cells=cells), kept[cells[kept].argsort(kind="stable")])
     gaps = np.c_[lookup[events.gaps[:, 0]], events.gaps[:, 1:]]
-    return replace(events, cells=cells, nodes=names, gaps=gaps[gaps[:, 0] >= 0])
+    return replace(events, nodes=names, gaps=gaps[gaps[:, 0] >= 0])
 
 
 def join_trials(parts: Sequence[Events]) -> Events:
@@ -242,7 +270,7 @@ def join_trials(parts: Sequence[Events]) -> Events:
             )
     firsts = np.cumsum([0, *(part.num_steps for part in parts)])
     placed = list(zip(parts, firsts.tolist(), strict=False))
-    clocks = {part.clock for part in parts}
+    clocks, counted = {part.clock for part in parts}, any(p.counts is not None for p in parts)
     return Events(
         np.concatenate([part.cells + first * len(nodes) for part, first in placed]),
         int(firsts[-1]),
@@ -250,4 +278,5 @@ def join_trials(parts: Sequence[Events]) -> Events:
         np.concatenate([np.add(part.origins, [first, 0]) for part, first in placed]),
         np.concatenate([np.add(part.gaps, [0, first, first]) for part, first in placed]),
         clocks.pop() if len(clocks) == 1 else None,
+        counts=np.concatenate([*map(counts_of, parts)]) if counted else None,
     )

@@ -20,6 +20,7 @@ class Record:
     """Everything is on the device of `A`, and numbers are float64.
 
     Attributes:
+        p: The chance that an occupied cell is recorded, `(T, M)`; often a view of one row.
         z: The recorded events, `(T, M)` bool.
         watched: The same shape. Elsewhere the chance of recording is 0.
         base: The logits with no history, `(T, M)`; not `varying`, it repeats `nu`.
@@ -38,8 +39,8 @@ class Record:
         return len(self.z)
 
     def __getitem__(self, steps: slice | Tensor) -> "Record":
-        by_step = {name: getattr(self, name)[steps] for name in ("z", "watched", "base", "fresh")}
-        return replace(self, **by_step)
+        names = "p", "z", "watched", "base", "fresh"
+        return replace(self, **{name: getattr(self, name)[steps] for name in names})
 
     @property
     def num_nodes(self) -> int:
@@ -88,7 +89,7 @@ def prepare(
     offset, nu = _covariate_effect(process, events, covariates), process.nu.detach().to(A)
     return Record(
         A=A,
-        p=check_fraction(p, nodes).to(A),
+        p=check_fraction(p, nodes).to(A).expand(recorded.shape),
         z=recorded.to(A.device),
         watched=(watched | recorded).to(A.device),
         base=nu.expand(recorded.shape) if offset is None else nu + offset.to(A),

@@ -1,0 +1,1 @@
+"""What moves the baselines and is not influence: drift, bursts, trials, outages and cycles."""
