@@ -1,5 +1,6 @@
 """Whatever a user passes as data, as `Events`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,11 @@ import numpy as np
 from ..checks import InputError
 from ..events import Events, from_raster, join_trials
 from ..reading import read_events
+from ..reading.trials import padded_trials
 
 
 def as_events(data: Any) -> Events:
-    """Accept `Events`, a raster, a table with one column a node, or a list of them as trials."""
+    """Accept `Events`, a raster of counts, a wide table, or a list of them as trials."""
     if isinstance(data, Events):
         return data
     if hasattr(data, "columns"):
@@ -20,5 +22,7 @@ def as_events(data: Any) -> Events:
     if getattr(data, "ndim", 0) == 3 or (
         isinstance(data, list | tuple) and (isinstance(data[0], Events) or np.ndim(data[0]) == 2)
     ):
-        return join_trials([as_events(trial) for trial in data])
-    return from_raster(data)
+        events = join_trials([as_events(trial) for trial in data])
+        doubts = [] if isinstance(data[0], Events) else padded_trials(events)
+        return replace(events, summary={"warnings": doubts} if doubts else {})
+    return replace(from_raster(data, counts=True), summary={})

@@ -22,6 +22,7 @@ def read_events(
     top: int | None = None,
     count: Column | None = None,
     trial: Column | None = None,
+    trials: int | Sequence[Label] | None = None,
     where: Mapping[Any, Label | Sequence[Label]] | None = None,
     cell_size: float | None = None,
     unwatched: Mapping[Any, Any] | None = None,
@@ -54,6 +55,7 @@ def read_events(
         top: Or, how many of the busiest to keep.
         count: A column with the number of events in each row.
         trial: A column that splits the rows into separate stretches of time.
+        trials: The number of all trials, or names, so that those without a row count too.
         where: Keeps the rows whose column has a value, or one of several.
         cell_size: With two coordinate columns as `node`, the side of a grid cell.
         unwatched: For each node, the `[start, end]` periods when it was not watched.

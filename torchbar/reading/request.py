@@ -1,7 +1,7 @@
 """What `read_events` was asked for, and the account of what it found."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +28,7 @@ class Request:
     top: int | None = None
     count: Column | None = None
     trial: Column | None = None
+    trials: int | Sequence[Label] | None = None
     where: Mapping[Any, Any] | None = None
     cell_size: float | None = None
     unwatched: Mapping[Any, Any] | None = None
@@ -66,6 +67,17 @@ class Request:
         if self.nodes is not None and (isinstance(self.nodes, str) or not len(self.nodes)):
             raise InputError(f"nodes must be a list of node names; got {self.nodes!r}.")
 
+        if isinstance(self.trials, Iterable) and not isinstance(self.trials, str):
+            object.__setattr__(self, "trials", list(self.trials))  # a range, an array, a column
+        elif self.trials is not None:
+            check_count(self.trials, "trials")
+        if self.trials is not None and not self.has_span:
+            raise InputError("trials needs start and end, which give an empty trial its length.")
+
+    @property
+    def has_span(self) -> bool:
+        return self.start is not None and self.end is not None
+
     @property
     def named_columns(self) -> list[str]:
         columns = [self.time, self.node, self.count, self.trial, list(self.where or {})]
@@ -92,6 +104,5 @@ class Account:
         if count:
             self.dropped[reason] += int(count)
 
-    def warn(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings.append(message)
+    def warn(self, *messages: str) -> None:
+        self.warnings += [message for message in messages if message not in self.warnings]

@@ -76,6 +76,8 @@ def _dispatch(contents: list[Any], request: Request, account: Account) -> Events
     if layout is None and (request.node is not None or request.time is not None):
         layout = "wide" if request.node is None else "log"
     layout = layout or ("wide" if request.bin_width is None else "times")
+    if request.trials is not None and (layout != "log" or request.trial is None):
+        raise InputError("trials adds empty trials to an event log, so set node and trial too.")
     contents = [_pick(content, layout, request, account.source) for content in contents]
 
     if layout == "times":

@@ -25,6 +25,10 @@ def natural_key(label: str) -> tuple[float, list[str | int], str]:
     return leading, [int(part) if i % 2 else part for i, part in enumerate(parts)], label
 
 
+def in_natural_order(names: list[str]) -> list[int]:
+    return sorted(range(len(names)), key=lambda index: natural_key(names[index]))
+
+
 def as_label(value: object) -> str:
     if isinstance(value, float):  # a column of whole numbers turns float once it has a gap
         return "" if math.isnan(value) else str(int(value) if value.is_integer() else value)

@@ -5,6 +5,7 @@ import unicodedata
 
 NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+|\d{4}-\d\d\b|\d:\d\d|\d [A-Za-z]{3,}\.? \d{4}|\d, \d{4}")
+TOTALS = ("total", "totals", "grand total", "sum")
 MISSING = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "?", ".")
 
 

@@ -13,15 +13,6 @@ from hypothesis import strategies as st
 from torchbar import InputError, TorchbarWarning, read_events
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, *arguments, **options):
-        (tmp_path / "f.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
-        return read_events(tmp_path / "f.csv", *arguments, **options)
-
-    return read
-
-
 def steps_of(times, width, **options):
     events = read_events({"t": times, "n": ["a"] * len(times)}, "t", "n", width, **options)
     return events.to_dense().nonzero()[:, 0].tolist()

@@ -13,6 +13,7 @@ from ..formats.sequences import TPP_NODE, TPP_TIME, holds_sequences
 from ..formats.tables import Table, as_series, from_columns
 from ..request import Account, Request
 from ..times.widths import as_number
+from ..trials import padded_trials
 from ..values import as_label, is_blank
 from .binning import check_nodes, finish
 from .logs import read_log
@@ -27,7 +28,9 @@ def read_rasters(rasters: Sequence[Any], request: Request, account: Account) -> 
         for option in (request.bin_width, request.start, request.end, request.unwatched)
     ):
         tables = [columns_of(account.source, raster) for raster in rasters]
-        return read_wide(tables, request, account)
+        events = read_wide(tables, request, account)
+        account.warn(*padded_trials(events))  # the summary shares this list
+        return events
     parts = [from_raster(raster, counts=True, name=account.source) for raster in rasters]
     events = join_trials(parts)
     check_nodes(
@@ -35,9 +38,8 @@ def read_rasters(rasters: Sequence[Any], request: Request, account: Account) -> 
     )
     account.facts |= {"layout": "raster"}
     account.rows_read = events.num_steps
-    return finish(
-        events, np.sum([part.summary["counts"] for part in parts], axis=0), request, account
-    )
+    account.warn(*padded_trials(events))
+    return finish(events, request, account)
 
 
 def columns_of(source: str, array: Any) -> Table:
@@ -119,7 +121,8 @@ def read_sequences(contents: list[Any], request: Request, account: Account) -> E
     start = 0 if request.start is None else request.start
     request = replace(request, time=TPP_TIME, node=TPP_NODE, trial="sequence", start=start)
     tables = [from_columns(account.source, columns)]
-    return _relabel(read_log(tables, request, account, [str(j) for j in range(size)]), "sequences")
+    events = read_log(tables, request, account, [str(j) for j in range(size)], len(sequences))
+    return _relabel(events, "sequences")
 
 
 def _num_types(record: Mapping[str, Any]) -> int:

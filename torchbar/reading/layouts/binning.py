@@ -8,10 +8,10 @@ import numpy as np
 
 from ...checks import InputError, listing
 from ...clock import DAY
-from ...events import Events, labels_at, runs_of, select_nodes
+from ...events import Events, as_counts, labels_at, runs_of, select_nodes
 from ..request import MOST_NODES, Account, Request
 from ..times.grid import Grid
-from ..values import as_label, natural_key
+from ..values import as_label
 
 MOST_YEARS = 200
 
@@ -31,7 +31,7 @@ def size_in_words(count: float) -> str:
     return f"{count / 1000**power:,.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 
 
-def lay_out(grid: Grid, trial: np.ndarray | None, num_nodes: int) -> Timeline:
+def lay_out(grid: Grid, trial: np.ndarray | None, num_nodes: int, num_trials: int = 0) -> Timeline:
     """Without `start` or `end`, each trial runs from its own first row to its own last."""
     request, account, ticks = grid.request, grid.account, grid.ticks
     early = ticks < math.ceil(grid.clock.origin / grid.tick)
@@ -57,9 +57,11 @@ def lay_out(grid: Grid, trial: np.ndarray | None, num_nodes: int) -> Timeline:
     trials = np.zeros((1, 2), np.int64)
     if trial is not None:
         trial = trial if everything else trial[inside]
-        if request.start is None or request.end is None:  # a trial with no row has no span
+        if not (request.has_span and num_trials):  # a trial with no row has no span
             trial = (np.cumsum(np.bincount(trial) > 0) - 1)[trial]
-        firsts, stops = np.full((2, trial.max() + 1), [[stop], [0]])
+            num_trials = int(trial.max()) + 1
+        check_steps(num_trials, num_nodes, grid)
+        firsts, stops = np.full((2, num_trials), [[stop], [0]])
         np.minimum.at(firsts, trial, steps)
         np.maximum.at(stops, trial, steps + 1)
         firsts *= request.start is None
@@ -107,12 +109,10 @@ def check_nodes(count: int, request: Request, account: Account, rows: int | None
         )
 
 
-def in_natural_order(names: list[str]) -> list[int]:
-    return sorted(range(len(names)), key=lambda index: natural_key(names[index]))
-
-
-def finish(events: Events, counts: np.ndarray, request: Request, account: Account) -> Events:
-    """Keep the chosen nodes and write the summary. `counts` has each node's events, unmerged."""
+def finish(events: Events, request: Request, account: Account) -> Events:
+    """Keep the chosen nodes and write the summary."""
+    size = len(events.nodes)
+    counts = np.bincount(events.cells % size, events.counts, size)
     chosen = choose_nodes(events.nodes, counts, request, account)
     events = select_nodes(events, [events.nodes[j] for j in chosen])
     total = int(counts[chosen].sum())
@@ -169,18 +169,27 @@ def assemble(
         gaps = np.r_[gaps, runs_of(cells[inside & np.isnan(counts)], size)]
         inside &= counts > 0
     if not inside.all():
-        cells, nodes, counts = (
-            cells[inside],
-            nodes[inside],
-            None if counts is None else counts[inside],
-        )
-    cells.sort()
-    cells = cells[np.r_[True, cells[1:] != cells[:-1]][: len(cells)]]
+        cells, counts = cells[inside], None if counts is None else counts[inside]
+    cells, totals = _merge(cells, counts)
 
     gaps = np.r_[gaps, _declared_gaps(timeline, names)]
-    events = Events(cells, timeline.num_steps, names, timeline.trials, gaps, grid.clock)
+    events = Events(
+        cells, timeline.num_steps, names, timeline.trials, gaps, grid.clock, counts=totals
+    )
     _warn_of_silence(events, grid)
-    return finish(events, np.bincount(nodes, counts, size), grid.request, grid.account)
+    return finish(events, grid.request, grid.account)
+
+
+def _merge(cells: np.ndarray, counts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """The distinct cells in order, and the events in each."""
+    if counts is not None:
+        cells, inverse = np.unique(cells, return_inverse=True)
+        return cells, as_counts(np.bincount(inverse, counts))
+    cells.sort()  # in place, as a log may be most of the memory
+    firsts = np.r_[True, cells[1:] != cells[:-1]][: len(cells)]
+    if firsts.all():
+        return cells, None
+    return cells[firsts], as_counts(np.diff(np.flatnonzero(firsts), append=len(cells)))
 
 
 def _declared_gaps(timeline: Timeline, names: list[str]) -> np.ndarray:
@@ -213,7 +222,11 @@ def _as_periods(periods: Any, node: Any) -> list[list[Any]]:
 
 def _warn_of_silence(events: Events, grid: Grid) -> None:
     """A stray time far from the rest would add a long stretch of false zeros."""
-    if len(events.cells) < 20 or len(events.gaps):
+    if (
+        len(events.cells) < 20
+        or len(events.gaps)
+        or (len(events.origins) > 1 and grid.request.has_span)
+    ):
         return
     jumps = np.diff(events.cells)
     longest = int(jumps.argmax())

@@ -13,17 +13,25 @@ from ..formats.tables import Table
 from ..request import Account, Request, as_list
 from ..times.grid import Grid
 from ..times.widths import as_number
-from ..values import Labels, Numbers, is_blank, read_counts
-from .binning import assemble, check_nodes, choose_nodes, in_natural_order, lay_out
+from ..trials import absent_trials, clipped_trials
+from ..values import Labels, Numbers, in_natural_order, is_blank, read_counts
+from .binning import Timeline, assemble, check_nodes, choose_nodes, lay_out
 from .rows import Rows, warn_of_odd_names
 
 MOST_LABELS = 1_000_000
 
 
 def read_log(
-    tables: list[Table], request: Request, account: Account, known: Sequence[str] = ()
+    tables: list[Table],
+    request: Request,
+    account: Account,
+    known: Sequence[str] = (),
+    known_trials: int = 0,
 ) -> Events:
-    """`known` names nodes that come first, in that order, even if they have no row."""
+    """`known` names nodes that come first, in that order, even if they have no row.
+
+    `known_trials` does the same for the trials numbered from 0.
+    """
     for option in ("time", "node", "bin_width"):
         if getattr(request, option) is None:
             raise InputError(
@@ -37,6 +45,8 @@ def read_log(
     coordinates = Numbers(request.decimal), Numbers(request.decimal)
     for name in known:
         labels.number(name)
+    for number in range(known_trials):
+        rows.roster.names.number(number)
     choosing = request.top is not None or request.nodes is not None
     node_parts, count_parts = [], []
     for table in tables:
@@ -55,7 +65,7 @@ def read_log(
                 for numbers, j in zip(coordinates, node_columns, strict=True):
                     numbers.add(batch[j], batch.place)
             count_parts += [read_counts(batch[j], batch.place) for j in count_columns]
-    trial = rows.finish()
+    trial, num_trials = rows.finish()
     times = rows.times.finish()
 
     if request.cell_size is None:
@@ -71,18 +81,36 @@ def read_log(
     warn_of_odd_names(tables, names, request, account)
     account.facts = {"layout": "log", "time": request.time, "node": request.node} | account.facts
 
-    timeline = lay_out(Grid(times, request.bin_width, request, account), trial, len(names))
+    grid = Grid(times, request.bin_width, request, account)
+    timeline = lay_out(grid, trial, len(names), num_trials)
     counts, inside = np.concatenate(count_parts) if count_parts else None, timeline.steps >= 0
     if counts is not None:
         account.drop("count of 0", (inside & (counts == 0)).sum())
         account.drop("no count, so not watched", (inside & np.isnan(counts)).sum())
         inside &= counts > 0
+    if trial is not None and (counts is None or counts.all()):  # rows of 0 spell silence out
+        _doubt_trials(timeline, inside, num_trials, complete=bool(known_trials))
     if choosing:
         sizes = np.bincount(nodes[inside], minlength=len(names))
         totals = sizes if counts is None else np.bincount(nodes[inside], counts[inside], len(names))
         chosen = choose_nodes(names, totals, request, account)
         account.drop("node not chosen", sizes.sum() - sizes[chosen].sum())
     return assemble(timeline, timeline.steps, nodes, counts, names)
+
+
+def _doubt_trials(timeline: Timeline, inside: np.ndarray, num_trials: int, complete: bool) -> None:
+    request, account = timeline.grid.request, timeline.grid.account
+    trial = np.searchsorted(timeline.trials[:, 0], timeline.steps[inside], side="right") - 1
+    sizes = np.bincount(trial, minlength=len(timeline.trials))
+    if lost := num_trials - len(sizes):
+        account.warn(
+            f"{lost:,} trial(s) have no event, and so no length, and were left out. That makes "
+            "false inhibitory edges. Set start and end to keep them."
+        )
+    if not request.has_span:
+        account.warn(*clipped_trials(sizes, (request.start is None) + (request.end is None)))
+    elif request.trials is None and not complete:
+        account.warn(*absent_trials(sizes))
 
 
 def _joined(columns: list[pl.Series]) -> pl.Series:

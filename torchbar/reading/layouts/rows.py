@@ -12,16 +12,14 @@ from ..request import Account, Request, as_list
 from ..times.column import TimeReader, join_parts
 from ..times.widths import as_number
 from ..values import Labels, as_label, is_blank
-from ..words import MISSING
-from .binning import in_natural_order
-
-TOTALS = ("total", "totals", "grand total", "sum")
+from ..words import MISSING, TOTALS
+from .roster import Roster
 
 
 class Rows:
     def __init__(self, request: Request, account: Account) -> None:
         self.request, self.account = request, account
-        self.times, self.trial_names = TimeReader(request), Labels()
+        self.times, self.roster = TimeReader(request), Roster(request, account)
         self.trials: list[np.ndarray] = []
         self.filters = {column: Labels() for column in request.where or {}}
 
@@ -44,14 +42,24 @@ class Rows:
                 filled = batch.frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
                 batch = batch.keep(filled.to_numpy()) if self.request.time is not None else batch
             self.account.rows_read += len(batch.rows)
-            for column, labels in self.filters.items():
-                numbers = labels.encode(batch[table.find(column, "where")])
-                wanted = [labels.numbers.get(value, -2) for value in self._wanted(column)]
-                batch = self.keep(batch, np.isin(numbers, wanted), "left out by where")
-            if self.request.trial is not None:
-                trial = Labels().encode(batch[table.find(self.request.trial, "trial")])
-                batch = self.keep(batch, trial >= 0, "no trial")
-            yield batch
+            yield self._filtered(batch)
+
+    def _filtered(self, batch: Batch) -> Batch:
+        """Trials are noted first, since one whose rows all go has still taken place."""
+        table, kept, trial = batch.table, np.ones(len(batch.rows), bool), None
+        if self.request.trial is not None:
+            trial_column = table.find(self.request.trial, "trial")
+            trial = self.roster.names.encode(batch[trial_column])
+        for column, labels in self.filters.items():
+            numbers = labels.encode(batch[table.find(column, "where")])
+            passed = np.isin(numbers, [labels.numbers.get(v, -2) for v in self._wanted(column)])
+            kept &= passed
+            if trial is not None and table.find(column, "where") == trial_column:
+                self.roster.unwanted.update(np.unique(trial[~passed]).tolist())
+            elif trial is not None:
+                self.roster.tally(column, trial, passed)
+        batch = self.keep(batch, kept, "left out by where")
+        return batch if trial is None else self.keep(batch, trial[kept] >= 0, "no trial")
 
     def _wanted(self, column: object) -> list[str]:
         return [as_label(value) for value in as_list((self.request.where or {})[column])]
@@ -77,11 +85,11 @@ class Rows:
             self.times.add(time if timed.all() else time.filter(timed), batch.place)
         if self.request.trial is not None:
             column = batch[batch.table.find(self.request.trial, "trial")]
-            self.trials.append(self.trial_names.encode(column))
+            self.trials.append(self.roster.names.encode(column))
         return batch, timed
 
-    def finish(self) -> np.ndarray | None:
-        """Check that rows are left, and return their trials, numbered in natural order."""
+    def finish(self) -> tuple[np.ndarray | None, int]:
+        """Check that rows are left. Returns their trials, and the number of trials."""
         for column, labels in self.filters.items():
             if unknown := [value for value in self._wanted(column) if value not in labels.numbers]:
                 message = (
@@ -98,10 +106,8 @@ class Rows:
                 f"read{reasons})."
             )
         if self.request.trial is None:
-            return None
-        return np.argsort(in_natural_order(list(self.trial_names.numbers)))[
-            np.concatenate(self.trials)
-        ]
+            return None, 1
+        return self.roster.finish(np.concatenate(self.trials))
 
 
 def warn_of_odd_names(

@@ -43,12 +43,10 @@ def read_wide(tables: list[Table], request: Request, account: Account) -> Events
         for batch in rows.batches(table, columns.values()):
             counts = _counts(rows.add(batch)[0], [columns[name] for name in names])
             row, node = np.nonzero(counts)
-            entries.append(
-                (row + total, node.astype(np.int32), counts[row, node].astype(np.float32))
-            )
+            entries.append((row + total, node.astype(np.int32), counts[row, node]))
             files.append(np.full(len(counts), number, np.int32))
             total += len(counts)
-    trial = rows.finish()
+    trial, _ = rows.finish()
     row, node, count = (np.concatenate(part) for part in zip(*entries, strict=True))
     warn_of_odd_names(tables, names, request, account)
     account.facts = {"layout": "wide", "time": request.time} | account.facts
@@ -67,7 +65,7 @@ def read_wide(tables: list[Table], request: Request, account: Account) -> Events
         times = rows.times.finish()
     timeline, rows_a_bin = _place_rows(times, trial, len(names), request, account)
     gaps = _short_bins(timeline, rows_a_bin, len(names))
-    return assemble(timeline, timeline.steps[row], node, count.astype(float), names, gaps)
+    return assemble(timeline, timeline.steps[row], node, count, names, gaps)
 
 
 def _unnamed_time(table: Table, request: Request) -> int | None:
