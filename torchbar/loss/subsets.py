@@ -6,22 +6,29 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .precision import widest_float
 from .softplus import subset_weights
 
 FEW_SUBSETS = 8  # a step, on average
 SMALL_PROBLEM = 2**18  # subsets times nodes
-MOST_CANCELLATION = 1e5
+MOST_CANCELLATION = {torch.float64: 1e5, torch.float32: 1e2}
 
 
 def subsets_suit(inputs: Tensor, p: Tensor, num_rows: int) -> bool:
-    subsets = (inputs @ (p < 1).to(inputs)).double().exp2()
+    widest = widest_float(inputs.device)
+    subsets = _over_events(inputs, p != 1).to(widest).exp2()
     cheap = subsets.mean() <= FEW_SUBSETS or subsets.sum() * num_rows <= SMALL_PROBLEM
-    return bool(cheap) and _cancellation(inputs, p) <= MOST_CANCELLATION
+    return bool(cheap) and _cancellation(inputs, p) <= MOST_CANCELLATION[widest]
 
 
 def _cancellation(inputs: Tensor, p: Tensor) -> float:
     """The largest sum of the absolute subset weights at any step."""
-    return (inputs @ (2 / p - 1).log().to(inputs)).max().exp().item()
+    return _over_events(inputs, (2 / p - 1).abs().clamp(min=1).log()).max().exp().item()
+
+
+def _over_events(inputs: Tensor, values: Tensor) -> Tensor:
+    values = values.to(inputs)
+    return inputs @ values if values.ndim == 1 else (inputs * values).sum(1)
 
 
 def by_subsets(
@@ -30,8 +37,8 @@ def by_subsets(
     """Sum `function` over the subsets of each step's events, with the signed weights."""
     result_dtype = A.dtype
     if _cancellation(inputs, p) > 16:
-        inputs, A, nu = inputs.double(), A.double(), nu.double()
-    thinned = (p < 1).to(inputs)
+        inputs, A, nu = (x.to(widest_float(x.device)) for x in (inputs, A, nu))
+    thinned, p = (p != 1).to(inputs), p.to(A)
     base = F.linear(inputs * (1 - thinned), A) + nu
     uncertain = inputs * thinned
     sizes = uncertain.sum(1).long()
@@ -42,9 +49,8 @@ def by_subsets(
         events = uncertain[steps].nonzero()[:, 1].view(len(steps), size)
         codes = torch.arange(2**size, device=A.device)
         kept = (codes[:, None] >> torch.arange(size, device=A.device)) & 1 == 1
-        weights = torch.where(kept, *subset_weights(p.to(A)[events][:, None])).prod(
-            -1, keepdim=True
-        )
+        chances = p[events] if p.ndim == 1 else p[steps[:, None], events]
+        weights = torch.where(kept, *subset_weights(chances[:, None])).prod(-1, keepdim=True)
         logits = base[steps, None] + kept.to(A) @ A.T[events]
         parts.append((weights * function(logits)).sum(1))
         order.append(steps)

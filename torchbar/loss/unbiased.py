@@ -1,43 +1,48 @@
 """The negative log-likelihood of the complete events, estimated from the recorded ones."""
 
-from collections.abc import Callable
-from typing import Self
+from functools import partial
+from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..checks import (
     Degree,
     InputError,
     Recorded,
-    check_binary,
     check_choice,
     check_count,
     check_degree,
-    check_fraction,
     check_raster,
     count_lags,
 )
 from ..process import lagged
-from .exact import exact_loss
+from .base import MissingLoss, broadcasts
+from .cells import as_mask, as_tensor, check_fractions, occupancy, survey, usable_cells
+from .exact import estimated_logits, exact_loss
+from .precision import without_autocast
 from .taylor import taylor_softplus
+from .transforms import Operation, has_values, is_mapped, unwrapped
 
 __all__ = ["UnbiasedMissingLoss", "baseline_inputs"]
 
 
-class UnbiasedMissingLoss(nn.Module):
+class UnbiasedMissingLoss(MissingLoss):
     """A loss on thinned events whose mean is the cross-entropy of the complete events.
 
     For node `m` at step `t`, with `u` the `L` steps before it and `y = nu + a x`, it is
     `Ê[softplus(y)] - z[t, m] / p[m] * (nu + a (u / p))`. `Ê` averages over `x` as if each
-    coordinate were Bernoulli with "probability" `u / p`.
+    coordinate were Bernoulli with "probability" `u / p`. A cell with `k` recorded events has
+    `1 - (1 - 1/p)^k` in place of `1 / p`.
 
     Arguments:
         p: The fraction of events recorded: a number, or one a node.
         q: `"exact"`, or the degree of the Taylor polynomial that stands in for softplus.
         reduction: `"batchmean"` sums over nodes and averages over steps. `"none"`, `"mean"` and
             `"sum"` are as in torch.
+        missing: `"events"` if each event is lost alone, `"cells"` if those of a cell go together.
+            It matters only where `z` holds counts above 1.
 
     Example:
         >>> z = torch.tensor([[1, 0], [0, 1], [1, 1]])
@@ -45,86 +50,127 @@ class UnbiasedMissingLoss(nn.Module):
         tensor(1.3863)
     """
 
-    p: Tensor
+    missing = "events"  # for pickles from 0.1.0
 
-    def __init__(self, p: Recorded, q: Degree = "exact", reduction: str = "batchmean") -> None:
-        super().__init__()
-        check_choice(reduction, "reduction", ("batchmean", "mean", "sum", "none"))
-        self.register_buffer("p", check_fraction(p))
-        self.q = check_degree(q)
-        self.reduction = reduction
+    def __init__(
+        self,
+        p: Recorded,
+        q: Degree = "exact",
+        reduction: str = "batchmean",
+        *,
+        missing: str = "events",
+    ) -> None:
+        super().__init__(p, reduction)
+        check_choice(missing, "missing", ("events", "cells"))
+        self.q, self.missing = check_degree(q), missing
 
     def extra_repr(self) -> str:
-        return f"p={self.p.tolist()}, q={self.q!r}, reduction={self.reduction!r}"
+        options = f"q={self.q!r}, reduction={self.reduction!r}, missing={self.missing!r}"
+        return f"p={self.p.tolist()}, {options}"
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # A rounded p would bias the loss, so casting the module moves p and nothing more.
-        exact = self.p
-        super()._apply(fn, recurse)
-        if self.p.dtype != exact.dtype:
-            self.p = exact.to(self.p.device)
-        return self
-
-    def forward(self, z: Tensor, A: Tensor, nu: Tensor, mask: Tensor | None = None) -> Tensor:
+    def forward(
+        self, z: Tensor, A: Tensor, nu: Tensor, mask: Tensor | None = None, *, p: Any = None
+    ) -> Tensor:
         """Evaluate the loss, in at least float32.
 
+        A cell is left out if it was not watched, or if its row of `A` has a non-zero weight on an
+        input that was not. Averages are over the cells that remain.
+
         Arguments:
-            z: The recorded events, with shape `(*, T, M)`.
+            z: The recorded events, with shape `(*, T, M)`: whole counts, or NaN if not watched.
             A: The weights, with shape `(M, L*M)`.
             nu: The baseline logits, with shape `(M,)` or `(*, T-L, M)`.
             mask: False at padded steps, with shape `(*, T)`: a step counts if it and its inputs
                 are all real. With shape `(*, T-L)` it picks the steps that count directly.
+            p: Replaces the module's own, for each cell: shaped like `z`, or broadcastable to it.
+                0 means not watched. It gets no gradient.
 
         Returns:
-            A scalar, or with `reduction="none"` a `(*, T-L, M)` tensor that is zero where masked.
+            A scalar, or with `reduction="none"` a `(*, T-L, M)` tensor that is zero where left out.
         """
-        lags, num_nodes = count_lags(A), len(A)
-        z = torch.as_tensor(z, device=A.device)
+        # The exact method picks its route from the values, which a graph cannot trace.
+        eager = self.q == "exact" and torch.compiler.is_compiling()
+        return (torch.compiler.disable(self._loss) if eager else self._loss)(z, A, nu, mask, p)
+
+    def _loss(self, z: Tensor, A: Tensor, nu: Tensor, mask: Tensor | None, p: Any) -> Tensor:
+        lags, num_nodes, z = count_lags(A), len(A), as_tensor(z)
         check_raster(z, "z", num_nodes, lags)
-        if self.p.ndim and len(self.p) != num_nodes:
-            raise InputError(f"p has {len(self.p)} values, but A has {num_nodes} nodes.")
         shape = (*z.shape[:-2], z.shape[-2] - lags, num_nodes)
         dtype = torch.promote_types(A.dtype, torch.float32)
         A, nu = A.to(dtype), _flatten_nu(torch.as_tensor(nu, dtype=dtype, device=A.device), shape)
+        steps = None if mask is None else _counted_steps(mask, z.shape[:-1], lags, A.device)
+        z, p, watched = self._read(z, p, steps, A)
 
-        if mask is None:
-            check_binary(z, "z")
-        z = z.to(dtype)
         inputs, targets = lagged(z, lags).flatten(0, -2), z[..., lags:, :].flatten(0, -2)
-        if mask is not None:
-            counted = _counted_steps(torch.as_tensor(mask, device=A.device), z.shape[:-1], lags)
-            inputs, targets = inputs[counted], targets[counted]
-            nu = nu if nu.ndim == 1 else nu[counted]
-            check_binary(torch.cat([inputs, targets], dim=1), "z")
+        counted = None if steps is None else steps.reshape(-1, 1)
+        if watched is not None:
+            usable = usable_cells(watched, A.detach()).flatten(0, -2)
+            counted = usable if counted is None else usable & counted
+        rows = None
+        if counted is not None and has_values(counted) and not is_mapped(counted):
+            rows = counted.any(1)
+            inputs, targets, counted = inputs[rows], targets[rows], counted[rows]
+            nu = nu if nu.ndim == 1 else nu[rows]
+            counted = None if counted.all() else counted
+        if counted is not None and nu.ndim > 1:
+            nu = nu.where(counted, 0)
 
-        with torch.autocast(A.device.type, enabled=False):
-            loss = self._evaluate(inputs, targets, A, nu)
+        if p is None:  # the routes take a cell's estimate as one event, recorded with its inverse
+            p = 1 / inputs.where(inputs != 0, 1)
+            inputs, observed = (inputs != 0).to(A), targets.to(A)
+        else:
+            p, observed = p.repeat(lags), targets / p.to(A)
+        evaluate = partial(self._evaluate, self.reduction != "none" and counted is None)
+        if (self.q == "exact" or self.q > 5) and is_mapped(inputs, observed, A, nu, p):
+            evaluate = Operation(evaluate, branching=5)  # type: ignore[assignment]
+        with without_autocast(A.device):
+            (loss,) = evaluate(inputs, observed, A, nu, p)
 
-        if self.reduction == "none":
-            if mask is not None:
-                loss = loss.new_zeros(len(counted), num_nodes).index_put((counted,), loss)
-            return loss.reshape(shape)
-        divisor = {"sum": 1, "mean": targets.numel(), "batchmean": len(targets)}[self.reduction]
-        return loss / max(divisor, 1)
+        loss = loss if counted is None else loss.where(counted, 0)
+        if self.reduction != "none":
+            cells = targets.numel() if counted is None else counted.expand_as(targets).sum()
+            return self.average(loss.sum(), cells, num_nodes)
+        if rows is not None:
+            loss = loss.new_zeros(len(rows), num_nodes).index_put((rows,), loss)
+        return loss.reshape(shape)
 
-    def _evaluate(self, inputs: Tensor, targets: Tensor, A: Tensor, nu: Tensor) -> Tensor:
-        summed = self.reduction != "none"
-        target_p = self.p.to(A.device).expand(len(A))
-        p = target_p.repeat(A.shape[1] // len(A))
-        observed = targets / target_p.to(A)
-        if self.q == "exact" and len(inputs) and not (self.p == 1).all():
-            # The exact method picks its route from the values, which a graph cannot trace.
-            compiling = torch.compiler.is_compiling()
-            exact = torch.compiler.disable(exact_loss) if compiling else exact_loss
-            return exact(inputs, observed, A, nu, p, summed)
+    def _read(
+        self, z: Tensor, given: Any, steps: Tensor | None, like: Tensor
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """0/1 events with their `p`, or else each cell's estimate with None; and any gaps' mask."""
+        binary, z = z.dtype == torch.bool, z.to(like.dtype).to(like.device)
+        p = self.fractions(z, given)
+        if steps is not None:  # padding may hold anything
+            lags = z.shape[-2] - steps.shape[-1]
+            used = torch.stack([F.pad(steps, (lags - lag, lag)) for lag in range(lags + 1)]).any(0)
+            z = z.where(used[..., None], 0)
+            p = p if given is None else p.where(used[..., None], 1)
+        counts, gaps = (False, False) if binary else survey(z)
+        if counts and self.missing == "cells":
+            z, counts = z.clamp(max=1), False
+        if given is not None:
+            check_fractions(p)
+            gaps = gaps or not has_values(p) or not unwrapped(p)[0].all()
+        elif not counts and not gaps:
+            return z, p, None
 
-        mean = F.linear(inputs, A / p.to(A), nu)
-        if self.q == "exact" or not len(inputs):
-            return F.binary_cross_entropy_with_logits(
-                mean, targets, reduction="sum" if summed else "none"
-            )
+        watched = ~z.isnan() & (p > 0) if gaps else None
+        estimates = occupancy(z, p) if counts else z / p
+        return estimates if watched is None else estimates.where(watched, 0), None, watched
+
+    def _evaluate(
+        self, summed: bool, inputs: Tensor, observed: Tensor, A: Tensor, nu: Tensor, p: Tensor
+    ) -> tuple[Tensor]:
+        empty = not len(inputs)
+        if self.q == "exact" and not (empty or A.is_meta or (p.ndim == 1 and (p == 1).all())):
+            return (exact_loss(inputs, observed, A, nu, p, summed),)
+
+        mean = estimated_logits(inputs, A, nu, p)
+        if self.q == "exact" or empty:
+            reduction = "sum" if summed else "none"
+            return (F.binary_cross_entropy_with_logits(mean, observed, reduction=reduction),)
         softplus, matched = taylor_softplus(inputs, A, nu, p, mean, self.q, summed), observed * mean
-        return softplus - (matched.sum() if summed else matched)
+        return (softplus - (matched.sum() if summed else matched),)
 
 
 def baseline_inputs(z: Tensor, lags: int = 1) -> Tensor:
@@ -145,8 +191,7 @@ def baseline_inputs(z: Tensor, lags: int = 1) -> Tensor:
 def _flatten_nu(nu: Tensor, shape: tuple[int, ...]) -> Tensor:
     if nu.shape in ((), shape[-1:]):
         return nu.expand(shape[-1])
-    sizes = zip(reversed(nu.shape), reversed(shape), strict=False)
-    if nu.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
+    if not broadcasts(nu.shape, shape):
         raise InputError(
             f"nu must have shape ({shape[-1]},), or {shape} with one value for each step after "
             f"the first L; got {tuple(nu.shape)}."
@@ -154,11 +199,10 @@ def _flatten_nu(nu: Tensor, shape: tuple[int, ...]) -> Tensor:
     return nu.expand(shape).flatten(0, -2)
 
 
-def _counted_steps(mask: Tensor, shape: torch.Size, lags: int) -> Tensor:
-    check_binary(mask, "mask")
-    mask = mask.bool()
+def _counted_steps(mask: Tensor, shape: torch.Size, lags: int, device: torch.device) -> Tensor:
+    mask = as_mask(mask, "mask", device)
     if mask.shape == shape:
-        return (mask[..., lags:] & lagged(mask[..., None], lags).all(-1)).flatten()
+        return mask[..., lags:] & lagged(mask[..., None], lags).all(-1)
     if mask.shape == (*shape[:-1], shape[-1] - lags):
-        return mask.flatten()
+        return mask
     raise InputError(f"mask must have shape {tuple(shape)}, one a step; got {tuple(mask.shape)}.")

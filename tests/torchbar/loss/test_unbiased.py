@@ -13,16 +13,6 @@ from torchbar import BARProcess, InputError, UnbiasedMissingLoss
 from torchbar.loss import exact
 
 
-@pytest.fixture(params=[1, 2, 4, 7, "subsets", "quadrature", "sparse quadrature"])
-def q(request, monkeypatch):
-    """Every variant of the loss, with each route to the exact one forced in turn."""
-    if isinstance(request.param, int):
-        return request.param
-    monkeypatch.setattr(exact, "subsets_suit", lambda *_: request.param == "subsets")
-    monkeypatch.setattr("torchbar.loss.waves.SPARSE_BELOW", float("sparse" in request.param))
-    return "exact"
-
-
 def case(steps=6, nodes=3, lags=1, scale=0.5, batch=()):
     z = (torch.rand(*batch, steps, nodes) < 0.6).double()
     A = scale * torch.randn(nodes, lags * nodes, dtype=torch.float64)
@@ -151,8 +141,13 @@ def test_high_degrees_survive_cancellation(degree, scale, dtype):
         (lambda z, A, nu: UnbiasedMissingLoss(0.5, reduction="avg"), "reduction"),
         (lambda z, A, nu: UnbiasedMissingLoss([0.5, 0.5])(z, A, nu), "2 values"),
         (lambda z, A, nu: UnbiasedMissingLoss(0.5)(z.T, A, nu), "time before nodes"),
-        (lambda z, A, nu: UnbiasedMissingLoss(0.5)(2 * z, A, nu), "only 0 and 1"),
-        (lambda z, A, nu: UnbiasedMissingLoss(0.5)(z / 0, A, nu), "only 0 and 1"),
+        (lambda z, A, nu: UnbiasedMissingLoss(0.5)(z / 2, A, nu), "whole counts"),
+        (lambda z, A, nu: UnbiasedMissingLoss(0.5)(z / 0, A, nu), "whole counts"),
+        (lambda z, A, nu: UnbiasedMissingLoss(0.5)(-z, A, nu), "whole counts"),
+        (lambda z, A, nu: UnbiasedMissingLoss(0.5)(z, A, nu, p=2 * z), "from 0 .* to 1"),
+        (lambda z, A, nu: UnbiasedMissingLoss(0.5)(z, A, nu, p=z / z), "from 0 .* to 1"),
+        (lambda z, A, nu: UnbiasedMissingLoss(0.5)(z, A, nu, p=z[:, 0]), r"such as \(6, 1\)"),
+        (lambda z, A, nu: UnbiasedMissingLoss(0.5, missing="rows"), "missing must be"),
         (lambda z, A, nu: UnbiasedMissingLoss(0.5)(z, A, z), "nu must have shape"),
         (lambda z, A, nu: UnbiasedMissingLoss(0.5)(z, A, nu, z), "mask must have shape"),
     ],

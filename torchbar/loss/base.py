@@ -1,0 +1,57 @@
+"""What the two losses share: the fraction recorded, and the reductions."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ..checks import InputError, Recorded, check_choice, check_fraction
+from .precision import widest_float
+
+
+class MissingLoss(nn.Module):
+    p: Tensor
+
+    def __init__(self, p: Recorded, reduction: str) -> None:
+        super().__init__()
+        check_choice(reduction, "reduction", ("batchmean", "mean", "sum", "none"))
+        self.register_buffer("p", check_fraction(p))
+        self.reduction = reduction
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # A rounded p would bias the loss, so casting the module moves p and nothing more.
+        exact = self.p
+        if widest_float(fn(exact.new_empty(0, dtype=torch.float32)).device) != torch.float64:
+            return self
+        super()._apply(fn, recurse)
+        if self.p.dtype != exact.dtype:
+            self.p = exact.to(self.p.device)
+        return self
+
+    def fractions(self, z: Tensor, given: Any) -> Tensor:
+        """`p` on the device of `z`: the module's as `(M,)`, or the given one shaped like `z`."""
+        dtype = widest_float(z.device)
+        if given is None:
+            if self.p.ndim and len(self.p) != z.shape[-1]:
+                raise InputError(f"p has {len(self.p)} values, but z has {z.shape[-1]} nodes.")
+            return self.p.to(dtype).to(z.device).expand(z.shape[-1])
+        p = torch.as_tensor(given, dtype=dtype, device=z.device).detach()
+        if not broadcasts(p.shape, z.shape):
+            raise InputError(
+                f"p must be shaped like z, {tuple(z.shape)}, or broadcast to it, such as "
+                f"({z.shape[-2]}, 1) for one value a step; got {tuple(p.shape)}."
+            )
+        return p.expand(z.shape)
+
+    def average(self, total: Tensor, cells: Tensor | int, num_nodes: int) -> Tensor:
+        """Reduce the total of so many cells."""
+        if self.reduction == "sum":
+            return total
+        cells = cells.clamp(min=1).to(total) if isinstance(cells, Tensor) else max(cells, 1)
+        return total / (cells if self.reduction == "mean" else cells / num_nodes)
+
+
+def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
+    sizes = zip(reversed(shape), reversed(to), strict=False)
+    return len(shape) <= len(to) and all(size in (1, wanted) for size, wanted in sizes)

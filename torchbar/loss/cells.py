@@ -1,0 +1,74 @@
+"""What each recorded cell says of the true one: a count, a gap, or a p of its own."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..checks import InputError
+from ..process import lagged
+from .transforms import has_values, unwrapped
+
+LARGEST_POWER = 8  # of 1/p - 1, beyond which a count's estimate is damped
+
+
+class Contents(NamedTuple):
+    counts: bool
+    gaps: bool
+
+
+def as_tensor(x: Any) -> Tensor:
+    """Arrays stay on the CPU until their type is chosen, since a device may lack float64."""
+    return x if isinstance(x, Tensor) else torch.as_tensor(x, device="cpu")
+
+
+def survey(z: Tensor) -> Contents:
+    """Whether a floating raster holds counts above 1, and NaN. Anything else is refused."""
+    if not has_values(z):  # looking for gaps would cost every graph one more matrix product
+        return Contents(counts=True, gaps=False)
+    (z,) = unwrapped(z)
+    if not z.numel() or not any(torch.aminmax(torch.addcmul(z, z, z, value=-1))):
+        return Contents(counts=False, gaps=False)
+    gaps = z.isnan()
+    _refuse(~(gaps | ((z >= 0) & (z.frac() == 0))), z, "z", "whole counts, or NaN if not watched")
+    return Contents(bool((z > 1).any()), bool(gaps.any()))
+
+
+def check_fractions(p: Tensor) -> None:
+    if has_values(p):
+        (p,) = unwrapped(p)
+        _refuse(~((p >= 0) & (p <= 1)), p, "p", "the fractions recorded, from 0 (not watched) to 1")
+
+
+def as_mask(mask: Any, name: str, device: torch.device) -> Tensor:
+    mask = as_tensor(mask)
+    if mask.dtype != torch.bool and has_values(mask):
+        (values,) = unwrapped(mask)
+        _refuse((values != 0) & (values != 1), values, name, "only 0 and 1")
+    return mask.bool().to(device)
+
+
+def _refuse(wrong: Tensor, x: Tensor, name: str, wanted: str) -> None:
+    if wrong.any():
+        index = wrong.nonzero()[0].tolist()
+        raise InputError(f"{name} must hold {wanted}, but {name}{index} is {x[*index].item():g}.")
+
+
+def occupancy(counts: Tensor, p: Tensor) -> Tensor:
+    """The unbiased estimate of "the cell held an event": `1 - (1 - 1/p)^count`.
+
+    Below `p = 1/2` the power grows with the count. It is kept while it is at most 8, halved at the
+    next count and dropped after that, so the estimate is unbiased for true counts up to the first.
+    """
+    counts, odds = counts.to(p), 1 / p - 1
+    kept = (math.log(LARGEST_POWER) / odds.log()).floor().clamp(min=1).where(odds > 1, math.inf)
+    share = ((kept + 2 - counts) / 2).clamp(0, 1)
+    return 1 - share * (-odds) ** torch.minimum(counts, kept + 1)
+
+
+def usable_cells(watched: Tensor, A: Tensor) -> Tensor:
+    """Targets that were watched, with every input that their row weighs: `(*, T-L, M)`."""
+    lags = A.shape[1] // len(A)
+    unknown = lagged(~watched, lags).to(A) @ (A != 0).to(A).T
+    return watched[..., lags:, :] & (unknown == 0)
