@@ -4,11 +4,14 @@ import sys
 
 from . import filtering
 from .checks import InputError, TorchbarWarning
+from .data.dataset import EventWindows
 from .events import Events
 from .filtering.filter import filter_events, smooth_events
 from .filtering.forecast import forecast_events, forecast_totals
 from .fit import fit_network
+from .loss.particle import ParticleMissingLoss
 from .loss.projection import project_l1_ball
+from .loss.steps import SequenceStep
 from .loss.unbiased import UnbiasedMissingLoss, baseline_inputs
 from .network import Network, load_network
 from .process import BARProcess, thin
@@ -18,9 +21,12 @@ from .selection.sweep import sweep_p
 
 __all__ = [
     "BARProcess",
+    "EventWindows",
     "Events",
     "InputError",
     "Network",
+    "ParticleMissingLoss",
+    "SequenceStep",
     "TorchbarWarning",
     "UnbiasedMissingLoss",
     "baseline_inputs",

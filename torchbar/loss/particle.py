@@ -1,0 +1,202 @@
+"""The likelihood of the recorded events under any autoregressive model, by a particle filter."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..checks import InputError, Recorded, check_count, warn
+from .base import MissingLoss
+from .cells import as_mask, as_tensor, check_fractions, survey
+from .steps import Step, Stepper
+from .transforms import has_values, unwrapped
+
+__all__ = ["ParticleMissingLoss"]
+
+LARGEST_VARIANCE = 0.1  # relative, of the estimate of a typical step's likelihood
+COLLAPSED = (
+    "The particles collapsed: at a typical step a few of them carry all the weight, so the loss is "
+    "too high and corrects only part of the bias. Use more particles, or fewer nodes at once."
+)
+
+
+class Filtered(NamedTuple):
+    path: Tensor  # (batch, T, M), complete events drawn given all the recorded ones
+    losses: Tensor  # (batch, T, M) if asked for by cell, else (batch, T, 1)
+    variances: Tensor  # (batch, T): one over the effective number of particles, less its least
+
+
+class ParticleMissingLoss(MissingLoss):
+    """The negative log-likelihood of thinned events, for a model of the complete ones.
+
+    A particle filter fills in the unrecorded events. The value is its estimate of the likelihood.
+    The gradient is that of cross-entropy on a path that it drew, which tends to the likelihood's
+    own as the particles grow in number. At `p = 1` both are those of cross-entropy.
+
+    Arguments:
+        p: The fraction of occupied cells recorded: a number, or one a node.
+        particles: How many for each sequence. They run without gradients.
+        reduction: `"batchmean"` sums over nodes and averages over steps. `"none"`, `"mean"` and
+            `"sum"` are as in torch.
+
+    Example:
+        >>> layer = torch.nn.Linear(3, 3)
+        >>> z = torch.rand(8, 20, 3) < 0.2
+        >>> ParticleMissingLoss(p=0.6)(lambda x, state: (layer(x), None), z).backward()
+    """
+
+    def __init__(self, p: Recorded, particles: int = 16, reduction: str = "batchmean") -> None:
+        super().__init__(p, reduction)
+        self.particles = check_count(particles, "particles", least=2)
+
+    def extra_repr(self) -> str:
+        return f"p={self.p.tolist()}, particles={self.particles}, reduction={self.reduction!r}"
+
+    def forward(
+        self,
+        step: Step,
+        z: Tensor,
+        mask: Tensor | None = None,
+        *,
+        p: Any = None,
+        scored: Tensor | None = None,
+        covariates: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Evaluate the loss, in at least float32.
+
+        Arguments:
+            step: `step(x, state)` returns `(logits, state)`. `x` is `(N, M)`: the complete events
+                of the step before, or zeros at the start. `state` is None at the start, and then
+                any tensor or nested tuple of tensors with `N` first.
+            z: The recorded events, with shape `(*, T, M)`: 0, 1, or NaN if not watched.
+            mask: False at padded steps, with shape `(*, T)`. The model sees them as quiet.
+            p: Replaces the module's own, for each cell: shaped like `z`, or broadcastable to it.
+                0 means not watched. It gets no gradient.
+            scored: False at steps that only warm up the model and the filter, with shape `(*, T)`.
+            covariates: With shape `(*, T, C)`. `step` then gets row `t` as a third argument.
+            generator: For the filter's random numbers.
+
+        Returns:
+            A scalar, or with `reduction="none"` a `(*, T, M)` tensor: each cell's loss given the
+            earlier steps and nodes. Only a sequence's total has the likelihood's gradient.
+        """
+        z = as_tensor(z)
+        if z.ndim < 2 or not z.shape[-1] or not z.shape[-2]:
+            raise InputError(f"z must have shape (batch, T, M); got {tuple(z.shape)}.")
+        like = next(step.parameters(), z) if isinstance(step, nn.Module) else z
+        fed = like.dtype if like.is_floating_point() else torch.get_default_dtype()
+        z = z.detach().to(torch.promote_types(fed, torch.float32)).to(like.device)
+        real, scored = _steps(mask, "mask", z), _steps(scored, "scored", z)
+        z, p, scored = z.where(real, 0), self.fractions(z, p).where(real, 0), scored & real
+        if survey(z).counts and has_values(z):
+            raise InputError(
+                "z holds counts above 1, but this loss models whether a cell is occupied. Pass "
+                "z.clamp(max=1), with p the fraction of occupied cells that is recorded."
+            )
+        check_fractions(p)
+        if covariates is not None:
+            covariates = as_tensor(covariates).to(fed).to(z.device)
+            if covariates.shape[:-1] != z.shape[:-1]:
+                raise InputError(
+                    f"covariates must have shape {tuple(z.shape[:-1])} + (C,), one row a step; "
+                    f"got {tuple(covariates.shape)}."
+                )
+            covariates = covariates.reshape(-1, *covariates.shape[-2:])
+
+        shape = z.shape
+        p = p.where(~z.isnan(), 0).to(z)
+        z, p, real, scored = (x.reshape(-1, *x.shape[-2:]) for x in (z, p, real, scored))
+        with torch.no_grad():
+            model = Stepper(step, covariates, self.particles, fed)
+            filtered = self._filter(model, (z > 0) & (p > 0), p, real, generator)
+        torch.clear_autocast_cache()  # its copies of the weights have no gradient
+        informative = scored & (p > 0)
+        self._check_spread(filtered.variances, informative.any(-1))
+
+        loss = filtered.losses.where(scored, 0)
+        if torch.is_grad_enabled():
+            model = Stepper(step, covariates, 1, fed)
+            entropy = _cross_entropy(model, filtered.path, z.dtype).where(scored, 0)
+            entropy = entropy.sum_to_size(loss.shape)
+            loss = loss + (entropy - entropy.detach())
+        if self.reduction == "none":
+            return loss.reshape(shape)
+        return self.average(loss.sum(), informative.sum(), shape[-1])
+
+    def _filter(
+        self, model: Stepper, z: Tensor, p: Tensor, real: Tensor, generator: torch.Generator | None
+    ) -> Filtered:
+        """Weigh each particle by the next record, resample, and only then fill in its zeros."""
+        (batch, steps, nodes), count = z.shape, self.particles
+
+        def uniform(*shape: int) -> Tensor:
+            device = z.device if generator is None else generator.device
+            return torch.rand(shape, generator=generator, dtype=p.dtype, device=device).to(z.device)
+
+        # The log chance of the record if the cell held an event, less log p, and if it held none.
+        if_event = (-p).log1p().masked_fill(z, 0).unsqueeze(1).unbind(2)
+        if_none = torch.zeros_like(p).masked_fill(z, -math.inf).unsqueeze(1).unbind(2)
+        # Both draws are stratified over the particles, which spreads few of them much better.
+        strata = uniform(steps, count, nodes).argsort(1).to(p) / count
+        shifts = uniform(steps, batch, 1, nodes)
+        floors = (~real).to(p).unsqueeze(1).unbind(2)  # no draw fills a padded step
+        combs = (torch.arange(count, device=z.device) + uniform(steps, batch, 1)) / count
+        firsts = torch.arange(batch, device=z.device)[:, None] * count
+
+        x, history = z.new_zeros(batch * count, nodes), []
+        losses, shares = [], []
+        for t in range(steps):
+            y = model.advance(x, t).to(p).view(batch, count, nodes)
+            event = y + if_event[t]
+            either = torch.logaddexp(event, if_none[t])
+            cells = either - F.softplus(y, threshold=40)  # the default's shortcut shows in float64
+            running = cells.cumsum(-1) if self.reduction == "none" else cells.sum(-1, keepdim=True)
+            losses.append(running)
+            weights = running[..., -1].softmax(1)
+            shares.append(weights)
+
+            parents = torch.searchsorted(weights.cumsum(1), combs[t]).clamp(max=count - 1)
+            parents = (parents + firsts).flatten()
+            chances = event.sub_(either).exp_().sub_(floors[t]).view(-1, nodes)
+            x = (strata[t] + shifts[t]).frac_().view(-1, nodes) < chances.index_select(0, parents)
+            model.keep(parents)
+            history.append((x, parents))
+
+        chosen = ((uniform(batch, 1) * count).long().clamp(max=count - 1) + firsts).flatten()
+        drawn = []
+        for x, parents in reversed(history):
+            drawn.append(x.index_select(0, chosen))
+            chosen = parents.index_select(0, chosen)
+        path = torch.stack(drawn[::-1], 1)
+
+        evidence = torch.stack(losses, 1).logsumexp(2) - math.log(count)
+        evidence = evidence.diff(prepend=torch.zeros_like(evidence[..., :1]))
+        evidence = evidence + p.where(z, 1).log().sum_to_size(evidence.shape)
+        return Filtered(path, -evidence, torch.stack(shares, 1).square().sum(2) - 1 / count)
+
+    def _check_spread(self, variances: Tensor, counted: Tensor) -> None:
+        if has_values(variances):
+            (excess,) = unwrapped((variances - LARGEST_VARIANCE) * counted)
+            if excess.sum() > 0:
+                warn(COLLAPSED)
+
+
+def _steps(mask: Tensor | None, name: str, z: Tensor) -> Tensor:
+    """A mask of steps, as `(*, T, 1)`."""
+    if mask is None:
+        return torch.ones_like(z[..., :1], dtype=torch.bool)
+    mask = as_mask(mask, name, z.device)
+    if mask.shape != z.shape[:-1]:
+        raise InputError(
+            f"{name} must have shape {tuple(z.shape[:-1])}, one a step; got {tuple(mask.shape)}."
+        )
+    return mask[..., None]
+
+
+def _cross_entropy(model: Stepper, x: Tensor, dtype: torch.dtype) -> Tensor:
+    inputs = [torch.zeros_like(x[:, 0]), *x.unbind(1)[:-1]]
+    logits = torch.stack([model.advance(each, t) for t, each in enumerate(inputs)], 1).to(dtype)
+    return F.binary_cross_entropy_with_logits(logits, x.to(dtype), reduction="none")
