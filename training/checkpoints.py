@@ -56,6 +56,11 @@ def check_resumable(checkpoint: dict[str, Any], identity: dict[str, Any]) -> Non
         raise InputError(
             f"The checkpoint holds weights only, so it cannot be resumed. Use the run's {LAST}."
         )
+    if ("method" in checkpoint["torchbar"]["identity"]) != ("method" in identity):
+        raise InputError(
+            "Gradient steps and the Newton solver cannot resume each other's checkpoints. Resume "
+            "with the config.yaml of its run, or start afresh without --ckpt_path."
+        )
     for name, before in checkpoint["torchbar"]["identity"].items():
         if before != identity[name]:
             change = f"{name} = {_brief(before)}, but this run has {_brief(identity[name])}"
@@ -97,7 +102,7 @@ class WholeFiles(TorchCheckpointIO):
 
 
 class KeepLast(Checkpoint):
-    """Parameters change only between passes, so however a run dies it loses one pass at most."""
+    """However a run dies, it loses one pass over the data at most."""
 
     def __init__(self) -> None:
         self.folder = Path()  # only the first rank writes, and only it is told where

@@ -18,7 +18,13 @@ from torchbar import InputError
 from torchbar.storage import check_version, write_text
 
 from .checkpoints import KeepLast, WholeFiles
-from .command import CONFIG_VERSION, parser_options, with_configs_read
+from .command import (
+    CONFIG_VERSION,
+    names_a_class,
+    parser_options,
+    with_configs_read,
+    without_classes,
+)
 from .data import EventData
 from .module import NetworkModule
 from .progress import PassBar
@@ -52,17 +58,23 @@ class HelpFormatter(DefaultHelpFormatter, RawDescriptionHelpFormatter):
 class NetworkCLI(LightningCLI):
     model: NetworkModule
     datamodule: EventData
+    takes_class_path = False
+    covariates_key = "model.covariates"
+    progress_bar: type[ProgressBar] = PassBar
 
     def __init__(self, arguments: Sequence[str], prog: str, description: str) -> None:
         logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
         logging.getLogger("lightning_fabric").setLevel(logging.WARNING)
         for advice in (*NEEDLESS_ADVICE, "args parameter is intended"):
             warnings.filterwarnings("ignore", f"(?s).*({advice})")
+        arguments = with_configs_read(arguments)
+        if names_a_class(arguments) and not self.takes_class_path:  # just the data is wanted
+            arguments = without_classes(arguments)
         help_options = {"prog": prog, "usage": USAGE, "description": description}
         super().__init__(
             NetworkModule,
             EventData,
-            args=with_configs_read(arguments),
+            args=arguments,
             run=False,
             auto_configure_optimizers=False,
             save_config_callback=None,
@@ -99,10 +111,16 @@ class NetworkCLI(LightningCLI):
     def before_instantiate_classes(self) -> None:
         check_version("The config", self.config.version, CONFIG_VERSION)
         # The saved config has to work from any folder.
-        for key in ("data.path", "model.covariates", "trainer.default_root_dir", "ckpt_path"):
-            if paths := self.config[key]:
+        for key in ("data.path", self.covariates_key, "trainer.default_root_dir", "ckpt_path"):
+            if paths := self.config.get(key):
                 many = isinstance(paths, list)
                 self.config[key] = [*map(_absolute, paths)] if many else _absolute(paths)
+
+    def check_precision(self, precision: Any) -> None:
+        if precision not in (None, 32, "32", "32-true"):
+            raise InputError(
+                "The solver always works in float64, so leave trainer.precision unset."
+            )
 
     def instantiate_trainer(self, **kwargs: Any) -> pl.Trainer:
         settings = self.config_init.trainer
@@ -112,10 +130,7 @@ class NetworkCLI(LightningCLI):
             raise InputError(
                 "trainer.strategy would leave the fit behind in its workers. Use 'ddp'."
             )
-        if settings.precision not in (None, 32, "32", "32-true"):
-            raise InputError(
-                "The solver always works in float64, so leave trainer.precision unset."
-            )
+        self.check_precision(settings.precision)
         resolved = self.config.clone()
         resolved.ckpt_path = None
         self.config_text = self.parser.dump(resolved, format="yaml")
@@ -125,7 +140,7 @@ class NetworkCLI(LightningCLI):
             callbacks.append(self.keeper)
         has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
         if settings.enable_progress_bar is not False and not has_bar:
-            callbacks.append(PassBar())
+            callbacks.append(self.progress_bar())
         settings.plugins = [*_listed(settings.plugins), WholeFiles()]
         try:
             return super().instantiate_trainer(**kwargs)

@@ -1,12 +1,13 @@
 """What the commands share: config files, and errors as short messages."""
 
+import itertools
 import os
 import re
 import sys
 import warnings
 from argparse import ArgumentError
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -19,6 +20,7 @@ from torchbar.storage import check_version
 
 CONFIG_VERSION = 1
 SECTIONS = "data", "model", "trainer"
+CONFIG_FLAGS = "--config", "-c"
 
 
 class PlainLoader(yaml.SafeLoader):
@@ -86,6 +88,36 @@ def with_configs_read(arguments: Sequence[str]) -> list[str]:
     return arguments
 
 
+def names_a_class(arguments: Sequence[str]) -> bool:
+    """Whether the options, with their configs read, choose the model by its `class_path`."""
+    for flag, value in itertools.pairwise([*arguments, ""]):
+        if flag.startswith(("--model.class_path", "--model.help")):
+            return True
+        if flag == "--model" and re.fullmatch(r"[\w.]+", value):
+            return True
+        section = _model_in(flag, value)
+        if isinstance(section, dict) and "class_path" in section:
+            return True
+    return False
+
+
+def without_classes(arguments: Sequence[str]) -> list[str]:
+    """Drop the model and the trainer from each config, so that nothing it names is imported."""
+    arguments = list(arguments)
+    for index, (flag, value) in enumerate(itertools.pairwise(arguments), 1):
+        if flag in CONFIG_FLAGS:
+            kept = {k: v for k, v in load_yaml(value).items() if k not in ("model", "trainer")}
+            arguments[index] = yaml.dump(kept, Dumper=PlainDumper, sort_keys=False)
+    return arguments
+
+
+def _model_in(flag: str, value: str) -> Any:
+    with suppress(yaml.YAMLError):  # the parser will say what is wrong
+        if flag in (*CONFIG_FLAGS, "--model"):
+            return load_yaml(value) if flag == "--model" else load_yaml(value).get("model")
+    return None
+
+
 def _section(value: Any, folder: Path) -> Any:
     """A section may be the name of a file that holds it."""
     path = os.path.join(folder, os.path.expanduser(value)) if isinstance(value, str) else ""
@@ -125,6 +157,14 @@ def short_errors() -> Iterator[None]:
 
 def _shorten(message: str) -> str:
     """jsonargparse lists every type that it tried."""
+    if "Problem with given class_path" in message:
+        keys = ".".join(re.findall(r'Parser key "([^"]+)"', message))
+        noise = "Does not validate|Expected a (path|<class 'NoneType)|Problem with|Parser key"
+        lines = (line.strip(" -") for line in message.splitlines())
+        reasons = (
+            x for x in lines if x and not re.match(f"{noise}|Subtypes|Errors|Given value", x)
+        )
+        return f"{keys}: {' '.join(dict.fromkeys(reasons))}"
     if mismatch := re.search(
         r'key "([^"]+)".*Subtypes: ([^\n]+).*Given value: ([^\n]*)', message, re.S
     ):
@@ -134,13 +174,29 @@ def _shorten(message: str) -> str:
 
 
 @contextmanager
+def collecting_warnings(show_others: bool) -> Iterator[list[str]]:
+    """Gather each of torchbar's warnings once."""
+    ours: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", TorchbarWarning)
+        show = warnings.showwarning
+
+        def collect(message: Any, category: type[Warning], *place: Any) -> None:
+            if category is TorchbarWarning:
+                ours.extend({str(message)} - set(ours))
+            elif show_others:
+                show(message, category, *place)
+
+        warnings.showwarning = collect  # type: ignore[assignment]
+        yield ours
+
+
+@contextmanager
 def printing_warnings() -> Iterator[None]:
     """Print each of torchbar's warnings once, in place of the many that a missing font gives."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", TorchbarWarning)
+    with collecting_warnings(show_others=False) as ours:
         yield
-    ours = (str(each.message) for each in caught if each.category is TorchbarWarning)
-    print_warnings(list(dict.fromkeys(ours)))
+    print_warnings(ours)
 
 
 def print_warnings(messages: Sequence[str]) -> None:

@@ -1,12 +1,22 @@
 """Fit a network: torchbar fit --config configs/demo.yaml"""
 
+import os
 import signal
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from .checkpoints import LAST, check_resumable, read_checkpoint
 from .cli import NetworkCLI
-from .command import print_lines, short_errors
+from .command import (
+    collecting_warnings,
+    names_a_class,
+    print_lines,
+    short_errors,
+    with_configs_read,
+)
+from .gradient import results as gradient_results
+from .gradient.cli import GradientCLI
 from .results import publish
 from .summary import as_lines, facts
 
@@ -21,30 +31,44 @@ Fit a network to an event file. A first fit needs these:
   --model.lags STEPS      how far back influence reaches; 1 if not given
 
 Or put them in a file: --config demo fits a simulation, and leaves a config.yaml to copy.
+--config gradient trains by gradient steps instead, as it can a model of your own.
 Every option follows, with Lightning's last."""
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.fit") -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if os.getcwd() not in sys.path:  # for a class_path; last, so that it shadows nothing
+        sys.path.append(os.getcwd())
     with short_errors():
-        cli = NetworkCLI(sys.argv[1:] if arguments is None else arguments, prog, FIRST_OPTIONS)
-        trainer, model, data, resume = cli.trainer, cli.model, cli.datamodule, cli.config.ckpt_path
+        if names_a_class(with_configs_read(arguments)):
+            cli: NetworkCLI = GradientCLI(arguments, prog, FIRST_OPTIONS)
+            with collecting_warnings(show_others=True) as doubts:
+                folder = _train(cli, prog)
+            if folder:
+                gradient_results.publish(cli.trainer, cli.model, cli.datamodule, folder, doubts)  # type: ignore[arg-type]
+        elif folder := _train(cli := NetworkCLI(arguments, prog, FIRST_OPTIONS), prog):
+            publish(cli.trainer, cli.model, cli.datamodule, folder, cli.config.report)
 
-        # Mistakes surface here, before there is a folder or a second process.
-        model.attach(data)
-        if resume is not None:
-            check_resumable(read_checkpoint(resume), model.identity)
-        if folder := trainer.is_global_zero and cli.open_run():
-            print_lines([*as_lines(facts(data.events)), ""])
 
-        try:
-            trainer.fit(model, datamodule=data, ckpt_path=resume, weights_only=True)
-        except SystemExit:  # Lightning's answer to Ctrl-C, and with a code of 0 to SIGTERM
-            if folder and (folder / LAST).exists():
-                again = f"{prog} --config {folder / 'config.yaml'} --ckpt_path {folder / LAST}"
-                print_lines(["", f"Interrupted. Resume with: {again}"], sys.stderr)
-            sys.exit(128 + (signal.SIGTERM if trainer.received_sigterm else signal.SIGINT))
-        if folder:
-            publish(trainer, model, data, folder, cli.config.report)
+def _train(cli: NetworkCLI, prog: str) -> Path | None:
+    """Returns the run's folder, on the first rank."""
+    trainer, model, data, resume = cli.trainer, cli.model, cli.datamodule, cli.config.ckpt_path
+
+    # Mistakes surface here, before there is a folder or a second process.
+    model.attach(data)
+    if resume is not None:
+        check_resumable(read_checkpoint(resume), model.identity)
+    if folder := cli.open_run() if trainer.is_global_zero else None:
+        print_lines([*as_lines(facts(data.events)), ""])
+
+    try:
+        trainer.fit(model, datamodule=data, ckpt_path=resume, weights_only=True)
+    except SystemExit:  # Lightning's answer to Ctrl-C, and with a code of 0 to SIGTERM
+        if folder and (folder / LAST).exists():
+            again = f"{prog} --config {folder / 'config.yaml'} --ckpt_path {folder / LAST}"
+            print_lines(["", f"Interrupted. Resume with: {again}"], sys.stderr)
+        sys.exit(128 + (signal.SIGTERM if trainer.received_sigterm else signal.SIGINT))
+    return folder
 
 
 if __name__ == "__main__":

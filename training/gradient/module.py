@@ -1,0 +1,299 @@
+"""The Lightning module: a gradient step on a minibatch, then a threshold and a projection."""
+
+import math
+from collections.abc import Callable, Iterable
+from fnmatch import fnmatchcase
+from functools import partial
+from typing import Any, Literal, Self
+
+import pytorch_lightning as pl
+import torch
+import torch.nn.functional as F
+from pytorch_lightning.cli import LRSchedulerCallable, OptimizerCallable
+from torch import Tensor, nn
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+
+from torchbar import Events, EventWindows, InputError
+from torchbar.checks import check_count, check_fraction, listing, warn
+from torchbar.reading.sources import read_numbers
+
+from ..checkpoints import check_resumable, read_checkpoint, stamp
+from .data import WINDOW, WindowData
+from .objective import Objective
+from .plain import PlainNetwork
+from .proximal import ProximalStep
+from .survey import survey
+
+LEARNING_RATE = 0.01
+
+
+class GradientModule(pl.LightningModule):
+    def __init__(
+        self,
+        p: float | list[float] | dict[Any, float],
+        module: Callable[[int], nn.Module] | None = None,
+        loss: Literal["unbiased", "particles"] = "unbiased",
+        q: int | Literal["exact"] = "exact",
+        particles: int = 16,
+        missing: Literal["events", "cells"] = "events",
+        lags: int = 1,
+        warm_up: int = 0,
+        lam: float = 0.0,
+        radius: float = 5.0,
+        constrained: list[str] | None = None,
+        covariates: str | None = None,
+        calendar: list[str] | str | None = None,
+        optimizer: OptimizerCallable | None = None,
+        scheduler: LRSchedulerCallable | None = None,
+        interval: Literal["epoch", "step"] = "epoch",
+        seed: int = 0,
+    ) -> None:
+        """Minimises a loss a step plus `lam` times the l1 norm of the constrained parameters.
+
+        Args:
+            p: The fraction of events recorded: a number, one a node, or a mapping from node name.
+            module: Makes your own model from the number of nodes. By default, a `BARProcess`.
+            loss: With "unbiased", `module(past)` returns `(A, nu)`. With "particles",
+                `module(x, state)` returns `(logits, state)`. Covariates come as a last argument.
+            q: For the unbiased loss: "exact", or the degree of the paper's truncation.
+            particles: For the particle loss: how many for each window.
+            missing: Whether each event is lost alone, or those of a cell together.
+            lags: How many steps back `A` reaches.
+            warm_up: Further steps that a window shows the model before any is scored.
+            lam: The level of the l1 penalty.
+            radius: The largest l1 norm of a row of a constrained parameter.
+            constrained: Names or patterns of the parameters to threshold and project. By default
+                `A`, or in your own model none.
+            covariates: A file of known inputs: a table with a header, or an npy. One row a step.
+            calendar: Any of "season", "weekday", "hour" and "trend", for dated events.
+            optimizer: Any torch optimizer. By default, Adam at a rate of 0.01.
+            scheduler: Any torch scheduler of its rate.
+            interval: How often the scheduler steps.
+            seed: Of the first weights, the order of the windows, and the particles.
+        """
+        super().__init__()
+        # Classes stay out of checkpoints, so that opening one imports nothing.
+        self.save_hyperparameters(ignore=["module", "optimizer", "scheduler"], logger=False)
+        if not 0 <= lam < math.inf or not radius > 0:
+            raise InputError(f"lam must be 0 or more and radius above 0; got {lam} and {radius}.")
+        if isinstance(module, nn.Module):
+            raise InputError("module must make the model from the number of nodes: pass its class.")
+        check_count(seed, "seed", least=0)
+        self.history = check_count(lags, "lags") + check_count(warm_up, "warm_up", least=0)
+        self.make_module, self.make_scheduler = module, scheduler
+        self.make_optimizer = optimizer or partial(torch.optim.Adam, lr=LEARNING_RATE)
+        self.data: WindowData | None = None
+        self.identity: dict[str, Any] = {}
+        self.trained, self.held_out = torch.zeros(2, 2, dtype=torch.float64)  # a loss, its steps
+
+    def windows(self, events: Events, length: int, span: slice) -> EventWindows:
+        table = self.hparams["covariates"] and read_numbers(self.hparams["covariates"])
+        known = {"covariates": table, "calendar": self.hparams["calendar"]}
+        return EventWindows(events, length, self.history, span=span, **known)
+
+    def attach(self, data: WindowData) -> None:
+        """Check the options against the data, and make the model if there is none yet."""
+        if data is self.data:
+            return
+        if not isinstance(data, WindowData):
+            raise InputError("GradientModule takes its data from training.gradient.WindowData.")
+        settings, nodes = self.hparams, data.events.nodes
+        p = check_fraction(settings["p"], nodes)
+        windows = self.windows(data.events, data.window or WINDOW, slice(data.split))
+        unbiased = settings["loss"] == "unbiased"
+        skipped, missing = (settings["lags"], settings["missing"]) if unbiased else (0, "cells")
+        self.survey = found = survey(windows, p, missing, skipped)
+        if not found.steps:
+            raise InputError(
+                f"No trial is longer than lags = {skipped}, so there is nothing to fit."
+            )
+        if impossible := [name for name, rate in zip(nodes, found.rates, strict=True) if rate > 1]:
+            warn(f"{listing(impossible)} are recorded more often than p allows. Use a larger p.")
+        if found.has_counts and missing != settings["missing"]:
+            warn(
+                "Some cells hold several events, and the particle loss takes p for the fraction of "
+                "occupied cells that is recorded. If it is, set missing to 'cells'. If it is that "
+                "of events, use a smaller bin_width, or the unbiased loss."
+            )
+
+        facts = {"nodes": nodes, "covariates": windows.covariates.names, "p": p.tolist()}
+        if self.identity:
+            self._check_columns(facts)
+        else:
+            self._build(facts, found.rates)
+        fixed = "loss", "q", "missing", "lags", "warm_up", "lam", "radius", "constrained"
+        self.identity = {"method": "gradient steps"} | facts | {k: settings[k] for k in fixed}
+        shapes = [f"{name}{list(x.shape)}" for name, x in self.module.named_parameters()]
+        self.identity |= {"parameters": shapes, "window": windows.length, "data": found.digest}
+        optimizer = self.make_optimizer([nn.Parameter(torch.zeros(1, 1))])
+        # Resuming would put the saved learning rate in the place of a new one, and say nothing.
+        self.identity["optimizer"] = (
+            f"{type(optimizer).__name__}(lr={optimizer.defaults.get('lr')})"
+        )
+        self.data = data
+
+    def _check_columns(self, facts: dict[str, Any]) -> None:
+        for name in ("nodes", "covariates"):
+            if facts[name] != self.identity[name]:
+                raise InputError(
+                    f"The data has the {name} {listing(facts[name])}, but the model has "
+                    f"{listing(self.identity[name])}. Give the same ones, in the same order."
+                )
+
+    def _build(self, facts: dict[str, Any], rates: Tensor) -> None:
+        settings, names = self.hparams, self.hparams["constrained"]
+        if self.make_module is None:
+            self.module: nn.Module = PlainNetwork(rates, settings["lags"], len(facts["covariates"]))
+            names = ["process.A"] if names is None else names
+        else:
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(settings["seed"])
+                self.module = self.make_module(len(rates))
+        self.objective = Objective(facts["p"], settings)
+
+        named = [name for name, x in self.module.named_parameters() if x.requires_grad]
+        matches = {
+            each: [name for name in named if fnmatchcase(name, each)] for each in names or ()
+        }
+        if not all(matches.values()) or (settings["lam"] and not matches):
+            raise InputError(
+                "lam and radius act on the parameters that constrained names, but it names "
+                f"{listing(matches) or 'none'}. The model has {listing(named)}."
+            )
+        self.constrained = sorted({name for each in matches.values() for name in each})
+        self.objective.check(self.module, bool(facts["covariates"]))
+
+    def setup(self, stage: str) -> None:
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if stage != "fit" and self.identity:
+            windows = self.windows(data.events, WINDOW, slice(None))
+            self._check_columns(
+                {"nodes": data.events.nodes, "covariates": windows.covariates.names}
+            )
+            return
+        self.attach(data)
+        same = self.trainer.strategy.broadcast(self.identity) == self.identity
+        if not self.trainer.strategy.reduce_boolean_decision(same):
+            raise InputError("The ranks read different data or options. Give each the same files.")
+
+    def configure_optimizers(self) -> Any:
+        parameters = [self.module.get_parameter(name) for name in self.constrained]
+        self.proximal = ProximalStep([*parameters], self.hparams["lam"], self.hparams["radius"])
+        self.proximal.project()
+        optimizer = self.make_optimizer([x for x in self.parameters() if x.requires_grad])
+        if self.make_scheduler is None:
+            return optimizer
+        schedule = {
+            "scheduler": self.make_scheduler(optimizer),
+            "interval": self.hparams["interval"],
+        }
+        if isinstance(schedule["scheduler"], ReduceLROnPlateau):
+            schedule["monitor"] = getattr(schedule["scheduler"], "monitor", "loss/train")
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    def on_train_epoch_start(self) -> None:
+        self.trained.zero_()
+        self.objective.usage = None
+
+    def on_validation_epoch_start(self) -> None:
+        self.held_out.zero_()
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        total = self._total(batch, self.trained, self.current_epoch, batch_idx)
+        # Every step of the data weighs the same against the penalty, even in a short batch or in
+        # a short last group of accumulated ones.
+        trainer: Any = self.trainer
+        used, group = trainer.num_training_batches, trainer.accumulate_grad_batches
+        batches = len(trainer.train_dataloader) * trainer.world_size
+        return total * (batches / self.survey.steps * math.ceil(used / group) * group / used)
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        self._total(batch, self.held_out, -1, batch_idx)  # the same particles' luck every time
+
+    def _total(self, batch: Any, sums: Tensor, *place: int) -> Tensor:
+        seed = hash((self.hparams["seed"], self.global_rank, *place)) % 2**63
+        total, steps = self.objective(self.module, batch, torch.Generator().manual_seed(seed))
+        # All ranks stop together, or those that go on would wait for ever.
+        if not self.trainer.strategy.reduce_boolean_decision(bool(total.isfinite())):
+            raise self._not_finite("loss")
+        sums += torch.tensor([total.item(), steps], dtype=sums.dtype)
+        return total
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        self.proximal.prepare(optimizer)
+
+    def optimizer_step(self, *arguments: Any, **options: Any) -> None:
+        # Any later hook would leave some checkpoints, or the final weights, outside the ball.
+        super().optimizer_step(*arguments, **options)
+        self._check_finite(self.parameters())
+        self.proximal.follow(self.trainer.optimizers[0])
+
+    def _check_finite(self, tensors: Iterable[Any]) -> None:
+        if not all(x.isfinite().all() for x in tensors if isinstance(x, Tensor)):
+            raise self._not_finite("weights or their gradients")
+
+    def _not_finite(self, what: str) -> FloatingPointError:
+        return FloatingPointError(
+            f"The {what} became NaN or infinite in epoch {self.current_epoch + 1}, and no "
+            "checkpoint was written since. Try a smaller learning rate or radius, or "
+            "trainer.gradient_clip_val."
+        )
+
+    def _log_mean(self, name: str, sums: Tensor) -> None:
+        if self.trainer.world_size > 1:
+            sums = self.trainer.strategy.reduce(sums.to(self.device), reduce_op="sum")
+        if sums[1]:
+            self.log(name, float(sums[0] / sums[1]), prog_bar=True)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_mean("loss/validation", self.held_out)
+
+    def on_train_epoch_end(self) -> None:
+        self._log_mean("loss/train", self.trained)
+        self.log_dict(self.metrics())
+
+    def metrics(self) -> dict[str, float]:
+        metrics: dict[str, Any] = {}
+        if weights := [self.module.get_parameter(name).detach() for name in self.constrained]:
+            rows = [x.flatten(1) if x.ndim > 1 else x[None] for x in weights]
+            metrics["edges"] = sum(x.count_nonzero() for x in rows)
+            metrics["largest_row_norm"] = max(x.float().abs().sum(1).max() for x in rows)
+        if isinstance(self.module, PlainNetwork) and self.data and self.data.truth is not None:
+            A, truth = self.module.process.A.detach().cpu(), self.data.truth.A.detach()
+            wider = truth.shape[1] - A.shape[1]
+            difference = F.pad(A, (0, max(wider, 0))) - F.pad(truth, (0, max(-wider, 0)))
+            metrics["squared_error"] = difference.square().sum()
+        return {name: float(value) for name, value in metrics.items()}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._check_finite(self.parameters())
+        for optimizer in checkpoint.get("optimizer_states", ()):
+            self._check_finite(x for state in optimizer["state"].values() for x in state.values())
+        stamp(checkpoint, identity=self.identity)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self.trainer.state.fn == "fit":
+            check_resumable(checkpoint, self.identity)
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, **arguments: Any) -> Self:  # type: ignore[override]
+        """Open a checkpoint, on the CPU. For a model of your own, pass its `module` again.
+
+        Lightning's own would unpickle the file if asked, and import what it names.
+        """
+        checkpoint = read_checkpoint(checkpoint_path)
+        identity = checkpoint["torchbar"]["identity"]
+        if "method" not in identity:
+            raise InputError(f"{checkpoint_path} is from the Newton solver. Use load_network.")
+        settings = {k: v for k, v in checkpoint["hyper_parameters"].items() if k[0] != "_"}
+        model = cls(**settings | arguments)
+        try:
+            model._build(identity, torch.full((len(identity["nodes"]),), 0.5))
+            model.load_state_dict(checkpoint["state_dict"])
+        except (RuntimeError, InputError):
+            raise InputError(
+                f"The checkpoint holds the parameters {listing(identity['parameters'])}. Pass the "
+                "class that made them, as in load_from_checkpoint(path, module=MyModel)."
+            ) from None
+        model.identity = identity
+        return model
