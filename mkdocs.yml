@@ -7,6 +7,7 @@ nav:
       - fitting.md
       - prediction.md
       - embedding.md
+      - training.md
       - scaling.md
   - reference.md
   - Background:
