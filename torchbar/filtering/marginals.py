@@ -3,133 +3,125 @@
 It is exact while no two uncertain cells share a cause, and close when few do.
 """
 
-import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .blocks import run_in_blocks
 from .record import Record
 
-MESSAGES_AT_ONCE = 2**19
-MOST_ROUNDS = 40
-LARGEST_LOGIT = 100.0
+if TYPE_CHECKING:  # the compiled modules are imported on use, as Numba is slow to load
+    from .sweeps import Stretch
+
+FILTERED_AT_ONCE = 2**17  # cells and messages
+SMOOTHED_AT_ONCE = 2**19
+FORGOTTEN = 1e-12
+
+Result = TypeVar("Result")
 
 
 class MarginalFilter:
+    """It works on the CPU, and returns its results on the device of the record."""
+
     def __init__(self, record: Record) -> None:
-        self.record = record
-        self.targets, self.inputs = record.A.nonzero().T.contiguous()
-        self.weights = record.A[self.targets, self.inputs]
-        self.last = record.A.new_zeros(record.A.shape[1])
+        from .messages import list_edges
 
-    def _predict(self, base: Tensor, parents: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The logit of each node's event, and along each edge, that with its parent on and off.
-
-        `parents` is each edge's belief in its parent. The drive is taken as Gaussian, and each edge
-        then corrects that for being a coin.
-        """
-        push = self.weights * parents
-        noise = (self.weights - push) * push * (math.pi / 8)
-        mean = _total(base, push, self.targets)
-        spread = _total(torch.ones_like(base), noise, self.targets)
-        gaussian = mean * spread.rsqrt()
-
-        scale = (_pick(spread, self.targets) - noise).rsqrt()
-        off = ((_pick(mean, self.targets) - push) * scale).clamp(-LARGEST_LOGIT, LARGEST_LOGIT)
-        on = (off + self.weights * scale).clamp(-LARGEST_LOGIT, LARGEST_LOGIT)
-        event = torch.lerp(off.sigmoid(), on.sigmoid(), parents)
-        mixed = (event / torch.lerp((-off).sigmoid(), (-on).sigmoid(), parents)).log()
-        settled = _pick(gaussian, self.targets).clamp(-LARGEST_LOGIT, LARGEST_LOGIT)
-        logits = _total(gaussian, mixed - settled, self.targets)
-        rest = _pick(logits, self.targets) - mixed
-        return logits, on + rest, off + rest
-
-    def _messages(
-        self, on: Tensor, off: Tensor, if_event: Tensor, if_none: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Along each edge, the log-chance of its target's evidence with the parent on and off."""
-        if_event, if_none = _pick(if_event, self.targets), _pick(if_none, self.targets)
-        return _chance(on, if_event, if_none).log(), _chance(off, if_event, if_none).log()
-
-    def _step(self, history: Tensor, times: Tensor) -> tuple[Tensor, list[Tensor]]:
-        now = self.record[times]
-        history, (if_event, if_none) = history * ~now.fresh[:, None], now.likelihoods()
-        logits, on, off = self._predict(now.base, _pick(history, self.inputs))
-        alone = _chance(logits, if_event, if_none).log()
-
-        # This step's record also tells of the missed events before it, which its siblings share.
-        on, off = self._messages(on, off, if_event, if_none)
-        nothing, shared = torch.zeros_like(history), _pick(alone, self.targets)
-        all_on, all_off = (_total(nothing, side - shared, self.inputs) for side in (on, off))
-        together = torch.logaddexp(history.log() + all_on, (-history).log1p() + all_off)
-        revised = history.logit() + all_on - all_off
-        informed = self._predict(now.base, (_pick(revised, self.inputs) - on + off).sigmoid())[0]
-
-        filtered = (informed + (if_event / if_none).log()).sigmoid()
-        history = torch.cat([filtered, revised[:, : -self.record.num_nodes].sigmoid()], dim=1)
-        return history, [logits.sigmoid(), filtered, alone.sum(1) + together.sum(1)]
+        self.record, self.edges = record, list_edges(record.A.cpu().numpy())
+        causes, cause_of = np.unique(self.edges.sources, return_inverse=True)
+        self.causes = causes, cause_of.astype(np.uint32)
+        self.step_size = len(cause_of) + record.num_nodes
+        self.last = self.quiet = np.zeros(record.A.shape[1])
 
     def run(self) -> list[Tensor]:
-        outputs, size = self.record.blank_results(), 4 * (len(self.weights) + len(self.last))
-        self.last = run_in_blocks(self._step, self.last, outputs, self.record.lags, size, 1e-6)
-        return outputs
+        """The predicted and filtered probabilities, and each step's log-likelihood."""
+        return self._filter(len(self.record))
+
+    def log_likelihood(self) -> Tensor:
+        """That of each step, with shape `(T,)`. It needs no memory for the cells."""
+        return self._filter(0)[2]
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Histories from the belief after the last step."""
-        return torch.bernoulli(self.last.expand(count, -1), generator=generator)
+        newest_first = self._tensor(self.last).view(self.record.lags, -1).flip(0).flatten()
+        return torch.bernoulli(newest_first.expand(count, -1), generator=generator)
 
     def smooth(self) -> Tensor:
         """Belief propagation, on stretches of time that overlap."""
+        from .sweeps import smooth_stretch
+
         record, margin = self.record, 16 * self.record.lags
-        length = max(MESSAGES_AT_ONCE // (len(self.weights) + len(self.last)), 8 * margin)
-        smoothed = record.blank_results()[0]
-        for start in range(0, len(record), length):
-            first = max(start - margin, 0)
-            beliefs = self._propagate(record[first : start + length + margin])
-            smoothed[start : start + length] = beliefs[start - first :][:length]
-        return smoothed
+        length = max(SMOOTHED_AT_ONCE // self.step_size, 8 * margin)
+        smoothed = np.empty(record.z.shape)
 
-    def _propagate(self, record: Record) -> Tensor:
-        steps, M = record.z.shape
-        times = torch.arange(steps, device=record.A.device)[:, None]
-        trial_start = (times * record.fresh[:, None]).cummax(0).values
-        earlier = times - 1 - self.inputs // M
-        # The cell that each edge starts from at each step. One past the last is a quiet one.
-        cells = torch.where(earlier >= trial_start, earlier * M + self.inputs % M, steps * M)
+        def fill(start: int) -> None:
+            first, stop = max(start - margin, 0), start + length
+            stretch = self._stretch(first, stop + margin)
+            smooth_stretch(self.edges, record.lags, stretch, start - first, smoothed[start:stop])
 
-        if_event, if_none = record.likelihoods()
-        seen = (if_event / if_none).log()
-        forward, backward, messages = (
-            record.base,
-            torch.zeros_like(seen),
-            torch.zeros_like(cells).to(seen),
-        )
-        beliefs = (forward + seen).sigmoid()
-        for number in range(MOST_ROUNDS):
-            odds = torch.cat(
-                [(forward + seen + backward).flatten(), seen.new_full((1,), -math.inf)]
-            )
-            forward, on, off = self._predict(record.base, (odds.take(cells) - messages).sigmoid())
-            ahead = (seen + backward).sigmoid()
-            on, off = self._messages(on, off, ahead, 1 - ahead)
-            messages = messages.lerp(on - off, 1.0 if number < 3 else 0.7)  # damped, against cycles
-            backward = torch.zeros_like(odds).index_add_(0, cells.flatten(), messages.flatten())
-            backward = backward[:-1].view(steps, M)
-            before, beliefs = beliefs, (forward + seen + backward).sigmoid()
-            if (beliefs - before).abs().max() < 2e-3:
-                break
-        return beliefs
+        _in_threads(fill, range(0, len(record), length))
+        return self._tensor(smoothed)
+
+    def _filter(self, rows_kept: int) -> list[Tensor]:
+        """Each thread takes a block of time.
+
+        A filter forgets its past, so each block warms up on the steps before it. A block whose
+        warm-up missed the state that its predecessor ended in is redone from that state.
+        """
+        steps, M, warm_up = len(self.record), self.record.num_nodes, 128 * self.record.lags
+        shortest = max(4 * warm_up, FILTERED_AT_ONCE // self.step_size)
+        count = max(min(torch.get_num_threads(), steps // shortest), 1)
+        bounds = [steps * block // count for block in range(count + 1)]
+        outputs = [np.empty((rows_kept, M)), np.empty((rows_kept, M)), np.empty(steps)]
+
+        def attempt(block: int) -> tuple[np.ndarray, np.ndarray]:
+            start, stop = bounds[block : block + 2]
+            entry = self._advance(self.quiet, max(start - warm_up, 0), start)
+            return entry, self._advance(entry, start, stop, outputs)
+
+        state = self.quiet
+        for block, (entry, end) in enumerate(_in_threads(attempt, range(count))):
+            if np.allclose(entry, state, rtol=FORGOTTEN, atol=0):
+                state = end
+            else:
+                state = self._advance(state, bounds[block], bounds[block + 1], outputs)
+        self.last = state
+        return [self._tensor(output) for output in outputs]
+
+    def _advance(
+        self, state: np.ndarray, start: int, stop: int, outputs: Sequence[np.ndarray] = ()
+    ) -> np.ndarray:
+        """Filter from `start` to `stop`, and return the chances in the last L steps."""
+        from .sweeps import filter_stretch
+
+        M, length = self.record.num_nodes, max(FILTERED_AT_ONCE // self.step_size, 16)
+        for first in range(start, stop, length):
+            last = min(first + length, stop)
+            beliefs = np.empty(len(state) + (last - first) * M)
+            beliefs[: len(state)] = state
+            results = [output[first:last] for output in outputs]
+            results = results or [np.empty((0, M)), np.empty((0, M)), np.empty(last - first)]
+            stretch = self._stretch(first, last)
+            filter_stretch(self.edges, *self.causes, stretch, beliefs, *results)
+            state = beliefs[-len(state) :]
+        return state
+
+    def _stretch(self, start: int, stop: int) -> "Stretch":
+        from .sweeps import Stretch
+
+        record = self.record[start:stop]
+        parts = record.z, record.watched, record.p, record.base, record.fresh
+        return Stretch(*(np.ascontiguousarray(part.numpy(force=True)) for part in parts))
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values).to(self.record.A.device)
 
 
-def _total(start: Tensor, terms: Tensor, columns: Tensor) -> Tensor:
-    return start.scatter_add(1, columns.expand_as(terms), terms)
-
-
-def _pick(values: Tensor, columns: Tensor) -> Tensor:
-    return values.gather(1, columns.expand(len(values), -1))
-
-
-def _chance(logits: Tensor, if_event: Tensor, if_none: Tensor) -> Tensor:
-    logits = logits.clamp(-LARGEST_LOGIT, LARGEST_LOGIT)
-    return torch.addcmul(logits.sigmoid() * if_event, (-logits).sigmoid(), if_none)
+def _in_threads(function: Callable[[int], Result], jobs: range) -> list[Result]:
+    threads = min(torch.get_num_threads(), len(jobs))
+    if threads <= 1:
+        return [function(job) for job in jobs]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, jobs))

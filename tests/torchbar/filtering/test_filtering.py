@@ -17,7 +17,10 @@ from torchbar import (
     smooth_events,
     thin,
 )
-from torchbar.filtering import blocks
+from torchbar.filtering import arithmetic, blocks, marginals
+from torchbar.filtering.exact import ExactFilter
+from torchbar.filtering.marginals import MarginalFilter
+from torchbar.filtering.record import prepare
 from torchbar.simulate import random_process
 
 METHODS = ["exact", "particle", "marginal"]
@@ -87,6 +90,86 @@ def test_approximations_are_close_to_it(method, nodes, edges, weights, nu, lags)
     assert (found - exact).abs().mean() < 0.01
     exact, found = (smooth_events(process, z, 0.6, method=name) for name in ("exact", "marginal"))
     assert (found - exact).abs().mean() < 0.01
+
+
+def test_exp_and_log_equal_the_standard_ones():
+    for x in np.linspace(-700, 700, 4001) + 0.01:
+        assert arithmetic.exp_within(x, 690) == pytest.approx(
+            math.exp(np.clip(x, -690, 690)), rel=2e-13, abs=0
+        )
+        assert arithmetic.log(math.exp(x)) == pytest.approx(x, rel=1e-13, abs=1e-13)
+    assert (arithmetic.log(0.0), arithmetic.log(1.0)) == (-math.inf, 0)
+
+
+@pytest.mark.parametrize("nu", [0.0, -12.0])
+def test_the_marginal_method_is_exact_on_a_chain_whose_rates_vary(nu):
+    A = torch.zeros(3, 6).double()
+    A[1, 0], A[2, 4] = 6, -6
+    z = (torch.rand(4, 3) < 0.3).double()
+    z[2, 1] = math.nan
+    p, base = 0.1 + 0.8 * torch.rand(4, 1).double(), nu + torch.randn(4, 3).double()
+    record = prepare(BARProcess.from_parameters(A, nu), z, 0.5, None)
+    engine = MarginalFilter(replace(record, p=p.expand(4, 3), base=base, varying=True))
+    recording = (p * ~z.isnan()).numpy()
+    expected = enumerate_posterior(A.numpy(), base.numpy(), z.nan_to_num().numpy(), recording)
+    np.testing.assert_allclose(engine.smooth(), expected[0], atol=1e-4)
+    np.testing.assert_allclose(engine.run()[1][-1], expected[0][-1], rtol=1e-9)
+    np.testing.assert_allclose(engine.log_likelihood().sum(), expected[1], rtol=1e-11)
+
+
+@pytest.mark.parametrize("p", [0.1, 0.6, 1.0])
+def test_the_marginal_likelihood_is_exact_for_the_children_of_one_parent(p):
+    A = torch.zeros(5, 5).double()
+    A[1:, 0] = torch.tensor([6, 3, -6, 2])
+    process = BARProcess.from_parameters(A, -2.0)
+    record = prepare(process, thin(process.sample(300), p), p, None)
+    engine = MarginalFilter(record)
+    for found, expected in zip(engine.run(), ExactFilter(record).run(), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-11)
+    assert torch.equal(engine.log_likelihood(), engine.run()[2])
+    np.testing.assert_allclose(engine.smooth(), ExactFilter(record).smooth(), atol=1e-3)
+
+
+@pytest.mark.parametrize("children_fire", [False, True])
+def test_a_hub_with_overwhelming_evidence(children_fire):
+    A, children = torch.zeros(401, 401).double(), 400
+    A[1:, 0] = 6
+    z = torch.zeros(2, 401)
+    z[1, 1:] = children_fire
+    engine = MarginalFilter(prepare(BARProcess.from_parameters(A, -3.0), z, 0.99, None))
+    rare, common = 1 / (1 + math.exp(3)), 1 / (1 + math.exp(-3))
+    missed = 0.01 * rare / (1 - 0.99 * rare)
+    on, off = (
+        children * math.log(0.99 * rate if children_fire else 1 - 0.99 * rate)
+        for rate in (common, rare)
+    )
+    expected = np.logaddexp(math.log(missed) + on, math.log1p(-missed) + off)
+    assert engine.log_likelihood()[1].item() == pytest.approx(expected + math.log1p(-0.99 * rare))
+    assert engine.smooth()[0, 0].item() == pytest.approx(float(children_fire))
+
+
+@pytest.mark.parametrize("memory", [1.0, 18.0])
+def test_threads_and_stretches_change_no_marginal(memory, monkeypatch):
+    A = torch.tensor([[memory, 0, 0, 0], [1, 0, -1, 1]]).double()
+    process = BARProcess.from_parameters(A, [-memory / 2, -1.0])
+    z = thin(process.sample(3300), 0.001)
+    z[3, 0] = 1
+    engine = MarginalFilter(prepare(process, z, 0.001, None))
+    whole, last, smoothed = engine.run(), engine.last, engine.smooth()
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(marginals, "FILTERED_AT_ONCE", 500)
+    monkeypatch.setattr(marginals, "SMOOTHED_AT_ONCE", 500)
+    for found, expected in zip([*engine.run(), engine.last], [*whole, last], strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-11)
+    if memory == 1:
+        np.testing.assert_allclose(engine.smooth(), smoothed, atol=1e-3)
+
+
+def test_drawn_histories_put_the_newest_step_first():
+    z = torch.tensor([[1, 1], [0, 1], [1, 0]])
+    engine = MarginalFilter(prepare(BARProcess(2, lags=2), z, 1.0, None))
+    engine.run()
+    assert engine.draw(1, torch.Generator()).tolist() == [[1, 0, 0, 1]]
 
 
 def test_probabilities_are_calibrated_at_200_nodes():
