@@ -17,7 +17,7 @@ SOURCES = {
 ORDERS = {
     "torchbar": "checks compiled storage clock process simulate loss events reading data "
     "background network solver evidence filtering fit selection estimator plots __init__",
-    "torchbar.reading": "words request trials values formats times layouts sources __init__",
+    "torchbar.reading": "words request trials values counts formats times layouts sources __init__",
 }
 
 

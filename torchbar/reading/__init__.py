@@ -21,6 +21,8 @@ def read_events(
     nodes: Sequence[Label] | None = None,
     top: int | None = None,
     count: Column | None = None,
+    cumulative: bool = False,
+    corrections: bool = False,
     trial: Column | None = None,
     trials: int | Sequence[Label] | None = None,
     where: Mapping[Any, Label | Sequence[Label]] | None = None,
@@ -28,6 +30,7 @@ def read_events(
     unwatched: Mapping[Any, Any] | None = None,
     layout: str | None = None,
     time_format: str | None = None,
+    weeks: str | None = None,
     time_unit: str | None = None,
     time_zone: str | None = None,
     sampling_rate: float | None = None,
@@ -48,24 +51,28 @@ def read_events(
         path: A file, a glob, a list of files, or data in memory.
         time: The column of times, or several that make one up.
         node: The column that names each event's node. Without it, each column is a node.
-        bin_width: A duration such as `"7d"`, or a number in the time column's own unit.
+        bin_width: A duration such as `"7d"`, or a number or fraction in the times' own unit.
         start: The start of the first bin. By default, that of the first event's.
         end: Where the last bin ends; events from then on are dropped.
         nodes: The nodes to keep, in order.
         top: Or, how many of the busiest to keep.
         count: A column with the number of events in each row.
+        cumulative: Whether the counts are running totals.
+        corrections: Whether a negative count is a correction, and so no event.
         trial: A column that splits the rows into separate stretches of time.
         trials: The number of all trials, or names, so that those without a row count too.
         where: Keeps the rows whose column has a value, or one of several.
         cell_size: With two coordinate columns as `node`, the side of a grid cell.
         unwatched: For each node, the `[start, end]` periods when it was not watched.
-        layout: `"log"`, `"wide"` or `"times"`. By default it follows from the other options.
+        layout: `"log"`, `"wide"`, `"times"` or `"dates_across"`. The first three follow from
+            the other options by default.
         time_format: A strptime format, for dates that leave room for doubt.
+        weeks: How weeks are numbered: `"iso"` from Monday, or `"mmwr"` from Sunday.
         time_unit: What numeric times count: s, ms, us, ns, m, h, d, or `"excel"`.
         time_zone: The zone whose days and clock changes apply, such as `"America/Chicago"`.
         sampling_rate: Samples a second, if times are sample numbers. Widths are then in seconds.
         sheet: The sheet of a spreadsheet.
-        key: The array in an npz or mat file, or the split in a JSON file.
+        key: The part to read of an npz, mat, HDF5, JSON or zip file. Dots reach inside it.
         header: Whether the first row holds names.
         delimiter: One character, or `"whitespace"`.
         decimal: The decimal mark.

@@ -27,6 +27,8 @@ class Request:
     nodes: Sequence[Label] | None = None
     top: int | None = None
     count: Column | None = None
+    cumulative: bool = False
+    corrections: bool = False
     trial: Column | None = None
     trials: int | Sequence[Label] | None = None
     where: Mapping[Any, Any] | None = None
@@ -34,6 +36,7 @@ class Request:
     unwatched: Mapping[Any, Any] | None = None
     layout: str | None = None
     time_format: str | None = None
+    weeks: str | None = None
     time_unit: str | None = None
     time_zone: str | None = None
     sampling_rate: float | None = None
@@ -52,7 +55,8 @@ class Request:
             if getattr(self, name) is not None:
                 check_count(getattr(self, name), name)
         choices = {
-            "layout": ("log", "wide", "times"),
+            "layout": ("log", "wide", "times", "dates_across"),
+            "weeks": ("iso", "mmwr"),
             "time_unit": ("s", "ms", "us", "ns", "m", "h", "d", "excel"),
             "decimal": (".", ","),
         }

@@ -67,30 +67,18 @@ def is_blank(column: pl.Series) -> np.ndarray:
     return (column.fill_nan(None) if column.dtype.is_float() else column).is_null().to_numpy()
 
 
-def _refuse(column: pl.Series, wrong: pl.Series, place: Place, complaint: str) -> None:
+def refuse(column: pl.Series, wrong: pl.Series, place: Place, complaint: str) -> None:
     if wrong.any():
         index = wrong.arg_true()[0]
         raise InputError(f"{place(index)}: {column[index]!r} in {column.name!r} {complaint}")
 
 
-def read_counts(column: pl.Series, place: Place, advice: str = "") -> np.ndarray:
-    """Whole counts as floats, with NaN for blanks."""
-    numbers = column.cast(pl.Float64, strict=False) if not column.dtype.is_temporal() else None
-    if numbers is None:
-        raise InputError(f"{place(0)}: {column.name!r} holds times, not counts. {advice}")
-    unread = numbers.null_count() > column.null_count() or (numbers % 1 > 0).any()
-    if column.dtype == pl.String and unread:
-        text = column.str.strip_chars().str.to_lowercase().replace({"true": "1", "false": "0"})
-        text = text.str.replace(r"[.,]0{1,2}$|^(0)[.,]0+$", "${1}")
-        grouped = text.str.contains(r"^[1-9]\d{0,2}([,.' \u00a0\u202f]\d{3})+$")
-        text = text.str.replace_all(r"\D", "").zip_with(grouped.fill_null(False), text)
-        numbers = text.cast(pl.Float64, strict=False)
-    counts = numbers.to_numpy()
-    wrong = ~(np.isfinite(counts) & (counts >= 0) & (counts == counts.round()))
-    if wrong.any():
-        complaint = f"is not a count: a whole number, 0 or more. {advice}".strip()
-        _refuse(column, pl.Series(wrong & ~is_blank(column)), place, complaint)
-    return counts
+def joined(columns: list[pl.Series], partial: bool = False) -> pl.Series:
+    """One label from several. If `partial`, a blank part is skipped; otherwise it blanks all."""
+    if len(columns) == 1:
+        return columns[0]
+    parts = pl.DataFrame([c.cast(pl.String).str.strip_chars().replace("", None) for c in columns])
+    return parts.select(pl.concat_str(pl.all(), separator=" / ", ignore_nulls=partial)).to_series()
 
 
 class Numbers:
@@ -108,6 +96,8 @@ class Numbers:
         if not len(column):
             return
         if column.dtype.is_integer():
+            if column.dtype == pl.UInt64:
+                refuse(column, column >= 2**63, place, "is too large.")
             self.parts.append((column.cast(pl.Int64).to_numpy(), 0))
             return
         # By way of text, a float32 becomes the decimal it was meant to be.
@@ -119,7 +109,7 @@ class Numbers:
             text = self._tidy(text, place)
             floats = text.cast(pl.Float64, strict=False)
         valid = (floats.abs() < 9e18).fill_null(False)
-        _refuse(column, ~valid, place, f"is not a number. {self.advice}".strip())
+        refuse(column, ~valid, place, f"is not a number. {self.advice}".strip())
 
         values = floats.to_numpy()
         largest = max(abs(values).max(), 1.0)

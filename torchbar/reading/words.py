@@ -4,7 +4,9 @@ import re
 import unicodedata
 
 NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
-DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+|\d{4}-\d\d\b|\d:\d\d|\d [A-Za-z]{3,}\.? \d{4}|\d, \d{4}")
+DATE = re.compile(
+    r"\d+[-/.]\w+[-/.]\d+|\d{4}-\d\d\b|\d:\d\d|\d [A-Za-z]{3,}\.? \d{4}|\d, \d{4}|\d{4}-?[WQ]\d"
+)
 TOTALS = ("total", "totals", "grand total", "sum")
 MISSING = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "?", ".")
 

@@ -19,6 +19,30 @@ def test_published_counts(real_data, name, arguments, rows, shape, cells):
     assert events.watched().all()
 
 
+ILI = {"time": ["YEAR", "WEEK"], "node": "REGION", "count": "ILITOTAL", "bin_width": "1w"}
+EBOLA = {"time": "Date of symptom onset", "node": "District", "bin_width": "1d"}
+
+
+@pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
+@pytest.mark.parametrize(
+    ("name", "options", "answer"),
+    [
+        ("synapses/twenty.mat", {"key": "data.spk", "bin_width": 2}, (1_799_956, 20, 259_299)),
+        (
+            "culture/TC89_DIV15_A.nexTimestamps",
+            {"bin_width": 0.01, "start": 0},
+            (91_156, 59, 121_808),
+        ),
+        ("nwb/units.nwb", {"bin_width": "10ms"}, (108_734, 3, 20_031)),
+        ("ebola/cases.csv", EBOLA, (477, 14, 1_820)),
+        ("ilinet/ILINet.csv", ILI | {"weeks": "mmwr"}, (422, 55, 22_464)),
+    ],
+)
+def test_steps_nodes_and_cells(real_data, name, options, answer):
+    events = read_events(real_data / name, **options)
+    assert (len(events), len(events.nodes), len(events.cells)) == answer
+
+
 def test_chicago(real_data):
     arguments = real_data / "chicago/homicides.csv", "Date", "Community Area", "7d", "2001-01-01"
     everything = read_events(*arguments)

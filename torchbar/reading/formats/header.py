@@ -63,6 +63,9 @@ def _holds_names(first: list[str], body: list[list[str]], request: Request, sour
     if any(not is_value(cell) and cell.lower() not in MISSING for cell in first):
         return True
 
+    if body and all(len(row) == len(first) + 1 and row[-1] for row in body):
+        return True  # as R writes it, one field short
+
     # A first row of numbers can be names, such as area codes, or data.
     names = first[1:] if first[0] == "" else first
     if len(set(names)) < len(names) or not all(name.isdigit() for name in names):

@@ -1,26 +1,21 @@
 """Any table, from a file or from memory, as a stream of batches."""
 
 import difflib
-import json
-import shutil
-import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from ...checks import InputError, listing
-from ..request import Column, Request
+from ..request import Column
 from ..words import normal
-from .header import find_header
-from .text import EMPTY_LINE, SAMPLE_ROWS, find_encoding, open_text, scan_text
 
 CELLS_A_BATCH = 2**20
+SAMPLE_ROWS = 200
+EMPTY_LINE = "\x04"  # a mark that no real field holds
 
 
 @dataclass
@@ -50,7 +45,7 @@ class Table:
                 f"{self.source} has {len(found)} columns named {column!r}. "
                 f"Give {option} as a position: one of {found}."
             )
-        close = difflib.get_close_matches(str(column), self.columns, n=1)
+        close = difflib.get_close_matches(str(column), self.columns[:1000], n=1)
         raise InputError(
             f"{option}: {self.source} has no column {column!r}."
             + (f" Did you mean {close[0]!r}?" if close else "")
@@ -139,6 +134,8 @@ def as_series(values: Any) -> pl.Series:
         values = _objects(values)
     if isinstance(values, list | tuple):
         values = np.array(values, dtype=object)
+    if hasattr(values, "toarray"):
+        values = values.toarray()
     array = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
     array = (
         array.reshape(-1) if array.size == max(array.shape, default=1) or not array.size else array
@@ -149,7 +146,11 @@ def as_series(values: Any) -> pl.Series:
         return pl.Series([None if v is None else _plain_text(v) for v in array], dtype=pl.String)
     if array.dtype.kind in "Mm" and np.datetime_data(array.dtype)[0] != "ns":
         array = array.astype(f"{array.dtype.kind}8[us]")
-    return pl.Series(array.astype(str) if array.dtype.kind == "S" else array)
+    if array.dtype.kind in "Vc":
+        raise InputError(f"A column must hold numbers, dates or text; got {array.dtype}.")
+    if array.dtype.kind == "S":
+        array = np.char.decode(array, "utf-8", "backslashreplace")
+    return pl.Series(array.astype(array.dtype.newbyteorder("="), copy=False))
 
 
 def _objects(values: Any) -> np.ndarray:
@@ -157,63 +158,6 @@ def _objects(values: Any) -> np.ndarray:
 
 
 def _plain_text(value: Any) -> str:
+    if isinstance(value, np.ndarray) and value.size <= 1:  # one cell of a MATLAB cell array
+        value = value.item() if value.size else ""
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-
-
-def read_text(path: Path, request: Request, scratch: Path, careful: bool) -> Table:
-    frame, header, facts, guessed = scan_text(path, request, scratch / uuid.uuid4().hex, careful)
-    return Table(str(path), frame, header.names, header.first_row + 1, facts, guessed)
-
-
-def read_parquet(path: Path) -> Table:
-    table = from_columns(str(path), pl.scan_parquet(path, glob=False))
-    table.first_row = 1
-    return table
-
-
-def read_json_lines(path: Path, request: Request, scratch: Path) -> Table:
-    encoding, guessed = find_encoding(path, request, careful=True)
-    copy, names = scratch / uuid.uuid4().hex, dict[str, None]()
-    with open_text(path, encoding) as text, copy.open("w", encoding="utf-8") as plain:
-        for line in islice(text, 10_000):
-            names |= dict.fromkeys(json.loads(line) if line.strip() else ())
-            plain.write(line)
-        shutil.copyfileobj(text, plain)
-    table = from_columns(str(path), pl.scan_ndjson(copy, schema=dict.fromkeys(names, pl.String)))
-    table.first_row, table.guessed_encoding = 1, guessed
-    return table
-
-
-def read_sheet(path: Path, request: Request) -> Table:
-    import fastexcel
-
-    try:
-        book = fastexcel.read_excel(path)
-    except fastexcel.FastExcelError as error:
-        raise InputError(f"{path} cannot be opened as a spreadsheet: {error}") from None
-    names = book.sheet_names
-    if isinstance(request.sheet, int):
-        names = names[request.sheet :][:1]
-    elif request.sheet is not None:
-        names = [name for name in names if normal(name) == normal(request.sheet)]
-    if not names:
-        raise InputError(
-            f"sheet: {path} has no sheet {request.sheet!r}; it has {listing(book.sheet_names)}."
-        )
-
-    wanted, tables = {normal(name) for name in request.named_columns}, {}
-    for name in names:
-        cells = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
-        rows = [[cell or "" for cell in row] for row in cells.head(SAMPLE_ROWS).rows()]
-        if any(map(any, rows)):
-            header = find_header(rows, request, f"{path}, sheet {name!r}")
-            frame = from_columns("", cells[header.first_row :]).frame
-            tables[name] = Table(
-                f"{path}, sheet {name!r}", frame, header.names, header.first_row + 1
-            )
-    fitting = [name for name, table in tables.items() if wanted <= set(map(normal, table.columns))]
-    if len(fitting or tables) != 1:
-        raise InputError(
-            f"{path} has data on {listing(fitting or tables) or 'no sheet'}. Choose one with sheet."
-        )
-    return tables[next(iter(fitting or tables))]

@@ -1,5 +1,6 @@
 """Shapes that are no table: rasters, one series of times a node, and EasyTPP's sequences."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import polars as pl
 
 from ...checks import InputError, listing
 from ...events import Events, from_raster, join_trials
+from ..counts import running_totals
 from ..formats.sequences import TPP_NODE, TPP_TIME, holds_sequences
 from ..formats.tables import Table, as_series, from_columns
 from ..request import Account, Request
@@ -16,16 +18,32 @@ from ..times.widths import as_number
 from ..trials import padded_trials
 from ..values import as_label, is_blank
 from .binning import check_nodes, finish
-from .logs import read_log
+from .logs import MOST_LABELS, read_log
 from .rows import warn_of_odd_names
 from .wide import read_wide, without_remarks
+
+NO_CHANNEL = (
+    r"(?i)\s*((sweep|trial|epoch|interval|rec(ording)?|session|allfile|t)[ _.]?(start|stop|end)s?"
+    r"|allfile|start_?stop|fs|sampl(e|ing)_?rate)\s*"
+)
 
 
 def read_rasters(rasters: Sequence[Any], request: Request, account: Account) -> Events:
     """`(T, M)` arrays of counts, each a trial."""
-    if any(
-        option is not None
-        for option in (request.bin_width, request.start, request.end, request.unwatched)
+    for shape in (getattr(raster, "shape", ()) for raster in rasters):
+        if len(shape) == 2 and shape[0] > request.max_steps:
+            raise InputError(
+                f"{account.source} has {shape[0]:,} steps. Raise max_steps={request.max_steps:,}."
+            )
+        if len(shape) == 2 and shape[1] > MOST_LABELS:
+            check_nodes(shape[1], request, account)
+    if (
+        request.cumulative
+        or request.corrections
+        or any(
+            option is not None
+            for option in (request.bin_width, request.start, request.end, request.unwatched)
+        )
     ):
         tables = [columns_of(account.source, raster) for raster in rasters]
         events = read_wide(tables, request, account)
@@ -38,7 +56,7 @@ def read_rasters(rasters: Sequence[Any], request: Request, account: Account) -> 
     )
     account.facts |= {"layout": "raster"}
     account.rows_read = events.num_steps
-    account.warn(*padded_trials(events))
+    account.warn(*padded_trials(events), *running_totals(events))
     return finish(events, request, account)
 
 
@@ -69,8 +87,21 @@ def series_of(table: Table, request: Request, account: Account) -> list[Series]:
 
 
 def read_series(series: Sequence[Series], request: Request, account: Account) -> Events:
+    if request.nodes is None:
+        bounds = {each.node: None for each in series if re.fullmatch(NO_CHANNEL, str(each.node))}
+        if 0 < len(bounds) < len({each.node for each in series}):
+            series = [each for each in series if each.node not in bounds]
+            account.warn(
+                f"{listing(bounds)} describe the recording, and were left out. If they are nodes, "
+                "list the nodes in nodes."
+            )
     tables = []
     for node, values, first_row in series:
+        if isinstance(values, Mapping):
+            raise InputError(
+                f"Each item of {account.source} holds {listing(values)}. For records of events, "
+                "set time and node; otherwise name the field of times in key."
+            )
         name, times = as_label(node), as_series(values)
         filled = np.flatnonzero(~is_blank(times))
         if not len(filled):
@@ -99,7 +130,10 @@ def read_sequences(contents: list[Any], request: Request, account: Account) -> E
         if isinstance(content, Mapping) and TPP_TIME not in content:
             size = max(size, _num_types(content))
             splits = [name for name, part in content.items() if holds_sequences(part)]
-            content = content[choose_key(splits, request, account.source)]
+            splits = [request.key] if request.key in splits else splits
+            if len(splits) != 1:
+                raise InputError(f"{account.source} holds {listing(splits)}. Choose one with key.")
+            content = content[splits[0]]
         sequences += [content] if isinstance(content, Mapping) else content
 
     columns: dict[str, list[Any]] = {TPP_TIME: [], TPP_NODE: [], "sequence": []}
@@ -127,15 +161,6 @@ def read_sequences(contents: list[Any], request: Request, account: Account) -> E
 
 def _num_types(record: Mapping[str, Any]) -> int:
     return int(as_number(record.get("dim_process")) or 0)
-
-
-def choose_key(names: list[str], request: Request, source: str) -> str:
-    if request.key in names or (request.key is None and len(names) == 1):
-        return request.key or names[0]
-    raise InputError(
-        f"{source} holds {listing(names) or 'nothing usable'}. Choose one with key or, for arrays "
-        "of times and ids, name them in time and node."
-    )
 
 
 def _relabel(events: Events, layout: str) -> Events:

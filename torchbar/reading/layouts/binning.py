@@ -9,6 +9,7 @@ import numpy as np
 from ...checks import InputError, listing
 from ...clock import DAY
 from ...events import Events, as_counts, labels_at, runs_of, select_nodes
+from ..counts import running_totals
 from ..request import MOST_NODES, Account, Request
 from ..times.grid import Grid
 from ..values import as_label
@@ -177,6 +178,8 @@ def assemble(
         cells, timeline.num_steps, names, timeline.trials, gaps, grid.clock, counts=totals
     )
     _warn_of_silence(events, grid)
+    if counts is not None and not grid.request.cumulative:
+        grid.account.warn(*running_totals(events))
     return finish(events, grid.request, grid.account)
 
 

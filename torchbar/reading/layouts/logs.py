@@ -1,24 +1,26 @@
 """Event logs: one row an event."""
 
+import re
 from collections.abc import Sequence
-from fractions import Fraction
 
 import numpy as np
 import polars as pl
 
 from ...checks import InputError, listing
-from ...clock import Clock
-from ...events import Events
+from ...events import Events, counts_of
+from ..counts import Counts, increments
 from ..formats.tables import Table
 from ..request import Account, Request, as_list
 from ..times.grid import Grid
-from ..times.widths import as_number
 from ..trials import absent_trials, clipped_trials
-from ..values import Labels, Numbers, in_natural_order, is_blank, read_counts
+from ..values import Labels, Numbers, in_natural_order, is_blank, joined
+from ..words import normal
 from .binning import Timeline, assemble, check_nodes, choose_nodes, lay_out
+from .places import grid_cells
 from .rows import Rows, warn_of_odd_names
 
 MOST_LABELS = 1_000_000
+COUNT_NAMES = r"^(n|(new[ _])?(cases?|counts?|events)|value|freq(uency)?|total)$"
 
 
 def read_log(
@@ -48,13 +50,13 @@ def read_log(
     for number in range(known_trials):
         rows.roster.names.number(number)
     choosing = request.top is not None or request.nodes is not None
-    node_parts, count_parts = [], []
+    node_parts, count_parts, reader = [], [], Counts(request, account)
     for table in tables:
         node_columns = [table.find(column, "node") for column in as_list(request.node)]
         count_columns = [table.find(column, "count") for column in as_list(request.count)]
         for batch in rows.batches(table, node_columns + count_columns):
             if request.cell_size is None:
-                nodes = labels.encode(_joined([batch[j] for j in node_columns]))
+                nodes = labels.encode(joined([batch[j] for j in node_columns]))
                 batch, timed = rows.add(rows.keep(batch, nodes >= 0, "no node"))
                 node_parts.append(nodes[nodes >= 0][timed])
                 if not choosing or len(labels.numbers) > MOST_LABELS:
@@ -64,9 +66,11 @@ def read_log(
                 batch, _ = rows.add(rows.keep(batch, ~blank, "no node"))
                 for numbers, j in zip(coordinates, node_columns, strict=True):
                     numbers.add(batch[j], batch.place)
-            count_parts += [read_counts(batch[j], batch.place) for j in count_columns]
+            count_parts += [reader.read(batch[j], batch.place) for j in count_columns]
     trial, num_trials = rows.finish()
     times = rows.times.finish()
+    reader.finish()
+    counts = np.concatenate(count_parts) if count_parts else None
 
     if request.cell_size is None:
         names, nodes = list(labels.numbers), np.concatenate(node_parts)
@@ -77,13 +81,21 @@ def read_log(
         if not choosing and not known:
             check_nodes(len(names), request, account, len(nodes))
     else:
-        names, nodes = _grid_cells(coordinates, as_number(request.cell_size) or Fraction(1))
+        names, nodes = grid_cells(coordinates, request, account)
+        if not (placed := nodes >= 0).all():
+            account.drop("at (0, 0)", (~placed).sum())
+            times, nodes = times.subset(placed), nodes[placed]
+            trial, counts = (None if each is None else each[placed] for each in (trial, counts))
+    if request.cumulative and counts is not None:
+        series = nodes if trial is None else trial * len(names) + nodes
+        counts = increments(series, times.ticks, counts, account)
     warn_of_odd_names(tables, names, request, account)
     account.facts = {"layout": "log", "time": request.time, "node": request.node} | account.facts
 
     grid = Grid(times, request.bin_width, request, account)
     timeline = lay_out(grid, trial, len(names), num_trials)
-    counts, inside = np.concatenate(count_parts) if count_parts else None, timeline.steps >= 0
+    account.warn(*grid.doubts())
+    inside = timeline.steps >= 0
     if counts is not None:
         account.drop("count of 0", (inside & (counts == 0)).sum())
         account.drop("no count, so not watched", (inside & np.isnan(counts)).sum())
@@ -95,7 +107,10 @@ def read_log(
         totals = sizes if counts is None else np.bincount(nodes[inside], counts[inside], len(names))
         chosen = choose_nodes(names, totals, request, account)
         account.drop("node not chosen", sizes.sum() - sizes[chosen].sum())
-    return assemble(timeline, timeline.steps, nodes, counts, names)
+    events = assemble(timeline, timeline.steps, nodes, counts, names)
+    if counts is None:
+        _doubt_panel(events, table, [*rows.own_columns(table), *node_columns], account)
+    return events
 
 
 def _doubt_trials(timeline: Timeline, inside: np.ndarray, num_trials: int, complete: bool) -> None:
@@ -113,29 +128,30 @@ def _doubt_trials(timeline: Timeline, inside: np.ndarray, num_trials: int, compl
         account.warn(*absent_trials(sizes))
 
 
-def _joined(columns: list[pl.Series]) -> pl.Series:
-    if len(columns) == 1:
-        return columns[0]
-    parts = pl.DataFrame([c.cast(pl.String).str.strip_chars().replace("", None) for c in columns])
-    return parts.select(pl.concat_str(pl.all(), separator=" / ")).to_series()
+def _doubt_panel(events: Events, table: Table, used: list[int], account: Account) -> None:
+    """A table of counts read without `count` has an event wherever it has a row."""
+    steps = 1 + np.count_nonzero(np.diff(events.cells[:200_000] // len(events.nodes)))
+    sizes = counts_of(events)[:200_000]
+    even = (sizes == sizes[len(sizes) // 2]).mean() > 0.8 if len(sizes) else False
+    full = len(events.nodes) > 1 and even and len(sizes) >= 0.9 * steps * len(events.nodes)
+    candidates = []
+    for j, name in enumerate(table.columns[:100]):
+        named = re.search(COUNT_NAMES, normal(name))
+        if j in used or not (full or named) or table.head(j).dtype.is_nested():
+            continue
+        values = table.head(j).cast(pl.String).cast(pl.Float64, strict=False)
+        whole = (values % 1 == 0).sum() > len(values) / 2
+        if whole and ((full and (named or steps > 2)) or (values == 0).any()):
+            candidates.append((not named, name))
+    if candidates:
+        account.warn(
+            f"Each row was read as one event, but {account.source} looks like a table of counts. "
+            f"If one of {listing((name for _, name in sorted(candidates)), 5)} has the number of "
+            "events, set count."
+        )
 
 
 def _renumber(numbers: np.ndarray, order: list[int], size: int) -> np.ndarray:
     lookup = np.zeros(size, np.int32)
     lookup[order] = np.arange(len(order))
     return lookup[numbers]
-
-
-def _grid_cells(
-    coordinates: tuple[Numbers, Numbers], size: Fraction
-) -> tuple[list[str], np.ndarray]:
-    """Square cells, named by their lower corners."""
-    ruler = Clock(Fraction(0), size)
-    (xs, x), (ys, y) = (
-        np.unique(ruler.bins_of(*axis.finish()), return_inverse=True) for axis in coordinates
-    )
-    cells, nodes = np.unique(x * len(ys) + y, return_inverse=True)
-    corners = zip(
-        ruler.labels(xs[cells // len(ys)]), ruler.labels(ys[cells % len(ys)]), strict=True
-    )
-    return [f"({left}, {bottom})" for left, bottom in corners], nodes

@@ -9,7 +9,8 @@ import polars as pl
 from ...checks import InputError, listing
 from ..formats.tables import Batch, Table
 from ..request import Account, Request, as_list
-from ..times.column import TimeReader, join_parts
+from ..times.column import TimeReader
+from ..times.parts import Parts
 from ..times.widths import as_number
 from ..values import Labels, as_label, is_blank
 from ..words import MISSING, TOTALS
@@ -17,9 +18,10 @@ from .roster import Roster
 
 
 class Rows:
-    def __init__(self, request: Request, account: Account) -> None:
+    def __init__(self, request: Request, account: Account, wide: bool = False) -> None:
         self.request, self.account = request, account
-        self.times, self.roster = TimeReader(request), Roster(request, account)
+        self.parts = Parts(request.time_format)
+        self.times, self.roster = TimeReader(request, account, wide), Roster(request, account)
         self.trials: list[np.ndarray] = []
         self.filters = {column: Labels() for column in request.where or {}}
 
@@ -35,8 +37,6 @@ class Rows:
 
     def batches(self, table: Table, others: Iterable[int]) -> Iterator[Batch]:
         self.account.facts |= table.facts | {"columns": table.columns[:60]}
-        # Semicolons come from spreadsheets in places that write 1234 as 1.234.
-        self.times.numbers.points_may_group = table.facts.get("delimiter") == ";"
         for batch in table.batches([*self.own_columns(table), *others]):
             if all(column.has_nulls() for column in batch.frame):  # empty lines are not rows
                 filled = batch.frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
@@ -75,14 +75,20 @@ class Rows:
             parts = [
                 batch[batch.table.find(column, "time")] for column in as_list(self.request.time)
             ]
-            time = join_parts(parts, self.request.time_format)
-            timed = ~is_blank(time)
             if parts[0].dtype == pl.String and (parts[0].max() or "") >= "A":  # type: ignore[operator]
                 # Files joined end to end repeat their header, and reports end in a total.
                 words = parts[0].str.strip_chars(" :").str.to_lowercase()
-                timed &= ~words.is_in([parts[0].name.lower(), *TOTALS]).fill_null(False).to_numpy()
+                timed &= (
+                    ~words.is_in([parts[0].name.strip().lower(), *TOTALS])
+                    .fill_null(False)
+                    .to_numpy()
+                )
+            for part in parts:
+                timed &= ~is_blank(part)
             batch = self.keep(batch, timed, "no time")
-            self.times.add(time if timed.all() else time.filter(timed), batch.place)
+            if len(batch.rows):
+                parts = parts if timed.all() else [part.filter(timed) for part in parts]
+                self.times.add(self.parts.join(parts, batch.place), batch.place)
         if self.request.trial is not None:
             column = batch[batch.table.find(self.request.trial, "trial")]
             self.trials.append(self.roster.names.encode(column))

@@ -1,30 +1,33 @@
 """Wide tables: one row a time and one column a node, holding 0 and 1 or counts."""
 
+import re
 from collections import Counter
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 import polars as pl
 
 from ...checks import InputError, listing
-from ...clock import DAY
-from ...events import Events, runs_of
-from ..formats.tables import Batch, Table
+from ...events import Events
+from ..counts import Counts, is_marked
+from ..formats.tables import Table
 from ..request import Account, Request
-from ..times.column import Times
-from ..times.grid import Grid, dates_from_digits, spells_dates
-from ..values import as_label, is_blank, read_counts
+from ..times.periods import is_key
+from ..times.times import Times
+from ..values import as_label, is_blank
 from ..words import DATE, is_value, normal
-from .binning import Timeline, assemble, check_nodes, lay_out
+from .binning import check_nodes
 from .rows import Rows, warn_of_odd_names
+from .steps import Entries, bin_entries
 
 ADVICE = (
     "For an event log, set time and node; for columns of event times, set bin_width; to leave a "
     "column out, list the others in nodes."
 )
 TIME_NAMES = ("time", "timestamp", "date", "datetime", "step", "bin", "frame", "index")
-CALENDAR_DAYS = {"1mo": (28, 31), "1q": (89, 92), "1y": (365, 366)}
+CALENDAR = (
+    r"(?:iso|mmwr|epi)?[ _.]?(year|yr|quarter|month|week|wk|day|hour|year[ _]?(?:week|month))"
+)
 
 
 def read_wide(tables: list[Table], request: Request, account: Account) -> Events:
@@ -32,7 +35,8 @@ def read_wide(tables: list[Table], request: Request, account: Account) -> Events
         raise InputError("count is a column of an event log, so node must be set too.")
     if request.time is None:
         request = replace(request, time=_unnamed_time(tables[0], request))
-    rows, names = Rows(request, account), list[str]()
+    rows, names = Rows(request, account, wide=True), list[str]()
+    reader = Counts(request, account, ADVICE)
     entries, files, total = [], [], 0
     for number, table in enumerate(tables):
         columns = _node_columns(table, rows.own_columns(table), request, account)
@@ -41,12 +45,14 @@ def read_wide(tables: list[Table], request: Request, account: Account) -> Events
             odd = listing(sorted(set(columns) ^ set(names)))
             raise InputError(f"{table.source} and {tables[0].source} differ in the columns {odd}.")
         for batch in rows.batches(table, columns.values()):
-            counts = _counts(rows.add(batch)[0], [columns[name] for name in names])
-            row, node = np.nonzero(counts)
-            entries.append((row + total, node.astype(np.int32), counts[row, node]))
+            batch = rows.add(batch)[0]
+            frame = batch.frame.select(str(columns[name]) for name in names)
+            counts = reader.read_all(frame, names, batch.place)
+            entries.append(Entries.of(counts, request, total))
             files.append(np.full(len(counts), number, np.int32))
             total += len(counts)
     trial, _ = rows.finish()
+    reader.finish()
     row, node, count = (np.concatenate(part) for part in zip(*entries, strict=True))
     warn_of_odd_names(tables, names, request, account)
     account.facts = {"layout": "wide", "time": request.time} | account.facts
@@ -63,25 +69,57 @@ def read_wide(tables: list[Table], request: Request, account: Account) -> Events
         times = Times(_rank_within(trial), description="row numbers")
     else:
         times = rows.times.finish()
-    timeline, rows_a_bin = _place_rows(times, trial, len(names), request, account)
-    gaps = _short_bins(timeline, rows_a_bin, len(names))
-    return assemble(timeline, timeline.steps[row], node, count, names, gaps)
+    return bin_entries(times, trial, Entries(row, node, count), names, request, account)
 
 
-def _unnamed_time(table: Table, request: Request) -> int | None:
-    """A first column of dates, or an index that counts upwards, gives the times."""
+def _calendar_columns(table: Table) -> dict[str, int]:
+    """Columns such as `year` and `week`, by what they count. One of 0 and 1 alone is a node."""
+    found: dict[str, int] = {}
+    for j, name in enumerate(table.columns):
+        if part := re.fullmatch(CALENDAR, normal(name)):
+            values = table.head(j).cast(pl.String).cast(pl.Float64, strict=False)
+            if not values.is_in([0.0, 1.0]).fill_null(False).all() or (found and values.min() == 1):
+                found[{"yr": "year", "wk": "week"}.get(part[1], part[1])] = j
+    return found
+
+
+def _unnamed_time(table: Table, request: Request) -> int | list[int] | None:
+    """A first column of dates, a year and its parts, or an index that counts upwards."""
+    nodes = [as_label(node) for node in request.nodes or ()]
+    calendar = {k: j for k, j in _calendar_columns(table).items() if table.columns[j] not in nodes}
+    first = _first_column_as_time(table, request, calendar)
+    if first is not None and not (_is_unnamed(normal(table.columns[0])) and "year" in calendar):
+        return first
+    for parts in (
+        "year month day hour",
+        "year month day",
+        "year week",
+        "year month",
+        "year quarter",
+    ):
+        if set(parts.split()) <= set(calendar):
+            return [calendar[part] for part in parts.split()]
+    for j in calendar.values() if len(calendar) == 1 else ():
+        if table.head(j).cast(pl.String).cast(pl.Float64, strict=False).diff().gt(0).all():
+            return j
+    return first
+
+
+def _first_column_as_time(table: Table, request: Request, calendar: dict[str, int]) -> int | None:
     values, name = table.head(0), normal(table.columns[0])
     if not len(values) or any(
         table.find(c, "trial") == 0 for c in [request.trial] if c is not None
     ):
         return None
-    if values.dtype.is_temporal() or (values.dtype == pl.String and DATE.search(values[0])):
+    if values.dtype.is_temporal() or (
+        values.dtype == pl.String and (DATE.search(values[0]) or is_key(values[0]))
+    ):
         return 0
     numbers = values.cast(pl.String).cast(pl.Float64, strict=False)
     rising = not numbers.has_nulls() and bool((numbers.diff() > 0).all())
     if rising and (_is_unnamed(name) or (name in TIME_NAMES and len(values) > 2)):
         return 0
-    if rising and len(values) > 20 and request.nodes is None:
+    if rising and len(values) > 20 and request.nodes is None and 0 not in calendar.values():
         raise InputError(
             f"The first column of {table.source}, {table.columns[0]!r}, counts upwards. If it is "
             "the time, set time; if it is a node, list the nodes in nodes."
@@ -100,7 +138,8 @@ def without_remarks(
 
     def wordy(values: pl.Series) -> bool:
         texts = values.filter(~is_blank(values) & (values.dtype == pl.String)).unique()
-        return len(texts) > 0 and not any(is_value(text.strip()) for text in texts)
+        counted = any(is_value(text.strip()) for text in texts)
+        return len(texts) > 0 and not counted and not is_marked(texts).all()
 
     remarks = [(name, j) for name, j in named if wordy(table.head(j))]
     if not 0 < len(remarks) < len(named):
@@ -131,7 +170,13 @@ def _node_columns(
             )
         named = [(name, j) for name, j in named if name in wanted]
     else:
-        named = without_remarks(table, named, account)
+        calendar = set(_calendar_columns(table).values())
+        if parts := [name for name, j in named if j in calendar]:
+            account.warn(
+                f"{listing(parts)} name parts of a date, and were left out. If they give the "
+                "time, set time; if they are nodes, list the nodes in nodes."
+            )
+        named = without_remarks(table, [(n, j) for n, j in named if j not in calendar], account)
     if twice := [name for name, n in Counter(name for name, _ in named).items() if n > 1]:
         raise InputError(f"{table.source} has more than one column named {listing(twice)}.")
     if not named:
@@ -140,89 +185,8 @@ def _node_columns(
     return dict(named)
 
 
-def _counts(batch: Batch, positions: list[int]) -> np.ndarray:
-    """All columns at once. Only those with something unusual get a closer look."""
-    frame = batch.frame.select(map(str, positions))
-    plain = np.array([t.is_numeric() or t in (pl.String, pl.Boolean) for t in frame.dtypes])
-    counts = np.full(frame.shape, np.nan)
-    if plain.any():
-        counts[:, plain] = frame[:, plain.tolist()].cast(pl.Float64, strict=False).to_numpy()
-    usual = ((counts >= 0) & (counts == counts.round()) & np.isfinite(counts)).all(0)
-    for j in np.flatnonzero(~usual).tolist():
-        counts[:, j] = read_counts(batch[positions[j]], batch.place, ADVICE)
-    return counts
-
-
 def _rank_within(trial: np.ndarray) -> np.ndarray:
     order, sizes = np.argsort(trial, kind="stable"), np.bincount(trial)
     ranks = np.empty(len(trial), np.int64)
     ranks[order] = np.arange(len(trial)) - np.repeat(sizes.cumsum() - sizes, sizes)
     return ranks
-
-
-def _place_rows(
-    times: Times, trial: np.ndarray | None, num_nodes: int, request: Request, account: Account
-) -> tuple[Timeline, int]:
-    """The timeline, and how many rows a bin should have."""
-    if spells_dates(times, (8, 14)) and times.unit is None:
-        times = dates_from_digits(times, account.source)
-    order = np.lexsort((times.ticks,) if trial is None else (times.ticks, trial))
-    jumps = np.diff(times.ticks[order])
-    jumps = jumps if trial is None else jumps[np.diff(trial[order]) == 0]
-    repeats, jumps = (jumps == 0).sum(), jumps[jumps > 0]
-    # The usual step is the shortest that is not a stray.
-    shortest = np.quantile(jumps, 0.1, method="lower") if len(jumps) else 1 / times.tick
-    near = jumps[(jumps >= shortest) & (jumps < 1.5 * shortest)]
-    spacing = int(np.quantile(near, 0.5, method="lower") if len(near) else shortest)
-    strays = (abs(jumps / spacing - np.maximum(np.rint(jumps / spacing), 1)) > 0.25).sum()
-    uneven = repeats + strays > max(len(order) / 10, 1)
-    if uneven and (request.bin_width is None or request.layout is None):
-        raise InputError(
-            f"The times in {account.source} repeat or are unevenly spaced, so it is no table with "
-            "one row a step. For an event log, set node; for several series, set trial or where; "
-            "otherwise set bin_width and layout='wide'."
-        )
-    if repeats:
-        account.warn(f"{repeats:,} row(s) repeat an earlier time, and were merged with it.")
-
-    width = request.bin_width if request.bin_width is not None else _as_width(spacing, times)
-    monthly = times.dated and spacing >= 28 * DAY
-    jittered = np.count_nonzero(jumps % spacing) > len(jumps) / 20
-    if request.bin_width is None and jittered and not monthly:
-        times = replace(times, ticks=_without_jitter(times.ticks, spacing))
-    grid = Grid(times, width, request, account)
-
-    ticks_a_bin = grid.clock.width * (28 * DAY if grid.clock.monthly else 1) / grid.tick
-    stretch = max(int(np.ptp(grid.ticks)), 1) / max(int(np.ptp(times.ticks)), 1)  # Unix or Excel
-    rows_a_bin = float(ticks_a_bin) / (spacing * stretch)
-    if rows_a_bin < 0.75 and len(jumps) and not uneven:
-        raise InputError(
-            f"bin_width={width} is finer than the rows of {account.source}, which are "
-            f"{_as_width(spacing, times)} apart. Leave bin_width out, or widen it."
-        )
-    return lay_out(grid, trial, num_nodes), 1 if uneven else max(int(rows_a_bin + 0.01), 1)
-
-
-def _without_jitter(ticks: np.ndarray, spacing: int) -> np.ndarray:
-    """Times rounded for printing, as at 30 frames a second, would skip bins and share others."""
-    distinct, inverse = np.unique(ticks, return_inverse=True)
-    steps = np.r_[0, np.rint(np.diff(distinct) / spacing).astype(np.int64).cumsum()]
-    return distinct[0] + steps[inverse] * spacing
-
-
-def _as_width(spacing: int, times: Times) -> str:
-    if not times.dated:
-        return f"{float(spacing * times.tick):.15g}"
-    for width, (least, most) in CALENDAR_DAYS.items():
-        if least <= spacing / DAY <= most and (np.diff(np.unique(times.ticks)) % spacing).any():
-            return width
-    units = {"d": DAY, "h": DAY // 24, "min": 60 * 10**6, "s": 10**6, "us": 1}
-    return next(f"{Fraction(spacing, size)}{u}" for u, size in units.items() if spacing % size == 0)
-
-
-def _short_bins(timeline: Timeline, rows_a_bin: int, num_nodes: int) -> np.ndarray:
-    """Bins that miss rows, as gaps of every node."""
-    found = np.bincount(timeline.steps[timeline.steps >= 0], minlength=timeline.num_steps)
-    usual = np.quantile(found[found > 0], 0.5, method="higher")  # five a week, for working days
-    runs = runs_of(np.flatnonzero(found < min(rows_a_bin, usual)), 1)
-    return np.c_[np.repeat(np.arange(num_nodes), len(runs)), np.tile(runs[:, 1:], (num_nodes, 1))]

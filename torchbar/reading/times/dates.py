@@ -1,82 +1,22 @@
 """Reads written dates. Whether the day or the month comes first is decided by the whole column."""
 
+import calendar
 import re
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from ...checks import InputError
 from ...clock import DAY
+from ..request import Account
 from ..values import Place
+from .patterns import ORDERS, for_polars, guess_format, has_year, parse, strptime, tidy
+from .times import Times, as_text
 
-ORDERS = ("month first", "day first")
 MOST_FORMATS = 200
-YEAR_100 = -683_003 * DAY
-CLOCK = re.compile(
-    r"(?P<gap>T|[ ,_]+(?:at )?)\d\d?:\d\d(?P<seconds>:\d\d(?:\.\d+)?)?(?P<half> ?[AP]M)?"
-    r"(?P<zone> ?(?:Z|(?:UTC|GMT)?(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d\d)?|UTC|GMT))?$",
-    re.IGNORECASE,
-)
-COMPACT = {
-    r"\d{4}": "%Y",
-    r"\d{6}": "%Y%m",
-    r"\d{8}": "%Y%m%d",
-    r"\d{12}": "%Y%m%d%H%M",
-    r"\d{14}": "%Y%m%d%H%M%S",
-    r"\d{8}T\d{6}": "%Y%m%dT%H%M%S",
-}
-WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
-
-
-def guess_format(text: str, order: str) -> tuple[str, int | None] | None:
-    """A strptime format for the wall-clock time in `text`, and its offset from UTC in seconds."""
-    clock, suffix, offset = CLOCK.search(text), "", None
-    if clock:
-        text, half = text[: clock.start()], clock["half"]
-        seconds = "" if not clock["seconds"] else ":%S%.f" if "." in clock["seconds"] else ":%S"
-        suffix = clock["gap"] + (f"%I:%M{seconds}{half[:-2]}%p" if half else f"%H:%M{seconds}")
-        if clock["zone"]:  # kept as literal text, since polars would shift the time to UTC
-            suffix += clock["zone"]
-            offset = 3600 * int(clock["hours"] or 0) + 60 * int(clock["minutes"] or 0)
-            offset *= -1 if clock["sign"] == "-" else 1
-    for pattern, known in COMPACT.items():
-        if re.fullmatch(pattern, text):
-            return known + suffix, offset
-
-    tokens = re.findall(r"\d+|[A-Za-z]+|[^\dA-Za-z%]+", text)
-    numbers = [i for i, token in enumerate(tokens) if token.isdigit()]
-    words = [i for i, token in enumerate(tokens) if token.isascii() and token.isalpha()]
-    months = [i for i in words if tokens[i][:3].lower() not in WEEKDAYS]
-    if not numbers or len(months) > 1 or len(numbers) + len(months) not in (2, 3):
-        return None
-    year = numbers[0] if len(tokens[numbers[0]]) == 4 else numbers[-1]
-    rest = [i for i in numbers if i != year]
-    day_first = len(rest) == 2 and year > rest[0] and order == "day first"
-    if len(tokens[year]) != 4 and len(numbers) + len(months) == 2:
-        return None
-
-    codes = {i: "%b" if len(tokens[i]) == 3 else "%B" for i in months}
-    codes |= {i: "%a" if len(tokens[i]) == 3 else "%A" for i in words if i not in months}
-    codes |= dict(zip(rest, ("%d", "%m") if months or day_first else ("%m", "%d"), strict=False))
-    codes[year] = "%Y" if len(tokens[year]) == 4 else "%y"
-    return "".join(codes.get(i, token) for i, token in enumerate(tokens)) + suffix, offset
-
-
-def _tidy(text: pl.Series) -> pl.Series:
-    text = text.str.strip_chars().str.replace_all(r"\s+", " ")
-    text = text.str.replace(r"(?i)(\d)(st|nd|rd|th)\b", "${1}").str.replace(r"(?i)\bsept\b", "Sep")
-    text = text.str.replace(r"(?i)([ap])\. ?m\.", "${1}m").str.replace(r"(:\d\d),(\d)", "${1}.${2}")
-    return text.str.replace(r"(?i)( \d\d?)( ?[ap]m)$", "${1}:00${2}")
-
-
-def _parse(text: pl.Series, time_format: str) -> tuple[np.ndarray, np.ndarray]:
-    """Microseconds, and which of them are valid."""
-    parse = pl.first().str.to_datetime(time_format, time_unit="us", strict=False, cache=False)
-    # The streaming engine shares one column among the cores.
-    moments = text.to_frame().lazy().select(parse).collect(engine="streaming").to_series()
-    ticks = moments.to_physical().fill_null(YEAR_100).to_numpy()
-    return ticks, ticks > YEAR_100  # %Y would take "20" for the year 20
+HALF_A_YEAR = 183 * DAY
 
 
 @dataclass
@@ -91,15 +31,16 @@ class _Reading:
 
 
 class Dates:
-    def __init__(self, time_format: str | None) -> None:
-        self.time_format = time_format
+    def __init__(
+        self, time_format: str | None, start: Any = None, account: Account | None = None
+    ) -> None:
+        self.time_format, self.start, self.account = time_format, start, account or Account("")
         self.readings = [_Reading(order) for order in (ORDERS if time_format is None else ("",))]
         self.doubt: str | None = None
         self.zone_places: dict[bool, str] = {}
 
     def add(self, text: pl.Series, place: Place) -> None:
-        if not len(text):
-            return
+        text = as_text(text)
         parsed: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         for reading in self._alive():
             self._read(reading, text, place, parsed)
@@ -113,28 +54,16 @@ class Dates:
     def _alive(self) -> list[_Reading]:
         return [reading for reading in self.readings if reading.failure is None]
 
-    def _format_of(self, value: str, order: str) -> tuple[str, int | None] | None:
-        if self.time_format is None:
-            return guess_format(value, order)
-        known = self.time_format.replace(".%f", "%.f")
-        zone = re.search(r"(Z|([+-])(\d\d):?(\d\d)?)$", value)
-        if zone and re.search("%[:#]?z$", known):
-            offset = 3600 * int(zone[3] or 0) + 60 * int(zone[4] or 0)
-            return re.sub("%[:#]?z$", zone[0], known), -offset if zone[2] == "-" else offset
-        # A format for the date alone settles the order, and the time of day may follow.
-        clock = CLOCK.search(value)
-        if clock and not re.search("%[HIklRTXcs+]", known):
-            suffix, utc_offset = guess_format("2000" + clock[0], order) or ("", None)
-            return known + suffix.removeprefix("%Y"), utc_offset
-        return known, None
-
     def _first_format(self, text: pl.Series, reading: _Reading) -> tuple[str, int | None] | None:
         """A format that does read the first value."""
-        guess = self._format_of(text[0], reading.order)
+        if self.time_format is None:
+            guess = guess_format(text[0], reading.order)
+        else:
+            guess = for_polars(self.time_format, text[0])
         if guess is None or len(reading.formats) >= MOST_FORMATS:
             return None
         try:
-            return guess if _parse(text[:1], guess[0])[1][0] else None
+            return guess if parse(text[:1], guess[0])[1][0] else None
         except pl.exceptions.PolarsError:
             return None
 
@@ -151,14 +80,22 @@ class Dates:
         rest = text
         while len(left):
             guess = self._first_format(rest, reading)
-            if guess is None and (guess := self._first_format(_tidy(rest[:1]), reading)):
-                rest = _tidy(rest)
+            if guess is None and (guess := self._first_format(tidy(rest[:1]), reading)):
+                rest = tidy(rest)
+            if guess is None and self.time_format is not None:
+                offsets = (
+                    offsets if isinstance(offsets, np.ndarray) else np.zeros(len(text), np.int32)
+                )
+                left = self._read_slowly(text, left, wall, offsets, place)
+                reading.formats[self.time_format] = None
+                if not len(left):
+                    break
             if guess is None:
                 reading.failure = place(left[0]), text[int(left[0])]
                 return
             if rest is text and guess[0] not in parsed:  # both orders share a year-first format
-                parsed[guess[0]] = _parse(rest, guess[0])
-            ticks, valid = parsed[guess[0]] if rest is text else _parse(rest, guess[0])
+                parsed[guess[0]] = parse(rest, guess[0])
+            ticks, valid = parsed[guess[0]] if rest is text else parse(rest, guess[0])
 
             reading.formats[guess[0]] = None
             self.zone_places.setdefault(guess[1] is not None, place(left[0]))
@@ -174,6 +111,19 @@ class Dates:
             left, rest = left[~valid], rest.filter(~valid)
         reading.walls.append(wall)
         reading.offsets.append(offsets)
+
+    def _read_slowly(
+        self, text: pl.Series, left: np.ndarray, wall: np.ndarray, offsets: np.ndarray, place: Place
+    ) -> np.ndarray:
+        """Fill in what Python's strptime reads. Returns the rows from the first that it cannot."""
+        known: dict[str, tuple[int, int | None] | None] = {}
+        for done, (row, value) in enumerate(zip(left.tolist(), text[left], strict=True)):
+            if not (found := known.get(value) or strptime(value, str(self.time_format))):
+                return left[done:]
+            known[value], wall[row], offsets[row] = found, found[0], found[1] or 0
+            if (found[1] is not None) not in self.zone_places:
+                self.zone_places[found[1] is not None] = place(row)
+        return left[:0]
 
     def _explain(self, column: str) -> str:
         failures = list(dict.fromkeys(r.failure for r in self.readings if r.failure))
@@ -192,8 +142,7 @@ class Dates:
             f"month first; {second}: {other!r} is none with the day first. {advice}"
         )
 
-    def finish(self) -> tuple[np.ndarray, np.ndarray | None, str]:
-        """Wall-clock microseconds, offsets from UTC in seconds if written, and the formats."""
+    def finish(self) -> Times:
         alive = self._alive()
         if len(alive) > 1 and self.doubt:
             choices = " or ".join(repr(next(iter(reading.formats))) for reading in alive)
@@ -212,4 +161,41 @@ class Dates:
             offsets = np.concatenate([np.full(len(wall), part, np.int32) for part, wall in parts])
         walls = np.concatenate([np.zeros(0, np.int64), *reading.walls])
         self.readings.clear()
-        return walls, offsets, ", ".join(list(reading.formats)[:3])
+        formats = list(reading.formats)
+        if not all(map(has_year, formats)):
+            if any(map(has_year, formats)):
+                raise InputError(
+                    f"Some dates in {self.account.source} have a year and some do not. Write "
+                    "every time in the same way."
+                )
+            walls = self._with_years(walls, quiet=not re.search("%[mbBjUW]", formats[0]))
+        description = f"dates like {', '.join(formats[:3])}"
+        return Times(walls, dated=True, description=description, offsets=offsets)
+
+    def _with_years(self, walls: np.ndarray, quiet: bool) -> np.ndarray:
+        """Dates without a year lie in that of `start`, and in the next once the log passes it."""
+        ordered, falls = np.sort(walls), np.flatnonzero(np.diff(walls) < -HALF_A_YEAR)
+        turn = ordered[0]  # the times before this one belong to the second year
+        if len(falls) == 1 and walls[falls[0] + 1 :].max() < walls[: falls[0] + 1].min():
+            turn = walls[: falls[0] + 1].min()
+        elif (np.diff(walls) < 0).any() and np.diff(ordered).max() > HALF_A_YEAR:
+            turn = ordered[np.diff(ordered).argmax() + 1]
+        later, moments = walls < turn, pl.Series(walls).cast(pl.Datetime("us"))
+        leap_days = ((moments.dt.month() == 2) & (moments.dt.day() == 29)).to_numpy()
+        if given := re.match(r"(\d{4})-(\d\d)", str(self.start)):
+            year = int(given[1])
+            year -= bool(
+                later.any() and int(given[2]) <= moments.filter(later).dt.month().to_numpy().max()
+            )
+            if leap_days.any() and not calendar.isleap(year + int(later[leap_days][0])):
+                raise InputError(
+                    f"{self.account.source} has a 29 February. Check the year of start."
+                )
+        else:
+            year = 1904 - int(later[leap_days][0]) if leap_days.any() else 1900
+            if not quiet:
+                self.account.warn(
+                    f"The year of the dates is unknown, and was taken to be {year}, so weekdays "
+                    "are wrong. Set start to a date in the right year."
+                )
+        return moments.dt.replace(year=pl.Series(year + later)).to_physical().to_numpy()

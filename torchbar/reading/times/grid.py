@@ -12,27 +12,14 @@ import polars as pl
 from ...checks import InputError
 from ...clock import DAY, EPOCH, MICROSECOND, Clock, to_ticks, to_zone
 from ..request import Account, Request
-from .column import Times, from_moments
+from . import frames
 from .dates import Dates
-from .widths import SECONDS, as_number, parse_width
+from .numbers import EXCEL_RANGE, UNIX_RANGE
+from .periods import FIRST_WEEKDAY, Periods, is_key
+from .times import Notation, Times, from_moments
+from .widths import SECONDS, as_amount, as_number, parse_width
 
 EXCEL_EPOCH = 25_569  # days before 1970
-UNIX_RANGE = (3 * 10**8, 5 * 10**9)  # 1979 to 2128
-
-
-def spells_dates(times: Times, lengths: tuple[int, ...]) -> bool:
-    """Whether whole numbers of these lengths could be 2020, 202001, 20200131 and so on."""
-    low, high = (int(tick) * times.tick for tick in (times.ticks.min(), times.ticks.max()))
-    fits = any(low / 10 ** (n - 4) >= 1800 and high / 10 ** (n - 4) < 2200 for n in lengths)
-    return fits and not times.dated and not (times.ticks % times.tick.denominator).any()
-
-
-def dates_from_digits(times: Times, source: str) -> Times:
-    dates = Dates(None)
-    text = pl.Series("time", times.ticks // times.tick.denominator).cast(pl.String)
-    dates.add(text, lambda _: source)
-    walls, _, formats = dates.finish()
-    return Times(walls, dated=True, description=f"dates like {formats}")
 
 
 class Grid:
@@ -46,6 +33,9 @@ class Grid:
     def __init__(self, times: Times, width: Any, request: Request, account: Account) -> None:
         self.request, self.account = request, account
         amount, kind = parse_width(width)
+        if times.period and kind is None and amount % 1 == 0:
+            amount, kind = parse_width(width := f"{amount}{times.period}")
+        self.period, self.weeks = times.period, times.weeks
         self.scale: tuple[Fraction, int] | None = None  # from the column's numbers to dates
         self.zone: str | int | None = _check_zone(request.time_zone) or times.zone
         if not times.dated:
@@ -68,9 +58,11 @@ class Grid:
         self.clock = Clock(
             Fraction(0), amount, self.dated, kind == "mo", self.zone if self.absolute else None
         )
-        origin = (
-            self._first_edge(kind) if request.start is None else self.moment(request.start, "start")
-        )
+        origin = Fraction(0) if request.start is None else self.moment(request.start, "start")
+        if not self.dated and (nudge := frames.nudge(times, origin, amount)):
+            self.ticks = self.ticks + nudge
+        self.times = replace(times, ticks=self.ticks)
+        origin = self._first_edge(kind) if request.start is None else origin
         self.clock = replace(self.clock, origin=origin)
         self.end = None if request.end is None else self.moment(request.end, "end")
         if self.end is not None and self.end <= origin:
@@ -83,6 +75,11 @@ class Grid:
         if self.zone is not None and self.dated:
             account.facts["time_zone"] = str(to_zone(self.zone))
 
+    def doubts(self) -> list[str]:
+        """Whether the times are fine enough for these bins."""
+        clock, label = self.clock, self.account.facts["bin_width"]
+        return [] if clock.monthly else frames.doubts(self.times, clock.origin, clock.width, label)
+
     def bins_up_to(self, moment: Fraction) -> int:
         """The number of bins that start before a moment."""
         last = self.clock.bin_of(moment)
@@ -93,13 +90,11 @@ class Grid:
     ) -> tuple[Times, Fraction, str | None]:
         """Numbers stay numbers, unless a duration or a date asks what they stand for."""
         bounds = self.request.start, self.request.end
-        wants_dates = any(bound is not None and as_number(bound) is None for bound in bounds)
+        wants_dates = any(bound is not None and as_amount(bound) is None for bound in bounds)
         if kind is None and not wants_dates and self.request.time_unit is None:
             return times, amount, kind
         low, high = (int(tick) * times.tick for tick in (times.ticks.min(), times.ticks.max()))
         unit = times.unit or self._guess_unit(times, low, high, amount, kind)
-        if unit == "digits":
-            return dates_from_digits(times, self.account.source), amount, kind
 
         seconds = SECONDS["d" if unit == "excel" else unit]
         if kind is None:
@@ -132,12 +127,10 @@ class Grid:
         self, times: Times, low: Fraction, high: Fraction, amount: Fraction, kind: str | None
     ) -> str:
         long_bins = kind in ("d", "w", "mo")
-        if kind and spells_dates(times, (4, 6, 8, 14) if long_bins else (14,)):
-            return "digits"
         for unit in ("s", "ms", "us", "ns"):
             if UNIX_RANGE[0] <= low * SECONDS[unit] and high * SECONDS[unit] <= UNIX_RANGE[1]:
                 return unit
-        like_excel = low >= 18_000 and high <= 60_000
+        like_excel = EXCEL_RANGE[0] <= low and high <= EXCEL_RANGE[1]
         if like_excel and (long_bins or (kind == "s" and amount >= 3600 and high - low < amount)):
             return "excel"
         if kind == "s" and not (like_excel and amount >= 60) and high < UNIX_RANGE[0]:
@@ -189,7 +182,7 @@ class Grid:
             wall = replace(self.clock, origin=first, monthly=False).starts(np.zeros(1, np.int64))[0]
             day = wall.astype("datetime64[D]").item()
             if kind == "w":
-                day -= timedelta(days=day.weekday())
+                day -= timedelta(days=(day.weekday() - FIRST_WEEKDAY[self.weeks or "iso"]) % 7)
             elif kind == "mo":
                 months = int(self.clock.width) if 12 % self.clock.width == 0 else 12
                 day = day.replace(month=(day.month - 1) // months * months + 1, day=1)
@@ -199,7 +192,7 @@ class Grid:
 
     def moment(self, value: Any, option: str) -> Fraction:
         """A start, an end or the like, on the clock's own scale."""
-        number = as_number(value)
+        number = as_amount(value) if self.dated else as_number(value)
         if not self.dated:
             if number is None:
                 raise InputError(f"{option} must be a number, as the times are; got {value!r}.")
@@ -208,15 +201,19 @@ class Grid:
             moment = EPOCH + round(number * self.scale[0] + self.scale[1]) * MICROSECOND
             return self._from_datetime(moment.replace(tzinfo=None if self.scale[1] else to_zone(0)))
 
-        for time_format in (None, self.request.time_format):
+        notations: list[Notation] = [Dates(None), Dates(self.request.time_format)]
+        if self.period in ("w", "q") and (is_key(str(value)) or len(str(value)) == 6):
+            keys = replace(self.request, time_format=None, weeks=self.weeks)
+            notations = [Periods(keys, self.account, self.period)]
+        for notation in notations:
             try:
-                dates = Dates(time_format)
-                dates.add(pl.Series(option, [str(value)]), lambda _: option)
-                walls, offsets, _ = dates.finish()
+                notation.add(pl.Series(option, [str(value)]), lambda _: option)
+                found = notation.finish()
             except InputError:
                 continue
-            zone = None if offsets is None else to_zone(int(offsets[0]))
-            return self._from_datetime((EPOCH + int(walls[0]) * MICROSECOND).replace(tzinfo=zone))
+            zone = None if found.offsets is None else to_zone(int(found.offsets[0]))
+            wall = EPOCH + int(found.ticks[0]) * MICROSECOND
+            return self._from_datetime(wall.replace(tzinfo=zone))
         raise InputError(
             f"{option} must be a date like '2020-01-31' or '2020-01-31 18:00'; got {value!r}."
         )

@@ -1,5 +1,6 @@
 """Bin widths, as exact amounts."""
 
+import math
 import re
 from datetime import timedelta
 from fractions import Fraction
@@ -9,7 +10,7 @@ import numpy as np
 
 from ...checks import InputError
 
-TERM = r"\s*(\d*\.?\d+)?\s*([A-Za-zµ]++)\s*"
+TERM = r"\s*(\d+/[1-9]\d*|\d*\.?\d+)?\s*([A-Za-zµ]++)\s*"
 SECONDS = {"ns": Fraction(1, 10**9), "us": Fraction(1, 10**6), "ms": Fraction(1, 1000)}
 SECONDS |= {"s": Fraction(1), "m": Fraction(60), "h": Fraction(3600)}
 SECONDS |= {"d": Fraction(86_400), "w": Fraction(604_800)}
@@ -20,11 +21,21 @@ SPELLINGS |= {"month": "mo", "quarter": "q", "year": "y"}
 
 
 def as_number(value: Any) -> Fraction | None:
+    """The number that was meant: 0.1 is a tenth, and 1 / 30 a thirtieth."""
     try:
-        text = f"{value:.15g}" if isinstance(value, float) and abs(value) < 1e9 else str(value)
-        return Fraction(text) if text.count("/") == 0 else None
-    except ValueError:
+        if not isinstance(value, float) or not abs(value) < 1e9:
+            return None if re.search(r"[eE][-+]?\d{3}", str(value)) else Fraction(str(value))
+        if len(f"{value:.15g}") == len(f"{value:.13g}"):
+            return Fraction(f"{value:.15g}")
+        simpler = (Fraction(value).limit_denominator(10**power) for power in range(1, 340))
+        return next(each for each in simpler if abs(each - value) <= 2 * math.ulp(value))
+    except (ValueError, ZeroDivisionError):
         return None
+
+
+def as_amount(value: Any) -> Fraction | None:
+    """As `as_number`, where text with a slash is a date."""
+    return None if isinstance(value, str) and "/" in value else as_number(value)
 
 
 def _duration_terms(text: str) -> list[tuple[Fraction, str]]:
@@ -50,7 +61,8 @@ def parse_width(width: Any) -> tuple[Fraction, str | None]:
             kind = terms[-1][1] if terms[-1][1] in ("d", "w") and amount % 86_400 == 0 else "s"
     if amount is None or amount <= 0:
         raise InputError(
-            "bin_width must be a number above 0, in the unit of the time column, or a duration "
+            "bin_width must be a number above 0, in the unit of the time column, a fraction "
+            "like '1/30', or a duration "
             f"such as '5ms', '15min', '1h', '7d', '1w' or '1mo'; got {width!r}."
         )
     return amount, kind

@@ -1,0 +1,108 @@
+"""Finds the part of named or nested content that a request is about."""
+
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from ...checks import InputError, listing
+from ..request import Request
+from ..words import normal
+from .spikes import Spikes
+from .tables import Table
+
+
+def is_cells(content: Any) -> bool:
+    return isinstance(content, np.ndarray) and content.dtype == object
+
+
+def reach(content: Any, key: str, source: str) -> Any:
+    """Follow a dotted key. In a list, a number picks one item, and a name that field of each."""
+    if content is None:
+        raise InputError(
+            f"{source} is empty, or an object that only MATLAB reads, such as a table or a string "
+            "array. Save it as plain arrays, with cellstr for text, or as CSV."
+        )
+    if not key:
+        return content
+    if isinstance(content, Mapping):
+        # A name may itself hold dots, and HDF5 users write slashes.
+        fits = [n for n in content if f"{key}.".startswith((f"{n}.", f"{n}/"))]
+        if not fits:
+            raise InputError(f"key: {source} has no {key!r}; it holds {contents_of(content)}.")
+        name = max(fits, key=lambda each: len(str(each)))
+        return reach(content[name], key[len(str(name)) + 1 :], f"{source}, {name!r},")
+    items = list(content.flat) if is_cells(content) else content
+    first, _, rest = key.partition(".")
+    if isinstance(items, list) and first.isdecimal() and int(first) < len(items):
+        return reach(items[int(first)], rest, source)
+    if isinstance(items, list) and items and all(isinstance(item, Mapping) for item in items):
+        return [reach(item, key, source) for item in items]
+    raise InputError(f"key: {source} has no part named {key!r}.")
+
+
+def contents_of(content: Mapping[Any, Any]) -> str:
+    def keys(level: Mapping[Any, Any], depth: int) -> Iterator[str]:
+        for name in level:
+            try:
+                inner = level[name] if depth else None
+            except InputError:
+                inner = None
+            if isinstance(inner, Mapping) and inner:
+                yield from (f"{name}.{key}" for key in keys(inner, depth - 1))
+            else:
+                yield str(name)
+
+    return listing(islice(keys(content, 2), 200), 30) or "nothing"
+
+
+def pick(content: Any, layout: str, request: Request, source: str) -> Any:
+    """From named arrays, the columns of a log, the series of all nodes, or the one raster."""
+    if not isinstance(content, Mapping):
+        return content
+    if layout == "log":
+        return _columns(content, request, source)
+    names = [name for name in content if not _is_column(content[name])]
+    if not names:
+        pair = {"ids", "clusters", "units", "spike_clusters"} & set(content)
+        if layout == "times" and request.layout is None and pair:
+            raise InputError(
+                f"{source} holds {listing(content)}. Name two of them in time and node."
+            )
+        return content
+    if len(names) > 1 or isinstance(content[names[0]], Mapping | None):
+        raise InputError(
+            f"{source} holds {contents_of(content)}. Choose one with key or, for arrays of times "
+            "and ids, name them in time and node."
+        )
+    return content[names[0]]
+
+
+def _columns(content: Mapping[Any, Any], request: Request, source: str) -> dict[Any, Any]:
+    if not request.named_columns:
+        return dict(content)
+    wanted = {normal(name): name for name in request.named_columns}
+    found = {
+        n: reach(content[n], "", f"{source}, {n!r},") for n in content if normal(str(n)) in wanted
+    }
+    for name in sorted(set(wanted) - {normal(str(name)) for name in found}):
+        if "." not in name:
+            raise InputError(
+                f"{source} has no {wanted[name]!r}; it holds {contents_of(content)}. If the "
+                "events are inside one of these, set key."
+            )
+        found[wanted[name]] = reach(content, wanted[name], source)
+    return found
+
+
+def _is_column(values: Any) -> bool:
+    if isinstance(values, Mapping | Table | Spikes | None):
+        return False
+    shape = getattr(values, "shape", ())
+    nested = isinstance(values, list) and any(isinstance(each, list | dict) for each in values[:1])
+    return (
+        sum(size > 1 for size in shape) <= 1
+        and not nested
+        and not (is_cells(values) and len(shape) == 2)
+    )

@@ -1,0 +1,155 @@
+"""Tables with one row a node and one column a date."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from ...checks import InputError, listing
+from ...events import Events
+from ..counts import Counts
+from ..formats.tables import Table
+from ..request import Account, Request, as_list
+from ..times.column import TimeReader
+from ..times.patterns import ORDERS, guess_format, strptime, tidy
+from ..times.periods import is_key, period_named
+from ..values import Labels, joined
+from ..words import NUMBER, normal
+from .binning import check_nodes
+from .rows import Rows, warn_of_odd_names
+from .steps import Entries, bin_entries
+
+PREFIX = r"^(?:X|[^\W\d_]+[_ .]+|[^\W\d_]+(?=\d+$))(?=\d)"  # R's X1.22.20, cases_2020-01-22, wk1
+
+
+def _is_date(text: str) -> bool:
+    """Plain numbers are not, as they may name nodes."""
+    if NUMBER.fullmatch(text) and text.count(".") < 2:
+        return False
+    shape = is_key(text) or re.search(r"\d{4}|\d[-/.]\w+[-/.]\d", text)
+    known = shape and (
+        guess_format(text, ORDERS[0]) or guess_format(tidy(pl.Series([text]))[0], ORDERS[0])
+    )
+    named_month = re.search("(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", text)
+    return is_key(text) or bool(known and (named_month or "%b" not in known[0].lower()))
+
+
+def _time_columns(table: Table, request: Request, taken: list[int]) -> dict[int, str]:
+    """The columns that are headed by a time, and those times."""
+    names = {j: name.strip() for j, name in enumerate(table.columns) if j not in taken}
+    if request.time_format is not None:
+        fitting = {j: n for j, n in names.items() if strptime(n, request.time_format)}
+        if fitting:
+            return fitting
+    bare = {j: re.sub(PREFIX, "", name) for j, name in names.items()}
+    dates = {j: name for j, name in names.items() if _is_date(name)}
+    dates = dates or {j: name for j, name in bare.items() if _is_date(name)}
+    numbers = {j: name for j, name in bare.items() if NUMBER.fullmatch(name)}
+    found = dates if len(dates) >= len(numbers) else numbers
+    kinds = {names[j].removesuffix(text) for j, text in found.items()}
+    if len(kinds) > 1:
+        plain = {j: text for j, text in found.items() if names[j] == text}
+        if len(plain) < 2:
+            raise InputError(
+                f"{table.source} has several kinds of dated columns: {listing(sorted(kinds))}. "
+                "Choose one with a time_format that spells it out, such as 'cases_%Y-%m-%d'."
+            )
+        return plain
+    return found
+
+
+def refuse_dates_across(table: Table, request: Request) -> None:
+    if request.layout is not None or request.time is not None:
+        return
+    names = [name.strip() for name in table.columns[:40]]
+    dates = [name for name in names if _is_date(name.removeprefix("X"))]
+    years = [name for name in names if re.fullmatch(r"X?(19|20)\d\d(\d\d){0,2}", name)]
+    labelled = (
+        len(years) < len(names) and table.head(0).cast(pl.String).str.contains(r"^\p{L}").any()
+    )
+    found = dates or (years if labelled else [])
+    if len(found) >= max(2, len(names) / 3):
+        raise InputError(
+            f"The columns of {table.source} are dates ({listing(found, 3)}). For one row a node, "
+            "set layout='dates_across', and node to the column of names. If the dates do name "
+            "nodes, set layout='wide'."
+        )
+
+
+def read_across(tables: list[Table], request: Request, account: Account) -> Events:
+    for option in ("time", "count", "trial", "cell_size"):
+        if getattr(request, option) is not None:
+            raise InputError(
+                f"With layout='dates_across' the header has the times; unset {option}."
+            )
+    rows, labels, reader = Rows(request, account), Labels(), Counts(request, account)
+    headings, parts = Labels(), []
+    for table in tables:
+        node_columns = [table.find(column, "node") for column in as_list(request.node)]
+        dated = _time_columns(table, request, [*node_columns, *rows.own_columns(table)])
+        node_columns = node_columns or _label_column(table, dated, rows.own_columns(table))
+        _check_headings(table, dated, node_columns, account)
+        times = np.array([headings.number(text) for text in dated.values()])
+        names = [table.columns[j] for j in dated]
+        for batch in rows.batches(table, [*node_columns, *dated]):
+            nodes = labels.encode(joined([batch[j] for j in node_columns], partial=True))
+            header = labels.numbers.get(" / ".join(table.columns[j] for j in node_columns))
+            named = (nodes >= 0) & (nodes != header)  # joined files repeat their header
+            batch = rows.keep(batch, named, "no node")
+            counts = reader.read_all(batch.frame.select(map(str, dated)), names, batch.place)
+            parts.append((nodes[named], times, counts))
+    rows.finish()
+    reader.finish()
+
+    present = np.unique(np.concatenate([nodes for nodes, _, _ in parts]))
+    names = np.array(list(labels.numbers), object)[present].tolist()
+    if request.nodes is None and request.top is None:
+        check_nodes(len(names), request, account)
+    totals = np.zeros((len(headings.numbers), len(names)))
+    given = np.zeros(totals.shape, bool)
+    for nodes, times, counts in parts:
+        cells = times[None], np.searchsorted(present, nodes)[:, None]
+        np.add.at(totals, cells, counts)
+        given[cells] = True
+    totals[~given] = np.nan  # a node that one of several files lacks
+
+    warn_of_odd_names(tables, names, request, account)
+    account.facts = {"layout": "dates_across", "node": request.node} | account.facts
+    column = TimeReader(request, account, wide=True)
+    # A word before the numbers, as in week_202301, says what they count.
+    title = next(
+        (n for n in [normal(tables[-1].columns[min(dated)])] if period_named(n)), "the header"
+    )
+    column.add(pl.Series(title, list(headings.numbers)), lambda _: account.source)
+    entries = Entries.of(totals, request)
+    return bin_entries(
+        column.finish(), None, entries, names, replace(request, layout="wide"), account
+    )
+
+
+def _label_column(table: Table, dated: dict[int, str], taken: list[int]) -> list[int]:
+    others = [j for j in range(len(table.columns)) if j not in dated and j not in taken]
+    if len(others) != 1:
+        raise InputError(
+            f"Set node to the column of {table.source} that names each row's node. Besides the "
+            f"dates it has {listing(table.columns[j] for j in others) or 'none'}."
+        )
+    return others
+
+
+def _check_headings(
+    table: Table, dated: dict[int, str], nodes: list[int], account: Account
+) -> None:
+    if not dated:
+        raise InputError(
+            f"No column of {table.source} is headed by a date or a number: "
+            f"{listing(table.columns)}. Set time_format, or check layout."
+        )
+    if len(set(dated.values())) < len(dated):
+        account.warn(f"Columns of {table.source} that repeat a date were added up.")
+    others = [j for j in range(min(dated), len(table.columns)) if j not in dated and j not in nodes]
+    if odd := [
+        table.columns[j] for j in others if j < max(dated) or re.search(r"\d", table.columns[j])
+    ]:
+        account.warn(f"Columns that are headed by no date were left out: {listing(odd)}.")

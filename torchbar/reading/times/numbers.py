@@ -1,0 +1,104 @@
+"""Times written as numbers or as durations, and whole numbers that spell a date."""
+
+import re
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+import polars as pl
+
+from ..request import Account, Request
+from ..values import Numbers, Place
+from .dates import Dates
+from .periods import Periods, period_named
+from .times import Notation, Times
+from .widths import as_number, parse_width
+
+ELAPSED = r"^(\d+):(\d\d):(\d\d(?:\.\d+)?)$"
+UNIX_RANGE = (3 * 10**8, 5 * 10**9)  # 1979 to 2128
+EXCEL_RANGE = (18_000, 60_000)  # 1949 to 2064
+
+
+class Durations:
+    def __init__(self) -> None:
+        self.numbers = Numbers(None, "Write every time as hours:minutes:seconds.")
+
+    def add(self, column: pl.Series, place: Place) -> None:
+        if column.dtype != pl.String:
+            seconds = column.cast(pl.Duration("ns")).to_physical() / 1e9
+        else:
+            parts = (
+                column.str.strip_chars()
+                .str.extract_groups(ELAPSED)
+                .struct.unnest()
+                .cast(pl.Float64)
+            )
+            seconds = parts["1"] * 3600 + parts["2"] * 60 + parts["3"]
+            seconds = seconds.cast(pl.String).fill_null(column).alias(column.name)
+        self.numbers.add(seconds, place)
+
+    def finish(self) -> Times:
+        return Times(*self.numbers.finish(), description="durations", unit="s")
+
+
+class Numeric:
+    def __init__(self, request: Request, account: Account, wide: bool) -> None:
+        self.request, self.account, self.wide = request, account, wide
+        self.numbers = Numbers(request.decimal, "Mend it, or give time_format if these are dates.")
+        # Semicolons come from spreadsheets in places that write 1234 as 1.234.
+        self.numbers.points_may_group = account.facts.get("delimiter") == ";"
+        self.name, self.single = "", False
+
+    def add(self, column: pl.Series, place: Place) -> None:
+        self.name, self.single = column.name, self.single or column.dtype == pl.Float32
+        self.numbers.add(column, place)
+
+    def finish(self) -> Times:
+        times = Times(*self.numbers.finish(), unit=self.request.time_unit, single=self.single)
+        if self.request.sampling_rate is not None:
+            rate = as_number(self.request.sampling_rate) or Fraction(1)
+            description = f"samples at {float(rate):g} Hz"
+            return replace(times, tick=times.tick / rate, description=description, unit="s")
+        return times if times.unit else self._as_keys(times) or times
+
+    def _as_keys(self, times: Times) -> Times | None:
+        """202301 and 20230131 are dates if the width, the name or the values say so."""
+        low, high = (int(tick) * times.tick for tick in (times.ticks.min(), times.ticks.max()))
+        width = self.request.bin_width
+        kind = None if width is None else parse_width(width)[1]
+        dated_name = bool(re.search("date|datum|fecha|day", self.name.lower()))
+        if kind is None and dated_name and EXCEL_RANGE[0] <= low <= high <= EXCEL_RANGE[1]:
+            self.account.warn(
+                f"The times in {self.name!r} were kept as numbers. If they are a spreadsheet's "
+                "dates, set time_unit='excel'."
+            )
+        digits = len(str(int(low)))
+        years = (bound / Fraction(10) ** (digits - 4) for bound in (low, high))
+        if digits not in (4, 6, 8, 14) or not all(1800 <= year < 2200 for year in years):
+            return None
+        if (times.ticks % times.tick.denominator).any():
+            return None
+        keys, inverse = np.unique(times.ticks // times.tick.denominator, return_inverse=True)
+        calendar = kind in ("d", "w", "mo")
+        # Plain numbers would not avoid the endings that no week, month or day has.
+        in_range = ((keys % 100 >= 1) & (keys % 100 <= (53 if digits == 6 else 31))).all()
+        if digits == 6:
+            turns = np.isin(keys[:-1] % 100, (12, 52, 53)) & (np.diff(keys // 100) == 1)
+            named = self.request.weeks or period_named(self.name)
+            likely = in_range and (named or (turns & (keys[1:] % 100 == 1)).any())
+        elif digits == 8:
+            in_range &= ((keys // 100 % 100 >= 1) & (keys // 100 % 100 <= 12)).all()
+            likely = in_range and (
+                self.wide or dated_name or (np.ptp(keys // 100) > 0 and len(keys) > 9)
+            )
+        else:
+            likely = digits == 14 and (self.wide or kind is not None)
+        if not (calendar or (likely and (kind is None or digits > 6))):
+            return None
+
+        notation: Notation = Periods(self.request, self.account) if digits == 6 else Dates(None)
+        notation.add(pl.Series(self.name, keys).cast(pl.String), lambda _: self.account.source)
+        dates = notation.finish()
+        return replace(
+            dates, ticks=dates.ticks[inverse], period="d" if digits == 8 else dates.period
+        )
