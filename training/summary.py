@@ -49,6 +49,8 @@ def facts(events: Events) -> dict[str, str]:
             f"{summary['events_merged']:,} of {summary['events']:,} events "
             f"({_merged_share(events):.1%}) share a cell with an earlier one"
         )
+    if "negative_counts" in summary:
+        found["Corrections"] = f"{summary['negative_counts']:,} negative counts taken as no event"
     if len(events.gaps):
         away = [events.nodes[j] for j in np.unique(events.gaps[:, 0])]
         found["Not always watched"] = listing(away)
@@ -80,9 +82,8 @@ def advise_width(events: Events) -> str:
         width = f"{decade * max(step for step in (1, 2, 5) if step * decade <= target * 1.001):g}"
     current = events.summary["bin_width"]
     if merged > MERGED_AT_MOST:
-        finer = (
-            " That needs finer data than this table." if events.summary["layout"] == "wide" else ""
-        )
+        binned = events.summary["layout"] in ("wide", "dates_across")
+        finer = " That needs finer data than this table." if binned else ""
         return (
             f"Suggested bin_width: {width}. At {current}, {merged:.0%} of events are merged.{finer}"
         )

@@ -14,7 +14,9 @@ WITHHELD = (
     r"^(\*+|\[?[xcs]\]?|\(x\)|\.{2,3}|-{2,3}|[:\u2013\u2014\u2026]|n\.?[rd]\.?|suppr.*|withheld|masked"
     r"|redacted|censored|unknown|missing|not (available|reported))$"
 )
-CENSORED = r"^(?:(?:<=?|\u2264|less than|fewer than) ?[1-9]\d*|1 ?(?:-|\u2013|to) ?\d+)$"
+BELOW = r"^(?:<=?|\u2264|less than|fewer than) ?[1-9]\d*$"
+AT_LEAST = r"^(?:>=?|\u2265) ?([1-9]\d*)$|^([1-9]\d{0,2})(?:\+| ?(?:-|\u2013|to) ?\d+)$"
+CENSORED = f"{BELOW}|{AT_LEAST}"
 
 
 def is_marked(text: pl.Series) -> pl.Series:
@@ -63,12 +65,13 @@ class Counts:
         return counts.clip(0)
 
     def _from_text(self, column: pl.Series) -> tuple[pl.Series, np.ndarray]:
-        text = column.str.strip_chars().str.to_lowercase()
+        text = column.str.normalize("NFKC").str.strip_chars().str.to_lowercase()
         text = text.replace({"true": "1", "false": "0", "<1": "0"}).str.replace("\u2212", "-")
         withheld, censored = (text.str.contains(p).fill_null(False) for p in (WITHHELD, CENSORED))
         self.withheld.update(column.filter(withheld))
         self.censored.update(column.filter(censored))
-        text = text.set(censored, "1").str.replace(r"[.,]0{1,2}$|^(0)[.,]0+$", "${1}")
+        text = text.str.replace(BELOW, "1").str.replace(AT_LEAST, "${1}${2}")
+        text = text.str.replace(r"[.,]0{1,2}$|^(0)[.,]0+$", "${1}")
         grouped = text.str.contains(r"^-?[1-9]\d{0,2}([,.' \u00a0\u202f]\d{3})+$")
         text = text.str.replace_all(r"[^\d-]", "").zip_with(grouped.fill_null(False), text)
         return text.cast(pl.Float64, strict=False), withheld.to_numpy()
@@ -80,7 +83,7 @@ class Counts:
                 "withheld",
                 "not watched. If small counts are withheld, that hides events",
             ),
-            (self.censored, "censored", "one event each"),
+            (self.censored, "censored", "their lower bound, or 1 if they have none"),
         ):
             if marks:
                 self.account.warn(

@@ -133,7 +133,7 @@ class Numbers:
             self.point_doubt = f"{place(index)}: {text[index]!r}"
 
     def _tidy(self, text: pl.Series, place: Place) -> pl.Series:
-        text = text.str.replace_all(r"[\s']", "").str.replace("\u2212", "-")
+        text = text.str.normalize("NFKC").str.replace_all(r"[\s']", "").str.replace("\u2212", "-")
         if self.decimal is not None:
             return text.str.replace_all(
                 "." if self.decimal == "," else ",", "", literal=True

@@ -43,6 +43,11 @@ def test_withheld_and_censored(read, mark):
         assert events.watched().tolist() == [[True, False]] * 2
 
 
+def test_censored_counts_are_their_lower_bound(read):
+    with pytest.warns(TorchbarWarning, match="3 count.s. are censored"):
+        assert counts_in(read("t,a\n0,5-9\n1,>=20\n2,100+\n3,<1\n", "t")) == [[5, 20, 100, 0]]
+
+
 def test_negative_counts_are_corrections_on_request(read):
     text = "t,a,b\n0,3,0\n1,-1,2\n"
     with pytest.raises(InputError, match=r"row 3.*corrections=True"):

@@ -65,7 +65,9 @@ def test_json_as_programs_write_it(tmp_path):
     check_log(path)
     path.write_text("\n".join(json.dumps({"t": r["t"], "by": {"n": r["n"]}}) for r in rows))
     check_log(path, node="by.n")
-    path.write_text(json.dumps({"result": {"rows": rows, "size": 3}}))
+    path.write_text(
+        json.dumps({"result": {"rows": [row | {"tags": [1, 2]} for row in rows], "size": 3}})
+    )
     check_log(path, key="result.rows")
     with pytest.raises(InputError, match=r"'result.rows'.*set key"):
         check_log(path)

@@ -32,6 +32,13 @@ def test_dates_across(read, form, days):
     assert events.to_dense(counts=True).T.tolist() == [[1, 3, 0, 1], [1, 0, 0, 3]]
 
 
+def test_dates_across_as_pandas_saves_them(read):
+    text = ",2020-01-22,2020-01-23\na,1,0\nb,0,1\n"
+    assert read(text, layout="dates_across").nodes == ["a", "b"]
+    with pytest.raises(InputError, match="dates_across"):
+        read(text)
+
+
 def test_dates_across_take_the_usual_options(read):
     text, options = across("%Y-%m-%d"), {"layout": "dates_across", "node": "region"}
     south = read(text, **options, where={"district": "south"}, bin_width="2w")
@@ -42,7 +49,7 @@ def test_dates_across_take_the_usual_options(read):
         read(text, layout="dates_across")
 
 
-@pytest.mark.parametrize("form", ["%Y-%m-%d", "%G-W%V", "%Y%m%d"])
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%G-W%V", "%Y%m%d", "%b-%y", "Week %V"])
 @pytest.mark.parametrize("options", [{}, {"node": "region"}, {"bin_width": "1w"}])
 def test_dates_never_become_nodes_unasked(read, form, options):
     with pytest.raises(InputError, match="layout='dates_across'"):
@@ -54,6 +61,7 @@ def test_dates_never_become_nodes_unasked(read, form, options):
     [
         ("date,year,week,a\n2023-01-02,2023,1,1\n2023-01-09,2023,2,0", {}, ["a"], "'year', 'week'"),
         ("a,Sweep_Start,Sweep_Stop\n0.1,0,9\n0.3,,", {"bin_width": 0.1}, ["a"], "'Sweep_Start'"),
+        ("week,a\n51,1\n52,0\n1,1", {"time": "week"}, ["a"], "without a year"),
         ("date,a\n44986,1\n44987,0", {"time": "date"}, ["a"], "time_unit='excel'"),
         (
             "t,lon,lat\n0,10.5,50.2\n1,0,0\n2,10.5,50.2",

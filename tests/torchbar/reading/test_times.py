@@ -39,6 +39,11 @@ def test_fractions_as_widths(width):
     np.testing.assert_array_equal(events.cells + FRAMES[0], np.r_[FRAMES, 9000])
 
 
+def test_frame_times_on_the_unix_clock():
+    events = events_at(1.6e9 + FRAMES / 30, "1/30s")
+    np.testing.assert_array_equal(events.cells, FRAMES - FRAMES[0])
+
+
 def test_frame_times_cut_to_whole_milliseconds():
     np.testing.assert_array_equal(events_at(FRAMES * 1000 // 30, "100/3", start=0).cells, FRAMES)
 
@@ -85,6 +90,7 @@ def spelled(form):
         ({"t": spelled("%Y-%W")}, {"time_format": "%Y-%W"}),
         ({"year": spelled("%G"), "week": spelled("%V")}, {}),
         ({"KW": list(map(int, spelled("%V"))), "Jahr": spelled("%G")}, {}),
+        ({"year": spelled("%G.0"), "week": spelled("%V.0")}, {}),
         ({"a": spelled("%G"), "b": spelled("%V")}, {}),
     ],
 )
@@ -161,6 +167,9 @@ def test_bare_clock_times_are_not_guessed():
         events_at(columns, "1h")
     events = events_at(columns | {"time": [130, 5]}, "1min", time_format="%Y-%m-%d %H%M")
     assert len(events) == 86
+    assert len(events_at({"time": [130, 5]}, "1min", time_format="%H%M")) == 86
+    day_first = {"date": ["01/03/2023"] * 2, "time": [130, 5]}
+    assert len(events_at(day_first, "1min", time_format="%d/%m/%Y")) == 86
 
 
 @pytest.mark.parametrize(

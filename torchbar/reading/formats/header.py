@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ...checks import InputError
 from ..request import Request, as_list
-from ..words import MISSING, is_value, normal
+from ..words import DATE, MISSING, is_value, normal
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,8 @@ def find_header(rows: list[list[str]], request: Request, source: str) -> Header:
 
     named = request.header
     if named is None:
-        named = bool(wanted) or _holds_names(first, body, request, source)
+        named = bool(wanted) or request.layout == "dates_across"
+        named = named or _holds_names(first, body, request, source)
     if not named:
         return Header([str(j) for j in range(max(map(len, [first, *body])))], index)
 
@@ -63,6 +64,8 @@ def _holds_names(first: list[str], body: list[list[str]], request: Request, sour
     if any(not is_value(cell) and cell.lower() not in MISSING for cell in first):
         return True
 
+    if len(first) > 2 and not first[0] and all(map(DATE.search, first[1:])):
+        return True
     if body and all(len(row) == len(first) + 1 and row[-1] for row in body):
         return True  # as R writes it, one field short
 

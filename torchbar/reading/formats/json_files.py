@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from ...checks import InputError
@@ -44,8 +45,8 @@ def read_json(file: File) -> Any:
 
 
 def flatten(record: Mapping[str, Any]) -> dict[str, Any]:
-    if record.get("type") == "Feature" and isinstance(record.get("properties"), Mapping):
-        shape = record.get("geometry") or {}
+    if "geometry" in record and isinstance(record.get("properties"), Mapping):
+        shape = record["geometry"] if isinstance(record["geometry"], Mapping) else {}
         point = shape.get("coordinates") or () if shape.get("type") == "Point" else ()
         place = dict(zip(("lon", "lat"), point, strict=False))
         record = {"id": record.get("id"), "lon": None, "lat": None, **place, **record["properties"]}
@@ -64,7 +65,8 @@ def from_records(source: str, records: list[Any]) -> Table:
             raise InputError(f"{source}: item {number} is {record!r:.40}, not a record.")
     rows = list(map(flatten, records))
     names = dict.fromkeys(name for row in rows for name in row)
-    return from_columns(source, {name: [row.get(name) for row in rows] for name in names})
+    columns = {name: np.fromiter((row.get(name) for row in rows), object) for name in names}
+    return from_columns(source, columns)
 
 
 def _record(file: File, number: int, line: str) -> dict[str, Any]:

@@ -59,7 +59,9 @@ class _Walker:
         flags = self.pair()[0]
         kind, count = flags & 0xFF, 1
         if kind != OPAQUE:
-            count = math.prod(self.integers())
+            if not (shape := self.integers()):
+                raise ValueError("an array has no shape")
+            count = math.prod(shape)
         for _ in range({OPAQUE: 3, OBJECT: 2}.get(kind, 1)):  # names
             self.data()
         if kind in (STRUCT, OBJECT):

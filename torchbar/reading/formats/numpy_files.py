@@ -39,4 +39,6 @@ def checked_sparse(matrix: Any) -> Any:
     """SciPy trusts the indices, and would write outside the array for a damaged one."""
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)
+        if (matrix.indptr[1:] < matrix.indptr[:-1]).any():  # unchecked if the last one is 0
+            raise ValueError("a sparse array has impossible indices")
     return matrix

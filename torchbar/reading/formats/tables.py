@@ -102,6 +102,10 @@ def from_columns(source: str, columns: Any) -> Table:
     if isinstance(columns, pl.DataFrame | pl.LazyFrame):
         names = columns.collect_schema().names()
         return Table(source, columns.lazy().rename({n: str(j) for j, n in enumerate(names)}), names)
+    if hasattr(type(columns), "as_dataframe"):  # pynapple's table of counts
+        columns = columns.as_dataframe()
+    if not hasattr(columns, "items"):
+        raise InputError(f"Convert this {type(columns).__name__} to a polars or pandas frame.")
     items = list(columns.items())
     index = getattr(columns, "index", None)
     if index is not None and index.nlevels > 1:

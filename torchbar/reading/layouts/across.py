@@ -21,6 +21,8 @@ from .rows import Rows, warn_of_odd_names
 from .steps import Entries, bin_entries
 
 PREFIX = r"^(?:X|[^\W\d_]+[_ .]+|[^\W\d_]+(?=\d+$))(?=\d)"  # R's X1.22.20, cases_2020-01-22, wk1
+MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+DATE_LIKE = rf"(?i)({MONTH}|week|wk)[-_ ]?\d\d?|x?(19|20)\d\d(0\d|1[012])[0-3]\d"
 
 
 def _is_date(text: str) -> bool:
@@ -31,7 +33,7 @@ def _is_date(text: str) -> bool:
     known = shape and (
         guess_format(text, ORDERS[0]) or guess_format(tidy(pl.Series([text]))[0], ORDERS[0])
     )
-    named_month = re.search("(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", text)
+    named_month = re.search(MONTH, text.lower())
     return is_key(text) or bool(known and (named_month or "%b" not in known[0].lower()))
 
 
@@ -63,7 +65,7 @@ def refuse_dates_across(table: Table, request: Request) -> None:
     if request.layout is not None or request.time is not None:
         return
     names = [name.strip() for name in table.columns[:40]]
-    dates = [name for name in names if _is_date(name.removeprefix("X"))]
+    dates = [n for n in names if _is_date(n.removeprefix("X")) or re.fullmatch(DATE_LIKE, n)]
     years = [name for name in names if re.fullmatch(r"X?(19|20)\d\d(\d\d){0,2}", name)]
     labelled = (
         len(years) < len(names) and table.head(0).cast(pl.String).str.contains(r"^\p{L}").any()
@@ -88,8 +90,8 @@ def read_across(tables: list[Table], request: Request, account: Account) -> Even
     for table in tables:
         node_columns = [table.find(column, "node") for column in as_list(request.node)]
         dated = _time_columns(table, request, [*node_columns, *rows.own_columns(table)])
-        node_columns = node_columns or _label_column(table, dated, rows.own_columns(table))
         _check_headings(table, dated, node_columns, account)
+        node_columns = node_columns or _label_column(table, dated, rows.own_columns(table))
         times = np.array([headings.number(text) for text in dated.values()])
         names = [table.columns[j] for j in dated]
         for batch in rows.batches(table, [*node_columns, *dated]):
@@ -144,7 +146,7 @@ def _check_headings(
     if not dated:
         raise InputError(
             f"No column of {table.source} is headed by a date or a number: "
-            f"{listing(table.columns)}. Set time_format, or check layout."
+            f"{listing(table.columns)}. Set time_format, such as '%b-%y', or check layout."
         )
     if len(set(dated.values())) < len(dated):
         account.warn(f"Columns of {table.source} that repeat a date were added up.")

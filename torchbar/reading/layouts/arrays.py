@@ -30,7 +30,7 @@ NO_CHANNEL = (
 
 def read_rasters(rasters: Sequence[Any], request: Request, account: Account) -> Events:
     """`(T, M)` arrays of counts, each a trial."""
-    for shape in (getattr(raster, "shape", ()) for raster in rasters):
+    for shape in (raster.shape for raster in rasters if hasattr(raster, "shape")):
         if len(shape) == 2 and shape[0] > request.max_steps:
             raise InputError(
                 f"{account.source} has {shape[0]:,} steps. Raise max_steps={request.max_steps:,}."
@@ -95,6 +95,11 @@ def read_series(series: Sequence[Series], request: Request, account: Account) ->
                 f"{listing(bounds)} describe the recording, and were left out. If they are nodes, "
                 "list the nodes in nodes."
             )
+    if request.nodes is None and request.top is None:
+        # One time each is what a single node's times look like, written along a line.
+        single = all(getattr(each.times, "shape", ()) == (1,) for each in series)
+        nodes = len({each.node for each in series})
+        check_nodes(nodes, request, account, nodes if single else None)
     tables = []
     for node, values, first_row in series:
         if isinstance(values, Mapping):

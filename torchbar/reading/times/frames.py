@@ -15,7 +15,7 @@ def nudge(times: Times, origin: Fraction, width: Fraction) -> int:
     """The ticks to add, so that a time that was rounded to just before an edge is back on it."""
     step, origin = width / times.tick, origin / times.tick
     sample = np.unique(times.ticks[:: max(len(times.ticks) // SAMPLE, 1)])
-    after = _since(sample, origin)
+    after = _since(sample, origin + (int(sample[0]) - origin) // step * step)
     noise = abs(after) * 2.0**-50
     rounding = 0.98 * _last_digit(sample) + noise  # some programs cut digits off
     if times.single:
@@ -27,8 +27,8 @@ def nudge(times: Times, origin: Fraction, width: Fraction) -> int:
         misses = abs(after - np.rint(after / frame) * frame)
         chance = np.log10(np.minimum(2 * allowed / frame, 1)).sum()
         if (misses <= np.minimum(allowed, frame / 4)).all() and chance < -3:
-            if shift := min(math.ceil(2 * (misses - noise).max()), int(frame / 2)):
-                return max(shift, 0)
+            if (shift := min(math.ceil(2 * (misses - noise).max()), int(frame / 2))) > 0:
+                return shift
             break
     # An edge such as 1/30 has no last digit, so the float nearest to it may lie on either side.
     from_floats = times.tick <= Fraction(1, 10**6)

@@ -59,7 +59,23 @@ class Numeric:
             rate = as_number(self.request.sampling_rate) or Fraction(1)
             description = f"samples at {float(rate):g} Hz"
             return replace(times, tick=times.tick / rate, description=description, unit="s")
+        self._doubt_name(times)
         return times if times.unit else self._as_keys(times) or times
+
+    def _doubt_name(self, times: Times) -> None:
+        """A week or a month without its year lays the years on top of each other."""
+        if period_named(self.name) not in ("w", "mo") or times.ticks.max() * times.tick > 53:
+            return
+        columns = [name.lower() for name in self.account.facts.get("columns", ())]
+        jumps = np.diff(times.ticks[: 1000 * self.wide])
+        wraps = (jumps < 0).any() and (jumps > 0).any() and self.request.trial is None
+        years = [name for name in columns if name.endswith("year")]
+        used = [name.lower() for name in self.request.named_columns]
+        if wraps or set(years) - set(used):
+            self.account.warn(
+                f"{self.name!r} was read without a year, so different years fall together. Give "
+                "time as the columns of the year and of this."
+            )
 
     def _as_keys(self, times: Times) -> Times | None:
         """202301 and 20230131 are dates if the width, the name or the values say so."""
@@ -85,7 +101,15 @@ class Numeric:
         if digits == 6:
             turns = np.isin(keys[:-1] % 100, (12, 52, 53)) & (np.diff(keys // 100) == 1)
             named = self.request.weeks or period_named(self.name)
-            likely = in_range and (named or (turns & (keys[1:] % 100 == 1)).any())
+            crossing = in_range and np.ptp(keys // 100) > 0
+            rare = ((keys % 100).max() / 100) ** len(keys) < 0.001 and len(keys) > 2
+            turning = (turns & (keys[1:] % 100 == 1)).any()
+            likely = (in_range and named) or (crossing and (rare or turning))
+            if crossing and not (likely or kind):
+                self.account.warn(
+                    f"The times in {self.name!r} were kept as numbers. If they are years with "
+                    "weeks or months, set bin_width to '1w' or '1mo'."
+                )
         elif digits == 8:
             in_range &= ((keys // 100 % 100 >= 1) & (keys // 100 % 100 <= 12)).all()
             likely = in_range and (

@@ -20,12 +20,16 @@ class Parts:
         self.digits = 0  # of a time of day without colons: 2 for hours, 4 for 930, 6 for 93000
 
     def join(self, columns: list[pl.Series], place: Place) -> pl.Series:
+        packed = re.search(r"(?:^| )%H%M(%S)?$", self.time_format or "")
+        if packed and not columns[-1].dtype.is_temporal():  # without its zero, 130 would be 13:00
+            clock = _plain(as_text(columns[-1]).str.strip_chars())
+            columns = [*columns[:-1], clock.str.zfill(6 if packed[1] else 4)]
         if len(columns) == 1:
             return columns[0]
         title = " + ".join(column.name for column in columns)
         if self.time_format is None and all(normal(column.name) in PARTS for column in columns):
             columns = sorted(columns, key=lambda column: PARTS.index(normal(column.name)))
-        parts = [as_text(column).str.strip_chars() for column in columns]
+        parts = [_plain(as_text(column).str.strip_chars()) for column in columns]
         # Spreadsheets give every date a midnight, and every time of day a date.
         parts[0] = parts[0].str.replace(r"[ T]00:00:00(\.0+)?$", "")
         parts[1:] = [part.str.replace(r"^(1899-12-3[01]|1900-01-01) ", "") for part in parts[1:]]
@@ -33,8 +37,9 @@ class Parts:
         if self.time_format is None:
             joined = self._guess(parts, place)
         else:
-            if packed := re.search(r" %H%M(%S)?$", self.time_format):  # or 130 would be 13:00
-                parts[-1] = parts[-1].str.zfill(6 if packed[1] else 4)
+            whole_date = len(parts) == 2 and re.search(r"%d.*%[Yy]|%[Yy].*%d", self.time_format)
+            if whole_date and re.fullmatch(r"\S+( %H:%M:%S)?", self.time_format):
+                parts[1] = self._clock(parts[1], place, "")
             joined = _glue(parts, " " * len(parts))
         return joined.alias(title)
 
@@ -72,6 +77,14 @@ class Parts:
                 )
         full = clock.str.zfill(self.digits) + "0" * (6 - self.digits)
         return full.str.replace(r"^(\d\d)(\d\d)(\d\d)$", "${1}:${2}:${3}").zip_with(bare, clock)
+
+
+def _plain(part: pl.Series) -> pl.Series:
+    """A column of whole numbers is saved as 12.0 or 1.2E+01 once it has been a float."""
+    floated = part.str.contains(r"^\d+\.0$|^\d(\.\d+)?[eE]\+?\d+$")
+    if not floated.any():
+        return part
+    return as_text(part.cast(pl.Float64, strict=False)).zip_with(floated, part).alias(part.name)
 
 
 def _glue(parts: list[pl.Series], joins: str) -> pl.Series:

@@ -21,6 +21,7 @@ COMPACT = {
     r"\d{8}": "%Y%m%d",
     r"\d{12}": "%Y%m%d%H%M",
     r"\d{14}": "%Y%m%d%H%M%S",
+    r"\d{4}-W\d\d-\d": "%G-W%V-%u",
     r"\d{8}T\d{6}": "%Y%m%dT%H%M%S",
 }
 LEAP_YEAR = "2000 "  # stands in for a year that is not written
@@ -71,6 +72,7 @@ def tidy(text: pl.Series) -> pl.Series:
     text = text.str.replace(r"(?i)(\d)(st|nd|rd|th)\b", "${1}").str.replace(r"(?i)\bsept\b", "Sep")
     text = text.str.replace(r"(?i)([ap])\. ?m\.", "${1}m").str.replace(r"(:\d\d),(\d)", "${1}.${2}")
     text = text.str.replace(r"^(.+) (\d\d?:\d\d.*) (\d{4})$", "${1} ${3} ${2}")  # ctime
+    text = text.str.replace(r"^(\d{4}-\d\d-\d\d)/[-\d]{10}$", "${1}")  # a week, from pandas
     text = text.str.replace(r"(/\d{4}):(\d\d:)", "${1} ${2}")  # web servers
     return text.str.replace(r"(?i)( \d\d?)( ?[ap]m)$", "${1}:00${2}")
 

@@ -9,13 +9,13 @@ from ...checks import InputError
 from ..request import Account, Request
 from ..values import Place
 from .times import Times, as_text
-from .widths import parse_width
+from .widths import SECONDS, parse_width
 
 KEY = r"(?i)^\s*(?P<year>\d{4})[-/_ ]?(?P<mark>w|wk|week|ew|kw|q|m)?[- ]?(?P<number>\d{1,3})\s*$"
 KEY_YEAR_LAST = r"(?i)^\s*(w|wk|week|ew|kw|q) ?(\d\d?)[-/_, ]+(\d{4})\s*$"
 NAMES = {
     "d": r"doy|yday|julian|day.?of.?(the.?)?year",
-    "w": r"week|wk|woche|seman|semaine|settiman|vecka|\b(kw|ew|se|w|uge|uke|yyyyww)\b|mmwr",
+    "w": r"week(?!end|day)|wk|woche|seman|semaine|settiman|vecka|mmwr|\b(kw|ew|se|w|yyyyww)\b",
     "q": r"quart|qtr|trimest|\bq\b",
     "mo": r"month|monat|mois|\b(mes|mon?|m|yyyymm|yearmo\w*)\b",
 }
@@ -60,9 +60,11 @@ class Periods:
     def add(self, column: pl.Series, place: Place) -> None:
         self.name, text = column.name, as_text(column)
         distinct = text.unique(maintain_order=True)
-        tidy = distinct if self.pattern else distinct.str.replace(KEY_YEAR_LAST, "${3}-${1}${2}")
+        tidy = distinct.str.normalize("NFKC")
+        tidy = tidy if self.pattern else tidy.str.replace(KEY_YEAR_LAST, "${3}-${1}${2}")
         groups = tidy.str.extract_groups(self.pattern or KEY).struct.unnest()
-        keys = groups["year"].cast(pl.Int64) * 1000 + groups["number"].cast(pl.Int64)
+        year, number = (groups[name].cast(pl.Int64, strict=False) for name in ("year", "number"))
+        keys = 1000 * year + number
         for key, index in zip(keys, text.arg_unique(), strict=True):
             if key is None:
                 raise InputError(
@@ -105,16 +107,19 @@ class Periods:
                 "years. Name a column of dates or weeks in time."
             )
         width = self.request.bin_width
+        seconds, kind = (0, None) if width is None else parse_width(width)
+        weekly, above_12 = kind in ("d", "w") and seconds % SECONDS["w"] == 0, numbers > 12
         if numbers.max() > 53:
             return "d"
-        if width is not None and parse_width(width)[1] == "w":
+        if weekly and above_12.any():
             return "w"
-        if numbers.max() <= 12:
-            return "mo"
         # One 13 among months is a slip, but weeks fill the numbers above 12.
-        if (numbers > 12).mean() < 0.2:
+        if not weekly and above_12.mean() < 0.2:
             return "mo"
-        self.account.warn(f"{self.name!r} was read as years and weeks. Set weeks to confirm it.")
+        self.account.warn(
+            f"{self.name!r} was read as years and weeks. Set weeks to confirm it, or if these are "
+            "months, time_format."
+        )
         return "w"
 
     def _numbering(self, years: np.ndarray, numbers: np.ndarray) -> str:

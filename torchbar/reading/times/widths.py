@@ -34,8 +34,8 @@ def as_number(value: Any) -> Fraction | None:
 
 
 def as_amount(value: Any) -> Fraction | None:
-    """As `as_number`, where text with a slash is a date."""
-    return None if isinstance(value, str) and "/" in value else as_number(value)
+    """As `as_number`, unless it is a month and a year, such as 03/2020."""
+    return None if re.fullmatch(r"\d\d?/\d{4}|\d{4}/\d\d?", str(value)) else as_number(value)
 
 
 def _duration_terms(text: str) -> list[tuple[Fraction, str]]:
