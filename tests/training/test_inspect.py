@@ -50,6 +50,6 @@ def test_covariates_come_from_a_file(run, write_config, tmp_path):
 def test_dates_across_with_corrections(tmp_path, capsys):
     (tmp_path / "a.csv").write_text("region,2020-W52,2020-W53,2021-W01\na,9,-1,8\nb,0,7,0\n")
     options = ["--data.layout", "dates_across", "--data.corrections", "true", "--data.weeks", "iso"]
-    main(["--data.path", str(tmp_path / "a.csv"), *options])
+    inspect.main(["--data.path", str(tmp_path / "a.csv"), *options])
     shown = " ".join(capsys.readouterr().out.split())
     assert "ISO weeks" in shown and "1 negative counts" in shown and "needs finer data" in shown
