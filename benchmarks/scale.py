@@ -84,7 +84,7 @@ def longer(folder: Path) -> str:
         call = best_time(partial(quiet_fit, events, 0.6), 2)
         rows.append([len(events), call, *in_fresh_process("command", folder / "log.csv")])
     rows.append(["ratio", *np.divide(rows[1][1:], rows[0][1:])])
-    return markdown(["M = 100: T", "fit_network, s", "training.fit, s", "its peak MB"], rows)
+    return markdown(["M = 100: T", "fit_network, s", "the command, s", "its peak MB"], rows)
 
 
 def start_up(folder: Path) -> str:

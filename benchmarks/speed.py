@@ -14,16 +14,28 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchbar import UnbiasedMissingLoss, filter_events, smooth_events, thin
+from torchbar import UnbiasedMissingLoss, filter_events, read_events, smooth_events, thin
+from torchbar.loss.kernel import Kernel, Patterns
 from torchbar.loss.subsets import by_subsets
-from torchbar.loss.subsets_kernel import SubsetKernel
 from torchbar.loss.waves import curved_part
-from torchbar.loss.waves_kernel import WaveKernel
 from torchbar.simulate import random_process
 
-from .common import best_time, dense_case, markdown, quiet_fit, rare_case, seeded
+from .common import (
+    DATA,
+    best_time,
+    data_or_skip,
+    dense_case,
+    markdown,
+    quiet_fit,
+    rare_case,
+    seeded,
+)
 
 HERE = Path(__file__).parent
+RECORDINGS = {
+    "culture/TC89_DIV15_A.nexTimestamps": {"bin_width": 0.01, "start": 0},
+    "synapses/twenty.mat": {"key": "data.spk", "bin_width": 2},
+}
 
 
 def peers_python(folder: Path) -> Path:
@@ -34,7 +46,7 @@ def peers_python(folder: Path) -> Path:
     return python
 
 
-def race(python: Path, title: str, x: Tensor) -> str:
+def race(python: Path, title: str, x: Tensor, defaults: bool = True) -> str:
     # Three standard errors of a score: the paper's 0.75 / sqrt(T) when half the cells are full.
     lam = 3 * x.float().var(0).median().item() / math.sqrt(len(x))
     complete = partial(quiet_fit, x, 1, penalty="l1", lam=lam, radius=math.inf)
@@ -51,8 +63,9 @@ def race(python: Path, title: str, x: Tensor) -> str:
         for name, p in peers.items()
     ]
     rows.append(("fit_network, the same objective", best_time(complete), f"{goal:.8f}"))
-    rows.append(("default fit, thinned to 0.6", best_time(lambda: quiet_fit(z, 0.6)), "-"))
-    rows.append(("the same, with p-values", best_time(lambda: quiet_fit(z, 0.6).p_values), "-"))
+    if defaults:
+        rows.append(("default fit, thinned to 0.6", best_time(lambda: quiet_fit(z, 0.6)), "-"))
+        rows.append(("the same, with p-values", best_time(lambda: quiet_fit(z, 0.6).p_values), "-"))
     header = [f"{title}, lam = {lam:.2g}", "seconds", "speed-up over the fastest peer", "objective"]
     return markdown(header, ([name, s, fastest / s, value] for name, s, value in rows))
 
@@ -62,6 +75,18 @@ def fits(environment: Path) -> str:
     dense = race(python, "M = 50, T = 8,000, nu = 0", dense_case(8000, seeded(20))[1])
     rare = race(python, "M = 200, T = 50,000, nu = -4", rare_case(50_000, seeded(20), 200)[1])
     return f"{dense}\n{rare}"
+
+
+def recordings(environment: Path, folder: Path) -> str:
+    python, tables = peers_python(environment), []
+    for name, options in RECORDINGS.items():
+        if path := data_or_skip(folder, name):
+            tables.append(
+                race(
+                    python, name, read_events(path, **options).to_dense(torch.bool), defaults=False
+                )
+            )
+    return "\n".join(tables)
 
 
 def losses() -> str:
@@ -87,10 +112,18 @@ def losses() -> str:
 def twins() -> str:
     """What the solver would pay for one row's derivatives, were they left to autograd."""
     rows = []
-    for route, kind, events in (("subsets", SubsetKernel, 3), ("waves", WaveKernel, 12)):
+    for route, events in (("subsets", 3), ("waves", 12)):
         bits = (torch.rand(200, events, generator=seeded(26)) < 0.7).double()
         p, theta, ones = np.full(events, 0.6), np.full(events + 1, 0.3), np.ones(len(bits))
-        kernel = kind(ones[:, None], bits.numpy(), ones, p, None, "exact")
+        steps, columns = bits.numpy().nonzero()
+        entries = (
+            np.searchsorted(steps, np.arange(len(bits) + 1)),
+            columns.astype(np.int32),
+            1 / p[columns],
+        )
+        kernel = Kernel(
+            Patterns(ones, 0 * ones, 0 * ones, ones[:, None].copy(), *entries, events), "exact"
+        )
         gradient_only = partial(_by_autograd, route, bits, torch.tensor(theta), torch.tensor(p))
         times = best_time(partial(kernel.estimate, theta, False), 50), best_time(gradient_only, 50)
         rows.append([route, *(1e6 * each for each in times), times[1] / times[0]])
@@ -124,14 +157,19 @@ def inference() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "part", nargs="?", choices=["fits", "losses", "twins", "inference"], help="All by default."
+        "part",
+        nargs="?",
+        choices=["fits", "recordings", "losses", "twins", "inference"],
+        help="All by default.",
     )
     parser.add_argument(
         "--peers", type=Path, default=Path("results", "peers"), help="Their environment."
     )
+    parser.add_argument("--data", type=Path, default=DATA)
     arguments = parser.parse_args()
     parts = {
         "fits": partial(fits, arguments.peers),
+        "recordings": partial(recordings, arguments.peers, arguments.data),
         "losses": losses,
         "twins": twins,
         "inference": inference,

@@ -14,8 +14,10 @@ data:
   thin: 0.75
 model:
   p: 0.75
+  missing: cells  # the paper hides whole weeks of an area
+  background: null
   # On 600 weeks the default penalty often admits no edge, so this is a light l1 one.
-  # Its edges are candidates: read their p-values. For your own data, remove these three lines.
+  # Its edges are candidates: read their p-values. For your own data, remove these three lines and the two above.
   penalty: l1
   lam: 0.003
   radius: 5.0

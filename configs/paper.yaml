@@ -11,6 +11,7 @@ data:
   validation: 500  # leaves T = 2,000 to fit
 model:
   p: 0.75
+  background: null
   q: 2
   penalty: l1
   lam: 0.01677  # 0.75 / sqrt(T)

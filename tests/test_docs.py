@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import torchbar
-from examples import shapes
+from examples import shapes, tutorial
 from torchbar import plots
 from training.__main__ import main
 from training.cli import NetworkCLI
@@ -26,6 +26,7 @@ def blocks(page):
 def samples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shapes.main()
+    tutorial.write_log()
 
 
 def run_commands(text, request):

@@ -24,6 +24,6 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     assert load_network(run).converged and (run / "report.html").exists()
     # The development install would stand in for any file that the wheel lacks.
     for name in ("torchbar", "training"):
-        files = (path for path in (source / name).rglob("*.*") if path.suffix != ".pyc")
+        files = (path for path in (source / name).rglob("*.*") if "__pycache__" not in path.parts)
         assert all((site / path.relative_to(source)).exists() for path in files)
     assert (site / "training" / "configs" / "demo.yaml").exists()

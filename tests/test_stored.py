@@ -39,6 +39,27 @@ def test_the_run_still_predicts(stored):
 
 
 def test_the_config_and_the_checkpoint_resume(stored):
-    fit.main(["--config", "config.yaml", "--ckpt_path", "third_pass.ckpt"])
+    fit.main(["--config", "config.yaml", "--ckpt_path", next(stored.glob("*.ckpt")).name])
     resumed = load_network("lightning_logs/version_0")
     np.testing.assert_allclose(resumed.A, load_network(stored).A, atol=1e-4)
+
+
+def test_version_2_keeps_its_counts_and_its_background():
+    folder = Path(__file__).parent / "stored" / "v2"
+    counts = load_events(folder / "events.npz").to_dense(counts=True)
+    assert counts.max() > 1 and counts.sum() == len(pl.read_csv(folder / "log.csv"))
+    baseline = load_network(folder).baseline()
+    np.testing.assert_allclose(baseline, np.load(folder / "baseline.npy"), atol=1e-6)
+    assert baseline.std(0).min() > 0.5
+
+
+def test_a_resumed_version_1_keeps_its_rules_through_later_checkpoints(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(Path(__file__).parent / "stored" / "v1", tmp_path / "run"))
+    fit.main(
+        ["--config", "config.yaml", "--ckpt_path", "third_pass.ckpt", "--trainer.max_epochs", "5"]
+    )
+    fit.main(
+        ["--config", "config.yaml", "--ckpt_path", "lightning_logs/version_0/checkpoints/last.ckpt"]
+    )
+    resumed = load_network("lightning_logs/version_1")
+    np.testing.assert_allclose(resumed.A, load_network(".").A, atol=1e-4)

@@ -13,10 +13,11 @@ from .loss.particle import ParticleMissingLoss
 from .loss.projection import project_l1_ball
 from .loss.steps import SequenceStep
 from .loss.unbiased import UnbiasedMissingLoss, baseline_inputs
-from .network import Network, load_network
+from .network import Network, compare_networks, load_network
 from .process import BARProcess, thin
 from .reading import read_events
 from .selection.path import fit_path
+from .selection.profile import estimate_p
 from .selection.sweep import sweep_p
 
 __all__ = [
@@ -30,6 +31,8 @@ __all__ = [
     "TorchbarWarning",
     "UnbiasedMissingLoss",
     "baseline_inputs",
+    "compare_networks",
+    "estimate_p",
     "filter_events",
     "fit_network",
     "fit_path",

@@ -24,8 +24,12 @@ class TorchbarWarning(UserWarning):
     """A result came out, but there is a reason to doubt it."""
 
 
+class Grave(str):
+    """A warning after which the network should not be relied on."""
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, TorchbarWarning, stacklevel=3)
+    warnings.warn(str(message), TorchbarWarning, stacklevel=3)
 
 
 def listing(names: Iterable[Any], most: int = 12) -> str:
@@ -77,8 +81,8 @@ def check_fraction(p: Recorded, nodes: Sequence[str] | int | None = None) -> Ten
         raise InputError(
             f"p must be a number or one number a node{wanted}; got shape {tuple(values.shape)}."
         )
-    wrong = (~((values > 0) & (values <= 1))).reshape(-1).nonzero().flatten().tolist()
-    if wrong:
+    if (outside := ~((values > 0) & (values <= 1))).any():
+        wrong = outside.reshape(-1).nonzero().flatten().tolist()
         where = f" for node {names[wrong[0]] if names else wrong[0]!r}" if values.ndim else ""
         raise InputError(
             "p is the fraction of events recorded and must lie in (0, 1], such as 0.75; "

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .checks import Degree, Recorded
+from .checks import Degree, InputError, Recorded
+from .data.sources import as_events
 from .filtering.filter import FilterResult, filter_events
 from .fit import fit_network
 from .solver.options import Options
@@ -19,7 +20,7 @@ __all__ = ["NetworkEstimator"]
 
 
 class NetworkEstimator(BaseEstimator):
-    """The parameters are those of `fit_network`, and `X` is a `(T, M)` raster.
+    """The parameters are those of `fit_network`, and `X` is a `(T, M)` raster or `Events`.
 
     Rows are steps in time, so split with `TimeSeriesSplit` and never shuffle.
 
@@ -41,11 +42,16 @@ class NetworkEstimator(BaseEstimator):
         allowed: Any = None,
         forbidden: Any = None,
         self_edges: bool = Options.self_edges,
+        background: str | None = Options.background,
+        missing: str = Options.missing,
     ) -> None:
         self.p, self.q, self.lags = p, q, lags
         self.penalty, self.lam, self.radius, self.strictness = penalty, lam, radius, strictness
         self.lag_basis, self.allowed, self.forbidden = lag_basis, allowed, forbidden
-        self.self_edges = self_edges
+        self.self_edges, self.background, self.missing = self_edges, background, missing
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"background": None, "missing": "cells"} | state)  # as in 0.1
 
     def fit(self, X: Any, y: None = None) -> "NetworkEstimator":
         self.network_ = fit_network(X, **self.get_params())
@@ -57,8 +63,12 @@ class NetworkEstimator(BaseEstimator):
         return self._filter(X).predicted.numpy()
 
     def score(self, X: Any, y: None = None) -> float:
-        """The log-likelihood a step of the recorded events, which compares any two settings."""
-        return self._filter(X).step_log_likelihood.mean().item()
+        """The log-likelihood of the record for each watched step. It compares any two settings."""
+        events = as_events(X)
+        steps = events.watched().sum().item() / len(events.nodes)
+        if not steps:
+            raise InputError("No cell of X was watched, so there is nothing to score.")
+        return self._filter(events).log_likelihood.item() / steps
 
     def _filter(self, X: Any) -> FilterResult:
         check_is_fitted(self)

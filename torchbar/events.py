@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .checks import InputError, Recorded, check_fraction, listing
-from .clock import Clock
+from .checks import InputError, check_choice, check_fraction, listing
+from .clock import DAY, Clock
 from .process import thin
 from .storage import PathLike, load_archive, save_archive
 
@@ -56,7 +56,22 @@ class Events:
     def __len__(self) -> int:
         return self.num_steps
 
-    def __getitem__(self, steps: slice) -> "Events":
+    @property
+    def shape(self) -> tuple[int, int]:
+        """`(T, M)`."""
+        return self.num_steps, len(self.nodes)
+
+    def __getitem__(self, steps: Any) -> "Events":
+        if isinstance(steps, tuple) and steps[1:] == (...,):  # as scikit-learn asks
+            steps = steps[0]
+        if (
+            isinstance(steps, np.ndarray)
+            and steps.dtype.kind in "iu"
+            and steps.ndim == 1
+            and len(steps)
+        ):
+            blocks = np.split(steps, np.flatnonzero(np.diff(steps) != 1) + 1)
+            return join_trials([self[block[0] : block[-1] + 1] for block in blocks])
         if not isinstance(steps, slice) or steps.step not in (None, 1):
             raise TypeError("Events are indexed by a block of time, such as events[:600].")
         start, stop, _ = steps.indices(self.num_steps)
@@ -103,14 +118,33 @@ class Events:
         bins = bins_at(self, np.arange(self.num_steps))
         return bins if self.clock is None else self.clock.starts(bins)
 
-    def thin(self, p: Recorded, generator: torch.Generator | None = None) -> "Events":
-        """Hide events on purpose, as `torchbar.thin` does."""
-        fractions = check_fraction(p, self.nodes)
-        kept = [self.cells[:0]]
-        for cells in _chunks(self):
-            chances = fractions[torch.from_numpy(cells % len(self.nodes))]
-            kept.append(cells[thin(torch.ones(len(cells)).bool(), chances, generator).numpy()])
-        return replace(self, cells=np.concatenate(kept))
+    def thin(
+        self, p: Any, generator: torch.Generator | None = None, *, missing: str = "events"
+    ) -> "Events":
+        """Hide events on purpose.
+
+        Arguments:
+            p: The fraction to keep: a number, one a node, or a `(T, M)` or `(T, 1)` array.
+            generator: The source of noise.
+            missing: `"events"` loses each event alone, `"cells"` a cell's events together.
+        """
+        check_choice(missing, "missing", ("events", "cells"))
+        shape = self.shape
+        by_step = torch.as_tensor(p) if getattr(p, "ndim", 0) == 2 else None
+        if by_step is not None and by_step.shape not in (shape, (shape[0], 1)):
+            raise InputError(f"p must have shape {shape} or ({shape[0]}, 1); got {tuple(p.shape)}.")
+        fractions = (check_fraction(p, self.nodes) if by_step is None else by_step).expand(shape)
+        kept, alone = counts_of(self).copy(), self.counts is not None and missing == "events"
+        for start in range(0, len(kept), CELLS_AT_ONCE):
+            part = slice(start, start + CELLS_AT_ONCE)
+            owner = np.repeat(np.arange(len(kept[part])), kept[part] if alone else 1)
+            chances = fractions[np.divmod(self.cells[part][owner], shape[1])]
+            survives = thin(chances > 0, chances.where(chances != 0, 1), generator).numpy()
+            survivors = np.bincount(owner[survives], minlength=len(kept[part]))
+            kept[part] = survivors if alone else survivors * kept[part]
+        return replace(
+            self, cells=np.asarray(self.cells[kept > 0]), counts=as_counts(kept[kept > 0])
+        )
 
 
 def _chunks(events: Events) -> Iterator[np.ndarray]:
@@ -147,6 +181,25 @@ def labels_at(events: Events, steps: np.ndarray) -> list[str]:
     return [str(b) for b in bins] if events.clock is None else events.clock.labels(bins)
 
 
+def without_transitions(events: Events, blocks: Any) -> Events:
+    """Make each step of some `(start, stop)` blocks a trial of its own, so that none is fitted."""
+    hidden = [np.arange(start, min(stop + 1, len(events))) for start, stop in blocks]
+    starts = np.unique(np.concatenate([events.origins[:, 0], *hidden]))
+    return replace(events, origins=np.c_[starts, bins_at(events, starts)])
+
+
+def check_same_width(fitted: Events, other: Events, name: str) -> None:
+    """Weights and baselines hold for one width of bin. Numbers and dates cannot be compared."""
+    ours, theirs = fitted.clock, other.clock
+    if ours and theirs and ours.dated == theirs.dated:
+        ratio = theirs.width / ours.width * (30.4 * DAY) ** (theirs.monthly - ours.monthly)
+        if abs(ratio - 1) > 1e-6:
+            raise InputError(
+                f"{name} has bins {float(ratio):.3g} times as wide as those that the network was "
+                "fitted on. Use the same bin_width, in the same unit of time."
+            )
+
+
 def save_events(events: Events, path: PathLike) -> None:
     clock = events.clock and events.clock.to_json()
     facts = {"num_steps": events.num_steps, "nodes": events.nodes, "summary": events.summary}
@@ -175,7 +228,7 @@ def runs_of(cells: np.ndarray, num_nodes: int) -> np.ndarray:
 def from_raster(raster: Any, *, counts: bool = False, name: str = "data") -> Events:
     """Events from a dense or sparse `(T, M)` array, in which NaN means "not watched".
 
-    With `counts`, values may exceed 1, and the summary has each node's total.
+    With `counts`, values may exceed 1.
     """
     if isinstance(raster, Tensor):
         raster = raster.detach().cpu().to_dense()
@@ -206,7 +259,7 @@ def from_raster(raster: Any, *, counts: bool = False, name: str = "data") -> Eve
         cells, values = _nonzero_cells(raster)
 
     nodes = [str(node) for node in range(size)]
-    if not counts and (values == 1).all():
+    if values.dtype == bool or (values == 1).all():
         return Events(cells, steps, nodes)
     missing = np.isnan(values)
     valid = missing | (np.isfinite(values) & (values > 0) & (values == values.round()))
@@ -217,10 +270,7 @@ def from_raster(raster: Any, *, counts: bool = False, name: str = "data") -> Eve
         advice = "whole counts" if counts else "only 0 and 1 (for counts, use read_events(counts))"
         raise InputError(f"{name} must hold {advice}, but step {step} of node {node} is {value:g}.")
     gaps, cells = runs_of(cells[missing], size), cells[~missing]
-    summary = {"counts": np.bincount(cells % size, values[~missing], size)} if counts else {}
-    return Events(
-        cells, steps, nodes, gaps=gaps, summary=summary, counts=as_counts(values[~missing])
-    )
+    return Events(cells, steps, nodes, gaps=gaps, counts=as_counts(values[~missing]))
 
 
 def as_counts(values: np.ndarray) -> np.ndarray | None:

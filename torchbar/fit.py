@@ -1,25 +1,31 @@
 """Fit a network in one call."""
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 import torch
 
-from .checks import Degree, Recorded, warn
+from .checks import Degree, warn
 from .data.sources import as_events
+from .data.windows import Observations
+from .intervals import Uncertainty
 from .network import Network
+from .progress import phase
 from .solver.options import Options
+from .timeline import Timeline
 
 if TYPE_CHECKING:
-    from .solver.solver import Solver
+    from .evidence.assessment import Assessment
+    from .solver.rounds import Fit
 
 __all__ = ["fit_network"]
 
 
 def fit_network(
     data: Any,
-    p: Recorded,
+    p: Any,
     q: Degree = Options.q,
     lags: int = Options.lags,
     penalty: str = Options.penalty,
@@ -36,14 +42,21 @@ def fit_network(
     nu: float | None = None,
     tolerance: float = Options.tolerance,
     max_passes: int = Options.max_passes,
+    background: Literal["auto"] | None = Options.background,
+    missing: str = Options.missing,
+    progress: bool = False,
 ) -> Network:
     """Learn who influences whom from events of which a fraction `p` was recorded.
 
-    It minimises `UnbiasedMissingLoss` plus a penalty, with each row of `A` in an l1 ball.
+    It minimises `UnbiasedMissingLoss` plus a penalty, with each row of `A` in an l1 ball. Rows for
+    which that loss is too noisy take the likelihood of the recorded events instead.
 
     Arguments:
-        data: `Events`, a `(T, M)` raster in which NaN means "not watched", or a list of trials.
-        p: The fraction recorded: a number, one a node, or a mapping from node name.
+        data: `Events`, a `(T, M)` raster of counts in which NaN means "not watched", or a
+            list of trials.
+        p: The fraction recorded: a number, one a node, or a mapping from node name. To change over
+            time, a `(T, M)` or `(T, 1)` array in which 0 means "not watched", a file of one, or a
+            list of rules with the keys `p`, `start`, `end`, `weekdays` and `nodes`.
         q: `"exact"`, or the degree of the paper's truncation.
         lags: How many steps back influence reaches.
         penalty: `"auto"` is concave and barely shrinks strong edges. `"l1"` is the paper's.
@@ -59,6 +72,10 @@ def fit_network(
         nu: A known baseline logit, which is then not fitted.
         tolerance: The optimality residual at which a row is done.
         max_passes: The most passes over the data. Reaching it gives a warning.
+        background: `"auto"` learns how the baselines move, and `None` holds them constant. So do
+            a known `nu` and the paper's estimator: `penalty="l1"`, or a number for `q`.
+        missing: `"events"` if each event is lost alone, `"cells"` if a cell's events go together.
+        progress: Show that a fit is alive, once it has taken two seconds.
 
     Example:
         >>> from torchbar import BARProcess, thin
@@ -68,8 +85,16 @@ def fit_network(
         >>> network.edges(fdr=0.01).select("source", "target").rows()
         [('0', '1')]
     """
-    options = Options(**{name: value for name, value in locals().items() if name != "data"})
-    network = solve(data, options)
+    options = Options(
+        **{name: value for name, value in locals().items() if name not in ("data", "progress")}
+    )
+    events = as_events(data)
+    with phase("Fitting", progress):
+        network = solve(events, options)
+    if events is not data:  # read_events has raised its own
+        network.warnings[:0] = (
+            [] if hasattr(data, "columns") else events.summary.get("warnings", [])
+        )
     for message in network.warnings:
         warn(message)
     return network
@@ -77,29 +102,35 @@ def fit_network(
 
 def solve(data: Any, options: Options, streaming: bool = False) -> Network:
     """Fit, and leave the warnings on the network for the caller to raise."""
-    from .solver.problem import Problem  # these load SciPy, which the loss alone does not need
-    from .solver.solver import Solver
-
-    solver = Solver(Problem(as_events(data), options, streaming))
-    solver.run(solver.problem.stream)
-    return to_network(solver)
+    return to_network(assess(options.observe(as_events(data)), options, streaming))
 
 
-def to_network(solver: "Solver") -> Network:
-    from .evidence.diagnosis import doubts_about_data, doubts_about_fit
-    from .evidence.uncertainty import measure_uncertainty
+def assess(seen: Observations, options: Options, streaming: bool = False) -> "Assessment":
+    from .evidence.assessment import Assessment  # these load SciPy and Numba
+    from .solver.problem import Problem
+    from .solver.rounds import Fit
 
-    problem, design = solver.problem, solver.design
-    A, nu, covariate_weights = (torch.tensor(values) for values in solver.parameters())
+    return Assessment(Fit(Problem(seen, options, streaming)).run())
+
+
+def to_network(found: "Assessment") -> Network:
+    network = sketch(found.fit, found.A, found.nu, found.effects)
+    return replace(network, warnings=list(found.warnings), evidence=found.uncertainty)
+
+
+def sketch(fit: "Fit", A: np.ndarray, nu: np.ndarray, effects: np.ndarray) -> Network:
+    """A network with no checks and no tests: every pair counts as untested."""
+    problem, seen, blank = fit.problem, fit.problem.stream.observations, np.zeros(A.shape)
     return Network(
-        A=A,
-        nu=nu,
+        A=torch.tensor(A),
+        nu=torch.tensor(nu),
         nodes=list(problem.nodes),
-        p=torch.tensor(design.p),
-        covariates=problem.stream.covariates.names,
-        covariate_weights=covariate_weights,
-        calendar=problem.stream.covariates.terms,
-        converged=solver.finished and not solver.diverged().any(),
-        warnings=[*doubts_about_data(problem), *doubts_about_fit(solver)],
-        evidence=partial(measure_uncertainty, solver),
+        p=torch.tensor(problem.rates.given_p),
+        covariates=seen.covariates.names,
+        covariate_weights=torch.tensor(effects),
+        calendar=seen.covariates.terms,
+        converged=fit.finished and not fit.solver.diverged().any(),
+        warnings=[],
+        evidence=Uncertainty(A, blank + 5, blank + 1, blank > 0, blank),
+        timeline=Timeline.of(seen, problem.design.multiplicity, fit.solver.frame.background),
     )

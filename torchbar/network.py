@@ -2,40 +2,32 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .checks import InputError, check_share
+from .checks import InputError, check_share, listing, warn
+from .events import check_same_width
+from .intervals import Uncertainty
 from .process import BARProcess
 from .storage import PathLike, load_archive, save_archive
+from .timeline import Timeline
 
 if TYPE_CHECKING:
     import networkx
     import polars as pl
 
-__all__ = ["Network", "load_network"]
+__all__ = ["Network", "compare_networks", "load_network"]
 
 FILE_NAME = "network.npz"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TENSORS = ("A", "nu", "p", "covariate_weights")
 FORMER_NAMES = {"_pending": "evidence"}
 FACTS = ("nodes", "covariates", "calendar", "converged", "warnings")
-
-
-@dataclass(frozen=True)
-class Uncertainty:
-    """Arrays shaped like `A`. Pairs that could not be tested have a p-value of 1."""
-
-    estimates: np.ndarray
-    standard_errors: np.ndarray
-    p_values: np.ndarray
-    tested: np.ndarray
 
 
 class LagKey(int):
@@ -61,9 +53,9 @@ class Network:
 
     Attributes:
         A: The weights, `A[target, source]`, with shape `(M, L*M)` and lag 1 first.
-        nu: The baseline logits, with every covariate at zero.
+        nu: The baseline logits, with the background at its average and every covariate at zero.
         nodes: The node names.
-        p: The fraction recorded that the fit assumed for each node.
+        p: The fraction recorded that the fit assumed for each node, on average over time.
         covariates: The names of the covariates, with the columns of calendar terms last.
         covariate_weights: Their weights, with shape `(M, len(covariates))`.
         calendar: The calendar terms in use.
@@ -81,6 +73,7 @@ class Network:
     converged: bool
     warnings: list[str]
     evidence: Uncertainty | Callable[[], Uncertainty] = field(kw_only=True)
+    timeline: Timeline | None = field(default=None, kw_only=True)  # version 1 has none
 
     def __repr__(self) -> str:
         edges = int(self.A.count_nonzero())
@@ -98,8 +91,23 @@ class Network:
 
     @property
     def process(self) -> BARProcess:
-        """The process with these parameters, and every covariate at zero."""
-        return BARProcess.from_parameters(self.A, self.nu)
+        """The process with `A` and `nu`. Unless given an offset, `sample` follows `baseline()`."""
+        process = BARProcess.from_parameters(self.A, self.nu)
+        if self.covariates or (self.timeline and self.timeline.background):
+            process.default_offset = partial(
+                _replay, self.timeline, self.covariate_weights.numpy(), self.covariates
+            )
+        return process
+
+    def baseline(self) -> Tensor:
+        """The fitted steps' logits without edges, `(T, M)`: `nu`, covariates and background."""
+        if self.timeline is None:
+            raise InputError(
+                "This network was saved without its fitted steps, by torchbar 0.1. Its baseline is "
+                "nu plus the covariates' effect. Fit it again to use baseline()."
+            )
+        offsets = self.timeline.offsets(self.covariate_weights.numpy(), len(self.timeline.span))
+        return self.nu + torch.from_numpy(offsets)
 
     @property
     def _uncertainty(self) -> Uncertainty:
@@ -119,11 +127,13 @@ class Network:
         return torch.from_numpy(self._uncertainty.p_values)
 
     def intervals(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The lower and upper confidence limits of every pair, centred on unpenalised estimates."""
-        check_share(level, "level", 0.95)
-        margin = NormalDist().inv_cdf((1 + level) / 2) * self.standard_errors
-        centre = torch.from_numpy(self._uncertainty.estimates)
-        return centre - margin, centre + margin
+        """The lower and upper confidence limits of every pair, about unpenalised estimates.
+
+        They hold 0 exactly when the p-value is at least `1 - level`. Where the data bounds a weight
+        on one side only, the other limit is infinite.
+        """
+        low, high = self._uncertainty.limits(check_share(level, "level", 0.95))
+        return torch.from_numpy(low), torch.from_numpy(high)
 
     @cached_property
     def _q_values(self) -> np.ndarray:
@@ -174,9 +184,67 @@ class Network:
 
     def save(self, path: PathLike) -> None:
         """Write a versioned NumPy archive to `path`, or as `network.npz` if that is a folder."""
-        arrays = {name: getattr(self, name).numpy() for name in TENSORS} | vars(self._uncertainty)
+        arrays = {name: getattr(self, name).numpy() for name in TENSORS}
+        arrays |= {name: part for name, part in vars(self._uncertainty).items() if part is not None}
         facts = {name: getattr(self, name) for name in FACTS}
+        if self.timeline is not None:
+            facts["timeline"], parts = self.timeline.to_archive()
+            arrays |= parts
         save_archive(_file_at(path), "network", FORMAT_VERSION, facts, arrays)
+
+
+def _replay(
+    timeline: Timeline | None, effects: np.ndarray, names: list[str], steps: int
+) -> Tensor | None:
+    if timeline is None:
+        warn(f"The sample has {listing(names)} at zero. Pass the covariates' effect as offset.")
+        return None
+    fitted = len(timeline.span)
+    if steps > fitted:
+        warn(
+            f"The background and the covariates are known for {fitted:,} steps, so the sample "
+            "repeats them. Pass offset for others."
+        )
+    return torch.from_numpy(
+        timeline.offsets(effects, min(steps, fitted))[np.arange(steps) % fitted]
+    )
+
+
+def compare_networks(before: Network, after: Network, fdr: float | None = None) -> "pl.DataFrame":
+    """Which weights differ between two fits to independent data, surest first.
+
+    The columns are source, target, lag, difference (after less before), p_value and q_value. There
+    is a row for each pair that both fits tested.
+
+    Arguments:
+        before: One fit.
+        after: The other, with the same nodes in any order, and the same lags and bin width.
+        fdr: Keep only the differences that pass at this false discovery rate.
+    """
+    import polars as pl
+    from scipy import special, stats
+
+    if sorted(before.nodes) != sorted(after.nodes) or before.lags != after.lags:
+        raise InputError(
+            f"The networks need the same nodes and lags, but one has {listing(before.nodes)} with "
+            f"lags={before.lags}, and the other {listing(after.nodes)} with lags={after.lags}."
+        )
+    if before.timeline and after.timeline:
+        check_same_width(before.timeline.span, after.timeline.span, "The second network")
+    order = np.array([after.nodes.index(node) for node in before.nodes])
+    places = np.ix_(order, (order + len(order) * np.arange(before.lags)[:, None]).ravel())
+    first, second = before._uncertainty, after._uncertainty
+    tested = first.tested & second.tested[places]
+    difference = (second.estimates[places] - first.estimates)[tested]
+    errors = np.hypot(first.standard_errors, second.standard_errors[places])[tested]
+    p_values = 2 * special.ndtr(-abs(difference) / errors)
+    q_values = stats.false_discovery_control(p_values)
+    table = pair_table(before.nodes, tested).with_columns(
+        difference=difference, p_value=p_values, q_value=q_values
+    )
+    if fdr is not None:
+        table = table.filter(pl.col("q_value") <= check_share(fdr, "fdr", 0.1))
+    return table.sort("p_value", maintain_order=True)
 
 
 def reported(network: Network, fdr: float | None) -> np.ndarray:
@@ -202,6 +270,8 @@ def load_network(path: PathLike) -> Network:
     facts, arrays = load_archive(_file_at(path), "network", FORMAT_VERSION)
     try:
         facts.update((name, torch.from_numpy(arrays.pop(name))) for name in TENSORS)
+        if "timeline" in facts:
+            facts["timeline"] = Timeline.from_archive(facts["timeline"], arrays, facts)
         return Network(**facts, evidence=Uncertainty(**arrays))
     except (KeyError, TypeError):
         raise InputError(f"{path} is damaged: parts of the network are missing.") from None

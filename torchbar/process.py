@@ -1,7 +1,7 @@
 """The Bernoulli autoregressive process, and the thinning that hides some of its events."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from .checks import (
     InputError,
-    Recorded,
     check_binary,
     check_count,
     check_fraction,
@@ -43,6 +42,8 @@ class BARProcess(nn.Module):
         >>> process(x).shape
         torch.Size([8, 3])
     """
+
+    default_offset: Callable[[int], Tensor | None] | None = None  # a network's baseline, by steps
 
     def __init__(self, num_nodes: int, lags: int = 1) -> None:
         super().__init__()
@@ -96,10 +97,13 @@ class BARProcess(nn.Module):
         """Draw rasters of shape `(*batch_shape, T, M)` that follow a quiet spell.
 
         Arguments:
-            offset: Added to the logits, with shape `(T, M)`: the effect of covariates.
+            offset: Added to the logits, with shape `(T, M)`. For a network's process the
+                default is the effect of its covariates and background.
             dtype: That of the parameters by default. `torch.bool` is the smallest.
         """
         num_steps = check_count(num_steps, "num_steps", least=0)
+        if offset is None and self.default_offset is not None:
+            offset = self.default_offset(num_steps)
         if offset is not None and offset.shape != (num_steps, self.num_nodes):
             raise InputError(
                 f"offset must have shape {(num_steps, self.num_nodes)}; got {tuple(offset.shape)}."
@@ -151,8 +155,10 @@ def _uniform(shape: Sequence[int], generator: torch.Generator | None, like: Tens
     return torch.rand(tuple(shape), generator=generator, dtype=dtype, device=like.device)
 
 
-def thin(x: Tensor, p: Recorded, generator: torch.Generator | None = None) -> Tensor:
-    """Keep each event of `x`, shaped `(*, T, M)`, with probability `p`: a number or one a node.
+def thin(x: Tensor, p: Any, generator: torch.Generator | None = None) -> Tensor:
+    """Keep each event of `x`, shaped `(*, T, M)`, with probability `p`.
+
+    `p` is a number, one a node, or an array over steps and nodes that broadcasts to `x`.
 
     Example:
         >>> thin(torch.ones(1, 2), p=1.0)
@@ -162,7 +168,11 @@ def thin(x: Tensor, p: Recorded, generator: torch.Generator | None = None) -> Te
     if x.ndim == 0:
         raise InputError("x must have shape (*, T, M); got a single number.")
     check_binary(x, "x")
-    fractions = check_fraction(p, x.shape[-1]).to(x.device, torch.float32)
+    by_step = getattr(p, "ndim", 0) > 1
+    fractions = torch.as_tensor(p) if by_step else check_fraction(p, x.shape[-1])
+    if by_step and not ((fractions >= 0) & (fractions <= 1)).all():
+        raise InputError("p is the fraction of events kept, and must lie between 0 and 1.")
+    fractions = fractions.to(x.device, torch.float32)
     # With the seed that drew x, the generator's own numbers would keep just the likeliest events.
     device = x.device if generator is None else generator.device
     seed = torch.randint(2**62, (), generator=generator, device=device).item()

@@ -115,6 +115,8 @@ class NetworkCLI(LightningCLI):
             if paths := self.config.get(key):
                 many = isinstance(paths, list)
                 self.config[key] = [*map(_absolute, paths)] if many else _absolute(paths)
+        if isinstance(p := self.config.get("model.p"), str) and p != "estimate":
+            self.config["model.p"] = _absolute(p) if os.path.exists(_absolute(p)) else p
 
     def check_precision(self, precision: Any) -> None:
         if precision not in (None, 32, "32", "32-true"):

@@ -2,7 +2,7 @@
 
 import tempfile
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,10 @@ from torch.utils.data import DataLoader, Dataset
 
 from torchbar import BARProcess, Events, InputError, read_events
 from torchbar.checks import check_count
-from torchbar.data.covariates import Covariates
-from torchbar.data.windows import Window, cut_window, join_windows, window_length
+from torchbar.data.windows import Observations, Window, cut_window, history_for, window_length
 from torchbar.events import from_raster
 from torchbar.simulate import random_process
+from torchbar.solver.design import as_lag_basis, block_starts
 from torchbar.storage import naming
 
 
@@ -44,18 +44,15 @@ class Simulation:
 class Windows(Dataset[Window]):
     """Consecutive windows of a span of steps. An index past the last gives an empty one."""
 
-    def __init__(
-        self, events: Events, covariates: Covariates, lags: int, span: range, length: int
-    ) -> None:
-        self.events, self.covariates, self.lags = events, covariates, lags
-        self.span, self.length = span, length
+    def __init__(self, seen: Observations, history: int, span: range, length: int) -> None:
+        self.seen, self.history, self.span, self.length = seen, history, span, length
 
     def __len__(self) -> int:
         return -(-len(self.span) // self.length)
 
     def __getitem__(self, index: int) -> Window:
         steps = self.span[index * self.length : (index + 1) * self.length]
-        return cut_window(self.events, self.covariates, self.lags, steps.start, steps.stop)
+        return cut_window(self.seen, self.history, steps.start, steps.stop)
 
 
 def shard(num_windows: int, batch_size: int, rank: int, world_size: int) -> list[list[int]]:
@@ -86,7 +83,7 @@ class EventData(pl.LightningDataModule):
             thin: Keep only this fraction of the events, to test against a known truth.
             seed: Seeds the simulation and the thinning.
             validation: How much to hold out at the end: a number of steps, or a fraction.
-            window: Steps in a window. It changes memory and speed, never the result.
+            window: Steps in a window. For the Newton solver it changes only memory and speed.
             batch_size: Windows in a batch.
             num_workers: Processes that cut windows.
         """
@@ -106,7 +103,14 @@ class EventData(pl.LightningDataModule):
         self.batch_size = check_count(batch_size, "data.batch_size")
         self.num_workers = check_count(num_workers, "data.num_workers", least=0)
         self.truth: BARProcess | None = None
-        self.reading = reading
+        self.missing = "events"
+        self.reading = reading  # alone on its line, or jsonargparse would not find the keys
+
+    def lose(self, missing: str) -> None:
+        """Make `thin` lose what the model takes to be lost: single events, or whole cells."""
+        if missing != self.missing and self.thin is not None:
+            vars(self).pop("events", None)
+        self.missing = missing
 
     def read(self) -> Events:
         return read_events(self.path, **self.reading)
@@ -124,7 +128,7 @@ class EventData(pl.LightningDataModule):
             events = from_raster(self.truth.sample(plan.steps, generator, dtype=torch.bool))
             events = replace(events, summary={"source": f"a simulation with seed {self.seed}"})
         if self.thin is not None:
-            events = events.thin(self.thin, generator)
+            events = events.thin(self.thin, generator, missing=self.missing)
             events = replace(events, summary=events.summary | {"thinned_on_purpose_to": self.thin})
         return _on_disk(events)
 
@@ -146,26 +150,29 @@ class EventData(pl.LightningDataModule):
         span = range(self.split, self.events.num_steps)
         return self._loader(span) if span else []
 
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
+        if isinstance(batch, list) and isinstance(batch[0], Window):  # they hold no tensor
+            return batch
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
+
     def _loader(self, span: range) -> DataLoader[Window]:
         trainer: Any = self.trainer
-        covariates, lags = (
-            trainer.lightning_module.covariates,
-            trainer.lightning_module.options.lags,
-        )
-        length = window_length(self.events, lags, len(covariates.names), streaming=True)
+        seen, options = trainer.lightning_module.seen, trainer.lightning_module.options
+        blocks = len(block_starts(as_lag_basis(options.lag_basis, options.lags), options.lags)) - 1
+        length = window_length(seen, blocks, streaming=True)
         # Equal windows, in a number that the ranks can share evenly.
         count = (
             -(-len(span) // (length * trainer.world_size)) * trainer.world_size * self.batch_size
         )
         windows = Windows(
-            self.events, covariates, lags, span, self.window or -(-len(span) // count)
+            seen, history_for(options.lags), span, self.window or -(-len(span) // count)
         )
         return DataLoader(
             windows,
             batch_sampler=shard(
                 len(windows), self.batch_size, trainer.global_rank, trainer.world_size
             ),
-            collate_fn=partial(join_windows, num_nodes=len(self.events.nodes)),
+            collate_fn=list,
             num_workers=self.num_workers,
             persistent_workers=self.num_workers > 0,
         )

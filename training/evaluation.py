@@ -7,30 +7,28 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from torchbar import Events, InputError, Network, filter_events
-from torchbar.data.covariates import Covariates
-from torchbar.fit import solve
+from torchbar import InputError, Network, filter_events
+from torchbar.data.recording import Recording, as_recording
+from torchbar.data.windows import Observations
+from torchbar.evidence.assessment import Assessment
+from torchbar.filtering.record import prepare
+from torchbar.fit import assess, sketch, to_network
 from torchbar.selection.sweep import compare_guesses
 from torchbar.solver.options import Options
+from torchbar.solver.problem import Problem
+from torchbar.solver.rounds import Fit
 
 FDR = 0.1
 HELD_OUT_SHARE = 0.2
-MOST_SCORED_CELLS = 400_000
+MOST_SCORED_CELLS = 2_000_000
 
 
-@dataclass(frozen=True)
-class Study:
-    """The run's data and options. Steps from `split` on were not fitted."""
-
-    events: Events
-    covariates: Covariates
-    options: Options
-    split: int
-
-    def refit(self, **changes: object) -> Network:
-        changes["covariates"] = self.covariates.table(slice(self.split))
-        options = replace(self.options, **changes)  # type: ignore[arg-type]
-        return solve(self.events[: self.split], options, streaming=True)
+def refit(found: Assessment, recording: Recording) -> Network:
+    """With another p. It starts from the fit at hand, and keeps its edges and its background."""
+    before = found.fit.problem
+    seen = replace(before.stream.observations, recording=recording)
+    problem = Problem(seen, replace(before.options, tolerance=1e-4), streaming=True)
+    return to_network(Assessment(found.fit.continued(problem, found.weights != 0), like=found))
 
 
 @dataclass(frozen=True)
@@ -40,16 +38,15 @@ class Sensitivity:
     impossible: list[float]
 
 
-def sensitivity(study: Study, network: Network) -> Sensitivity:
+def sensitivity(found: Assessment, network: Network) -> Sensitivity:
     """Refit with p a fifth lower and a fifth higher."""
-    guesses = [(factor * network.p).clamp(max=1) for factor in (0.8, 1, 1.2)]
-    networks, impossible = [network], []
-    for p in guesses:
-        if not torch.equal(p, network.p):
+    seen, networks, impossible = found.fit.problem.stream.observations, [network], []
+    for recording in map(seen.recording.scaled, (0.8, 1.2)):
+        if (recording.p != seen.recording.p).any():
             try:
-                networks.append(study.refit(p=p))
+                networks.append(refit(found, recording))
             except InputError:  # some node is recorded more often than this p allows
-                impossible.append(p.mean().item())
+                impossible.append(recording.mean(len(seen)).mean().item())
     tried = sorted(each.p.mean().item() for each in networks)
     return Sensitivity(compare_guesses(networks, FDR), tried, impossible)
 
@@ -76,31 +73,39 @@ class HeldOut:
     outcomes: Tensor
 
 
-def held_out(study: Study, network: Network) -> HeldOut:
-    total, refitted = len(study.events), study.split == len(study.events)
-    if refitted:
-        study = replace(study, split=total - max(round(HELD_OUT_SHARE * total), 1))
-        network = study.refit()
+def held_out(seen: Observations, found: Assessment) -> HeldOut:
+    """`seen` is all the data, of which the fit had the first steps."""
+    total, options = len(seen), found.fit.problem.options
+    split = len(found.fit.problem.stream.observations)
+    if refitted := split == total:  # afresh, since the fit at hand has seen the steps to be scored
+        split = total - max(round(HELD_OUT_SHARE * total), 1)
+        found = assess(seen[:split], replace(options, tolerance=1e-4), streaming=True)
+    network = to_network(found)
+    background = options.background if options.learns_background else None
+    empty = replace(options, allowed=[], nu=None, q="exact", background=background)
+    complete = as_recording(1.0, seen.events)
     models = {
-        "No network": study.refit(allowed=[], nu=None, q="exact"),
-        "This network": network,
-        "Ignoring the missing events": study.refit(p=1.0),
+        "No network": (_without_edges(seen[:split], empty), seen.recording),
+        "This network": (network, seen.recording),
+        "Ignoring the missing events": (refit(found, complete), complete),
     }
 
-    steps = min(total - study.split, max(MOST_SCORED_CELLS // len(network.nodes), 1000))
-    warm_up = min(20 * network.lags, study.split)
-    span = slice(study.split - warm_up, study.split + steps)
-    block, given = study.events[span], study.covariates.table(span)
-    z, watched = block.to_dense()[warm_up:], block.watched()[warm_up:]
+    steps = min(total - split, max(MOST_SCORED_CELLS // len(network.nodes), 1000))
+    warm_up = min(max(20 * network.lags, steps if found.solver.frame.background else 0), split)
+    span = slice(split - warm_up, split + steps)
+    block = seen[span]
+    z, watched = block.events.to_dense()[warm_up:], block.events.watched()[warm_up:]
     if not watched.any():
         raise InputError("No node was watched in the held-out steps.")
-    estimate = z / network.p * watched
+    estimate, (*cells, values) = torch.zeros(block.events.shape).double(), block.cells()
+    estimate[tuple(cells)] = torch.from_numpy(values)
+    estimate, given = estimate[warm_up:], block.covariates.table(slice(None))
 
     logs, chances = {}, {}
-    for name, model in models.items():
-        result = filter_events(model, block, model.p, covariates=given)
+    for name, (model, recording) in models.items():
+        result = filter_events(model, block.events, recording[span], covariates=given)
         chance = chances[name] = result.predicted[warm_up:].clamp(1e-12, 1 - 1e-12)
-        # Forecasts use only the past, so their score on z / p is unbiased for the true events.
+        # Forecasts use only the past, so this score is unbiased for that on the true events.
         true = (estimate * chance.log() + (watched * 1 - estimate) * (-chance).log1p()).sum(1)
         logs[name] = torch.stack([result.step_log_likelihood[warm_up:], true])
 
@@ -109,8 +114,15 @@ def held_out(study: Study, network: Network) -> HeldOut:
         recorded, true = logs[name] - logs["No network"]
         expected = (chances[name] * watched).sum().item()
         scores.append(Score(name, *_mean_and_error(recorded), *_mean_and_error(true), expected))
-    of_record = chances["This network"] * network.p
+    of_record = (
+        chances["This network"] * prepare(network, block.events, block.recording, given).p[warm_up:]
+    )
     return HeldOut(scores, steps, refitted, estimate.sum().item(), of_record[watched], z[watched])
+
+
+def _without_edges(seen: Observations, options: Options) -> Network:
+    fit = Fit(Problem(seen, options, streaming=True)).run()
+    return sketch(fit, *fit.solver.parameters())
 
 
 def _mean_and_error(values: Tensor) -> tuple[float, float]:

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from torchbar.progress import phase
+
 from .checkpoints import LAST, check_resumable, read_checkpoint
 from .cli import NetworkCLI
 from .command import (
@@ -17,6 +19,7 @@ from .command import (
 )
 from .gradient import results as gradient_results
 from .gradient.cli import GradientCLI
+from .module import NetworkModule
 from .results import publish
 from .summary import as_lines, facts
 
@@ -27,7 +30,7 @@ Fit a network to an event file. A first fit needs these:
   --data.time COLUMN      when each event happened
   --data.node COLUMN      where it happened, or to whom
   --data.bin_width WIDTH  the length of a step, such as 1d or 5ms
-  --model.p FRACTION      the share of events that was recorded, such as 0.8
+  --model.p FRACTION      the share of events that was recorded, such as 0.8, or estimate
   --model.lags STEPS      how far back influence reaches; 1 if not given
 
 Or put them in a file: --config demo fits a simulation, and leaves a config.yaml to copy.
@@ -55,9 +58,13 @@ def _train(cli: NetworkCLI, prog: str) -> Path | None:
     trainer, model, data, resume = cli.trainer, cli.model, cli.datamodule, cli.config.ckpt_path
 
     # Mistakes surface here, before there is a folder or a second process.
-    model.attach(data)
-    if resume is not None:
-        check_resumable(read_checkpoint(resume), model.identity)
+    checkpoint = None if resume is None else read_checkpoint(resume)
+    if checkpoint is not None and isinstance(model, NetworkModule):
+        model.inherit(checkpoint)
+    with phase("Preparing", trainer.progress_bar_callback is not None):
+        model.attach(data)
+    if checkpoint is not None:
+        check_resumable(checkpoint, model.identity)
     if folder := cli.open_run() if trainer.is_global_zero else None:
         print_lines([*as_lines(facts(data.events)), ""])
 

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchbar import BARProcess
-from torchbar.solver.solver import Solver
-from torchbar.solver.sums import Sums
+from torchbar.solver.rounds import Fit
+from torchbar.solver.sums import Pass
+from torchbar.solver.survey import Survey
 
 
 class ProximalNewton(torch.optim.Optimizer):
@@ -18,36 +20,42 @@ class ProximalNewton(torch.optim.Optimizer):
     """
 
     def __init__(
-        self, process: BARProcess, solver: Solver, from_first_rank: Callable[[Any], Any]
+        self, process: BARProcess, fit: Fit, from_first_rank: Callable[[Any], Any] | None
     ) -> None:
         super().__init__([process.A, process.nu], defaults={"lr": 1.0})  # for monitors to show
-        self.process, self.solver, self.from_first_rank = process, solver, from_first_rank
+        self.process, self.fit, self.from_first_rank = process, fit, from_first_rank
         self._publish()
 
-    def step(self, closure: Callable[[], Any] | None = None, *, sums: Sums) -> None:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None, *, plan: Pass | Survey) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
-        if self.solver.finished:  # trainer.min_steps may ask for more
+        if self.fit.finished:  # trainer.min_steps may ask for more
             return
-        self.solver.update(sums)
+        self.fit.update(plan)
         # Unlike machines round differently, and the ranks must plan the same next pass.
-        self.solver.load_state_dict(self.from_first_rank(self.solver.state_dict()))
+        if self.from_first_rank is not None:
+            self.fit.load_state_dict(self.from_first_rank(self.fit.state_dict()))
         self._publish()
 
     @torch.no_grad()
     def _publish(self) -> None:
-        A, nu, _ = self.solver.parameters()
+        A, nu, _ = self.fit.solver.parameters()
         self.process.A.copy_(torch.from_numpy(A))
         self.process.nu.copy_(torch.from_numpy(nu))
 
     def state_dict(self) -> dict[str, Any]:
-        state = self.solver.state_dict()
-        rows = {name: torch.tensor(values) for name, values in state["rows"].items()}
-        return super().state_dict() | {"solver": state | {"rows": rows}}
+        return super().state_dict() | {"solver": _swap_arrays(self.fit.state_dict())}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        state = state_dict["solver"]
-        rows = {name: values.cpu().numpy().copy() for name, values in state["rows"].items()}
-        self.solver.load_state_dict(state | {"rows": rows})
-        self.solver.reopen()
+        self.fit.load_state_dict(_swap_arrays(state_dict["solver"]))
+        self.fit.solver.reopen()
         self._publish()
+
+
+def _swap_arrays(state: Any) -> Any:
+    """Arrays become tensors, which open without unpickling, and tensors become arrays."""
+    if isinstance(state, dict):
+        return {name: _swap_arrays(part) for name, part in state.items()}
+    if isinstance(state, torch.Tensor):
+        return state.cpu().numpy().copy()
+    return torch.tensor(state) if isinstance(state, np.ndarray) else state

@@ -20,8 +20,9 @@ from torchbar import (
     read_events,
     smooth_events,
 )
-from torchbar.checks import check_count, check_fraction, listing
+from torchbar.checks import check_count, listing
 from torchbar.data.covariates import Covariates, as_covariates
+from torchbar.data.recording import Recording, as_recording
 from torchbar.events import labels_at, load_events, select_nodes
 from torchbar.reading.sources import read_numbers
 
@@ -76,6 +77,18 @@ def read_newer(path: str, end: str | None, run: Path, fitted: Events) -> Events:
     return replace(select_nodes(events, fitted.nodes), summary={"warnings": notes})
 
 
+def recording_for(events: Events, options: Any, run: Path, network: Network) -> Recording:
+    """Rules for p hold at any date. A file's last row holds for the steps after it."""
+    if options.p is not None or network.timeline is None or len(network.timeline.recording.p) == 1:
+        return as_recording(network.p if options.p is None else options.p, events)
+    given = read_config(run / "config.yaml")["model"]["p"]
+    if not isinstance(given, str):
+        return as_recording(given, events)
+    if options.data.path is not None:
+        raise InputError("The run's file of p is for its own steps. Give --p for the newer data.")
+    return as_recording(given, load_events(run / "events.npz"))
+
+
 def _rows(events: Events, steps: np.ndarray, nodes: np.ndarray, kind: str) -> pl.DataFrame:
     columns: dict[str, Any] = {"kind": [kind] * len(steps)}
     if len(events.origins) > 1:
@@ -87,7 +100,7 @@ def _rows(events: Events, steps: np.ndarray, nodes: np.ndarray, kind: str) -> pl
 
 
 def likeliest_missed(
-    network: Network, events: Events, p: Any, given: Covariates, count: int
+    network: Network, events: Events, p: Recording, given: Covariates, count: int
 ) -> tuple[pl.DataFrame, float]:
     """The unrecorded cells most likely to hold an event, and how many such events to expect."""
     size, margin = len(events.nodes), 50 * network.lags
@@ -95,7 +108,7 @@ def likeliest_missed(
     cells, chances, expected = np.zeros(0, int), np.zeros(0), 0.0
     for start in range(0, len(events), length):
         span = slice(max(start - margin, 0), min(start + length + margin, len(events)))
-        smoothed = smooth_events(network, events[span], p, covariates=given.table(span))
+        smoothed = smooth_events(network, events[span], p[span], covariates=given.table(span))
         missed = (smoothed * (1 - events[span].to_dense()))[start - span.start :][:length].flatten()
         expected += missed.sum().item()
         best = missed.topk(min(count, int(missed.count_nonzero())))
@@ -115,21 +128,24 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
             print_warnings(events.summary["warnings"])
         elif options.data.end is not None:
             raise InputError("--data.end is for newer data, so give --data.path too.")
-        p = network.p if options.p is None else check_fraction(options.p, network.nodes)
 
         past, size = len(events), len(events.nodes)
+        p = recording_for(replace(events, num_steps=past + horizon), options, run, network)
         table = options.covariates and read_numbers(options.covariates)
         given = as_covariates(table, network.calendar, replace(events, num_steps=past + horizon))
-        first = max(past - max(CELLS_AT_ONCE // size // 10, 200 * network.lags), 0)
-        question = network, events[first:], p, horizon
+        first = max(past - max(CELLS_AT_ONCE // size, 200 * network.lags), 0)
+        question = network, events[first:], p[first:], horizon
         covariates = given.table(slice(first, None))
         chances = forecast_events(*question, covariates=covariates)
         totals = forecast_totals(*question, covariates=covariates)
 
+        ahead = p.p[p.period_of(past + np.arange(horizon))]
+        merged = network.timeline.multiplicity if network.timeline else 1
+        recorded = chances.numpy() * (1 - (1 - ahead) ** merged)
         steps, nodes = np.divmod(np.arange(horizon * size), size)
         forecast = _rows(events, past + steps, nodes, "forecast").with_columns(
             probability_true_event=chances.flatten().numpy(),
-            probability_recorded_event=(chances * p).flatten().numpy(),
+            probability_recorded_event=recorded.flatten(),
         )
         count = check_count(options.missed, "--missed", least=0)
         missed, expected = likeliest_missed(network, events, p, given, count)
@@ -151,7 +167,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
     ]
     lines += [
         "",
-        f"About {(chances * p).sum():.1f} of them will be recorded. A node counts once a step.",
+        f"About {recorded.sum():.1f} of them will be recorded. A node counts once a step.",
     ]
     lines.append(
         f"In the past {past:,} steps, {len(events.cells):,} were recorded and about "

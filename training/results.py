@@ -1,5 +1,6 @@
 """What a finished run leaves in its folder and on the screen."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,10 @@ from pytorch_lightning.loggers import TensorBoardLogger
 
 from torchbar import Network
 from torchbar.events import save_events
+from torchbar.evidence.assessment import Assessment
+from torchbar.fit import sketch, to_network
 from torchbar.plots import plot_heat_map
+from torchbar.progress import phase
 from torchbar.storage import naming
 
 from .command import print_lines, print_warnings, printing_warnings
@@ -16,22 +20,35 @@ from .data import EventData
 from .evaluation import FDR
 from .module import NetworkModule
 from .report import write_report
-from .tables import write_csv
+from .tables import interval_in_words, write_csv
 
 EDGES_SHOWN = 10
+UNCHECKED = "The run stopped before it checked this fit or tested its edges. Resume it to do so."
 
 
 def publish(
     trainer: pl.Trainer, model: NetworkModule, data: EventData, folder: Path, report: bool
 ) -> None:
-    network = model.network()
-    network.warnings[:0] = data.events.summary.get("warnings", [])
-    network.save(folder / "network.npz")
-    write_csv(network.edges(), folder / "edges.csv")
+    # What the passes found is safe before anything slow begins.
     save_events(data.events, folder / "events.npz")
+    unchecked = sketch(model.fit, *model.solver.parameters())
+    replace(unchecked, warnings=[UNCHECKED]).save(folder / "network.npz")
+
+    progress = trainer.progress_bar_callback is not None
+    with phase("Checking the fit and testing the edges", progress):
+        network = to_network(found := Assessment(model.fit))
+        network.warnings[:0] = data.events.summary.get("warnings", [])
+        network.warnings += model.estimate.warnings if model.estimate else []
+        network.save(folder / "network.npz")
+    write_csv(network.edges(), folder / "edges.csv")
 
     outcome = "Converged" if network.converged else "Stopped"
-    print_lines(["", f"{outcome} after {model.solver.passes} passes.", *_describe_edges(network)])
+    print_lines(["", f"{outcome} after {model.fit.passes} passes."])
+    if estimate := model.estimate:
+        print(f"Estimated p: {estimate.p:.2f}, from {estimate.low:.2f} to {estimate.high:.2f}.")
+    if found.solver.frame.background is not None:
+        print("The baselines move over time, and the fit allows for that.")
+    print_lines(_describe_edges(network))
     if "squared_error" in (metrics := model.metrics()) and data.truth is not None:
         empty = data.truth.A.detach().square().sum()
         print(f"Squared error: {metrics['squared_error']:.3g}, against {empty:.3g} for no edges.")
@@ -42,27 +59,27 @@ def publish(
                 with naming(logger.log_dir):
                     _log_summary(logger, network, model, data)
         if report:
-            write_report(folder / "report.html", network, model, data)
+            write_report(folder / "report.html", network, found, model, data, progress)
     files = "report.html, " * report + "edges.csv, network.npz"
     print_lines(["", f"Results are in {folder}: {files}"])
     print_lines([f"Training curves: tensorboard --logdir {folder.parent}"])
 
 
 def _describe_edges(network: Network) -> list[str]:
-    edges = network.edges()
-    if not len(edges):
-        return ["No edge stands out from the noise." if network.converged else "No edge so far."]
-    passing = f"{len(network.edges(FDR))} pass at a false discovery rate of {FDR:.0%}"
-    lines = [f"Edges: {len(edges)}, of which {passing}.", ""]
-    shown = edges.head(EDGES_SHOWN).rows(named=True)
+    findings, rate = network.edges(FDR), f"a false discovery rate of {FDR:.0%}"
+    if not len(findings):
+        return [
+            f"No edge stands out from the noise{'' if network.converged else ' so far'}, at {rate}."
+        ]
+    shown = findings.head(EDGES_SHOWN).rows(named=True)
     names = [f"{edge['source']} -> {edge['target']}" for edge in shown]
-    width = max(len("strongest"), *map(len, names))
-    lines.append(f"  {'strongest':{width}}  lag  weight    95% interval   p-value")
+    title = "strongest" if len(findings) > len(shown) else "edge"
+    width = max(len(title), *map(len, names))
+    lines = [f"Findings at {rate}: {len(findings):,}.", ""]
+    lines.append(f"  {title:{width}}  lag  weight    95% interval   p-value")
     for name, edge in zip(names, shown, strict=True):
-        numbers = "{lag:3}  {weight:+6.2f}  {low:+6.2f} to {high:+5.2f}  {p_value:8.1e}".format(
-            **edge
-        )
-        lines.append(f"  {name:{width}}  {numbers}")
+        numbers = f"{edge['weight']:+6.2f}  {interval_in_words(edge):>14}  {edge['p_value']:8.1e}"
+        lines.append(f"  {name:{width}}  {edge['lag']:3}  {numbers}")
     return lines
 
 

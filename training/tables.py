@@ -1,6 +1,8 @@
 """Tables that the commands write and read."""
 
+import math
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -13,3 +15,10 @@ def write_csv(table: pl.DataFrame, path: Path) -> None:
     risky = text.str.contains(r"^\s*[=+\-@]|^[\t\r]") & ~text.str.contains(r"^-\d+(\.\d+)?$")
     safe = pl.when(risky).then(text.str.replace("^", "'")).otherwise(text)
     write_text(path, table.with_columns(safe).write_csv())
+
+
+def interval_in_words(edge: dict[str, Any]) -> str:
+    low, high = edge["low"], edge["high"]
+    if math.isinf(low) != math.isinf(high):
+        return f"above {low:+.2f}" if math.isinf(high) else f"below {high:+.2f}"
+    return f"{low:+.2f} to {high:+.2f}"

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from benchmarks import accuracy
+from benchmarks.common import quiet_fit
 from tests.simulation import chain, simulate
 from torchbar import InputError, TorchbarWarning, UnbiasedMissingLoss, fit_network, read_events
 
@@ -76,7 +77,7 @@ def test_no_transition_crosses_a_trial():
 def test_a_shared_stimulus_is_not_mistaken_for_edges():
     stimulus = torch.sin(torch.arange(20_000) / 30)[:, None]
     z = simulate(chain(3, 0.0), -1.5, 20_000, 0.7, offset=2 * stimulus.expand(-1, 3))
-    assert len(pairs(fit_network(z, 0.7))) == 9
+    assert len(pairs(quiet_fit(z, 0.7, background=None))) == 9
     network = fit_network(list(z.chunk(2)), 0.7, covariates=list(stimulus.chunk(2)))
     assert not pairs(network)
     np.testing.assert_allclose(network.covariate_weights, 2, atol=0.15)
@@ -107,12 +108,12 @@ def test_allowed_forbidden_and_self_edges():
     z = simulate(chain(3) + torch.eye(3), -2.0, 20_000, 0.8)
 
     def found(**options):
-        return fit_network(z, 0.8, **options).A != 0
+        return quiet_fit(z, 0.8, **options).A != 0
 
     assert found().diagonal().all() and not found(self_edges=False).diagonal().any()
     assert found(allowed=[("0", "1")]).nonzero().tolist() == [[1, 0]]
     assert torch.equal(found(allowed=chain(3) > 0), chain(3) > 0)
-    network = fit_network(z, 0.8, forbidden=[(0, 1)], lags=2)
+    network = quiet_fit(z, 0.8, forbidden=[(0, 1)], lags=2)
     assert not network.A[1, ::3].any() and network.p_values[1, 0] == 1
 
 
@@ -161,10 +162,11 @@ def test_a_saturated_raster_gets_advice():
         ({"covariates": {"rain": np.full(400, np.nan)}}, "'rain' is missing"),
         ({"calendar": "season"}, "need dates"),
         ({"allowed": [("0", "x")]}, "names 'x'"),
-        ({"data": 2 * torch.ones(9, 2)}, "step 0 of node 0 is 2"),
+        ({"data": 0.5 * torch.ones(9, 2)}, "step 0 of node 0 is 0.5"),
         ({"data": torch.ones(4, 900)}, "transpose"),
         ({"data": [torch.ones(9, 2), torch.ones(9, 3)]}, "Trial 1"),
-        ({"data": torch.tensor([[1, math.nan]] * 9)}, "least watched nodes: '1'"),
+        ({"background": "on"}, "background must be"),
+        ({"missing": "rows"}, "missing must be"),
     ],
 )
 def test_bad_input_is_named(options, message):

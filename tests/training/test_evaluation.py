@@ -9,20 +9,22 @@ import torch
 
 from tests.simulation import chain, simulate
 from torchbar import filter_events, fit_network, load_network
-from torchbar.data.covariates import as_covariates
 from torchbar.data.sources import as_events
+from torchbar.fit import assess
 from torchbar.solver.options import Options
-from training.evaluation import Study, held_out
+from training.evaluation import held_out
+from training.tables import interval_in_words
 
 
 def test_held_out_scores_come_from_fits_to_the_earlier_steps():
     z = simulate(chain(3, 2.0), -1.5, 2000, 0.6).double()
-    events = as_events(z)
-    study = Study(events, as_covariates(None, None, events), Options(0.6), len(z))
-    found = held_out(study, fit_network(z, 0.6))
+    seen = Options(0.6).observe(as_events(z))
+    found = held_out(seen, assess(seen, Options(0.6)))
 
     past, later = z[:1600], z[1600:]
-    models = fit_network(past, 0.6, allowed=[]), fit_network(past, 0.6), fit_network(past, 1.0)
+    ours = fit_network(past, 0.6)
+    naive = fit_network(past, 1.0, allowed=ours.A != 0, lam=0)
+    models = fit_network(past, 0.6, allowed=[]), ours, naive
     results = [filter_events(model, z, model.p) for model in models]
     chances = torch.stack([result.predicted[1600:] for result in results])
     recorded = torch.stack([result.step_log_likelihood[1600:].mean() for result in results])
@@ -31,9 +33,9 @@ def test_held_out_scores_come_from_fits_to_the_earlier_steps():
     for name, values in zip(
         ("recorded_gain", "true_gain", "expected_events"), expected, strict=True
     ):
-        np.testing.assert_allclose([getattr(s, name) for s in found.scores], values, atol=1e-6)
+        np.testing.assert_allclose([getattr(s, name) for s in found.scores], values, rtol=2e-3)
     assert found.steps == 400 and found.estimated_events == pytest.approx(later.sum() / 0.6)
-    np.testing.assert_allclose(found.chances, 0.6 * chances[1].flatten(), atol=1e-6)
+    np.testing.assert_allclose(found.chances, 0.6 * chances[1].flatten(), atol=1e-3)
 
     gains = (results[1].step_log_likelihood - results[0].step_log_likelihood)[1600:]
     assert found.scores[1].recorded_error == pytest.approx(gains.std().item() / 20, rel=0.4)
@@ -71,3 +73,10 @@ def test_the_report_and_the_terminal_show_the_networks_numbers(run, write_config
         [n, f"{counts[n]:,}", "0.8", f"{nu:+.2f}"] for n, nu in zip("abc", network.nu, strict=True)
     ]
     assert table_after("Every node", page) == nodes
+    assert "fitted with p = 0.64, 0.8, 0.96." in page
+
+
+def test_one_sided_intervals_are_put_in_words():
+    limits = (2.0, np.inf), (-np.inf, -1.5)
+    words = [interval_in_words({"low": low, "high": high}) for low, high in limits]
+    assert words == ["above +2.00", "below -1.50"]

@@ -68,7 +68,10 @@ def test_both_drivers_have_the_same_options_and_defaults():
     def defaults(function):
         return {name: p.default for name, p in inspect.signature(function).parameters.items()}
 
-    assert defaults(NetworkModule) | {"data": inspect.Parameter.empty} == defaults(fit_network)
+    assert defaults(NetworkModule) | {
+        "data": inspect.Parameter.empty,
+        "progress": False,
+    } == defaults(fit_network)
 
 
 def test_every_checkpoint_is_inside_the_ball(run, write_config, monkeypatch, capsys):
@@ -90,14 +93,13 @@ def test_stopping_early_is_said(run, write_config, capsys):
 
 
 def test_a_loss_that_is_not_finite_stops_the_run(run, write_config, monkeypatch):
-    measure = Pass.measure
+    add = Pass.add
 
     def poisoned(plan, data):
-        sums = measure(plan, data)
-        sums.loss[1] = np.nan
-        return sums
+        add(plan, data)
+        plan.sums.loss[1] = np.nan
 
-    monkeypatch.setattr(Pass, "measure", poisoned)
+    monkeypatch.setattr(Pass, "add", poisoned)
     with pytest.raises(SystemExit, match="loss of 'b' is not finite"):
         run(write_config())
 
@@ -107,7 +109,7 @@ def test_a_loss_that_is_not_finite_stops_the_run(run, write_config, monkeypatch)
     [
         ("--model.p 80", "fraction of events recorded"),
         ("--model.p 0.05", "Node 'c' is recorded in"),
-        ("--model.p most", "model.p cannot be 'most'"),
+        ("--model.p most", "model.p in a config) must be a number"),
         ("--model.p {a:0.5}", "model.p"),
         ("--model.lags 0", "lags must be"),
         ("--model.rate 0.1", "model.rate"),

@@ -28,7 +28,7 @@ def test_the_report_is_whole_and_keeps_names_as_text(run, dated):
     assert (
         "<b>" not in page and "&lt;b&gt;x&lt;/b&gt;" in page and load_network(folder).nodes == NAMES
     )
-    assert page.count('src="data:image/png') == 5 and not re.search("https?:|<script", page)
+    assert page.count('src="data:image/png') == 8 and not re.search("https?:|<script", page)
     for phrase in (
         "not proof of cause",
         "predicts better than no network",

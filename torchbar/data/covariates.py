@@ -88,6 +88,9 @@ def _as_table(covariates: Any, num_steps: int) -> tuple[list[str], np.ndarray]:
         return [], np.zeros((num_steps, 0))
     if hasattr(covariates, "columns"):
         covariates = {name: covariates[name].to_numpy() for name in covariates.columns}
+    first = covariates[0] if isinstance(covariates, list | tuple) and covariates else None
+    if isinstance(first, Mapping) or hasattr(first, "columns"):
+        return _join_by_name([_as_table(trial, 0) for trial in covariates])
     try:
         if isinstance(covariates, Mapping):
             columns = [_as_array(column) for column in covariates.values()]
@@ -103,6 +106,17 @@ def _as_table(covariates: Any, num_steps: int) -> tuple[list[str], np.ndarray]:
         ) from None
     values = values.reshape(-1, values.shape[-1] if values.ndim > 1 else 1)
     return [f"covariate {index}" for index in range(values.shape[1])], values
+
+
+def _join_by_name(trials: list[tuple[list[str], np.ndarray]]) -> tuple[list[str], np.ndarray]:
+    names = trials[0][0]
+    for number, (own, _) in enumerate(trials):
+        if sorted(own) != sorted(names):
+            raise InputError(
+                f"Trial {number} has the covariates {listing(own)}, but trial 0 has "
+                f"{listing(names)}. Every trial needs the same ones."
+            )
+    return names, np.concatenate([table[:, [*map(own.index, names)]] for own, table in trials])
 
 
 def _as_array(values: Any) -> np.ndarray:

@@ -1,70 +1,106 @@
-"""Cuts events into windows, such that each transition counts in exactly one of them."""
+"""What was observed, and windows of it in which each transition counts exactly once."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..events import Events, cells_between
-from .covariates import Covariates
+from ..events import Events
+from .covariates import Covariates, as_covariates
+from .recording import Recording, as_recording
 
 WINDOW_ENTRIES = 2**22
 STREAMING_ENTRIES = 2**20
-DENSE_ABOVE = 0.1  # the share of cells beyond which a window is stored densely
 
 
-class Window(NamedTuple):
-    """A run of steps. The first L are only history: they count in the window before."""
+@dataclass
+class Observations:
+    """Events with their recording and covariates. `observations[start:stop]` is a block of time.
 
-    cells: np.ndarray  # step * M + node, from the window's start
-    counted: np.ndarray  # (steps,), False where a step is no target
-    covariates: np.ndarray  # (steps, c)
+    The gaps of `events` are sorted, do not overlap, and include those of `recording`.
+    """
+
+    events: Events
+    recording: Recording
+    covariates: Covariates
+
+    def __len__(self) -> int:
+        return self.events.num_steps
+
+    def __getitem__(self, steps: slice) -> "Observations":
+        covariates = replace(self.covariates, given=self.covariates.given[steps])
+        return Observations(self.events[steps], self.recording[steps], covariates)
+
+    def cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The step, node and unbiased value of each watched cell with a record."""
+        cells = np.asarray(self.events.cells)
+        steps = cells // len(self.events.nodes)
+        nodes = steps * -len(self.events.nodes)
+        nodes += cells
+        values = self.recording.values(self.events, steps, nodes)
+        if not len(gaps := self.events.gaps):
+            return steps, nodes, values
+        stride = len(self) + 1
+        bounds = (gaps[:, :1] * stride + gaps[:, 1:]).ravel()
+        watched = np.searchsorted(bounds, nodes * stride + steps, side="right") % 2 == 0
+        return steps[watched], nodes[watched], values[watched]
+
+    def watched_steps(self) -> np.ndarray:
+        node, start, stop = self.events.gaps.T
+        return len(self) - np.bincount(node, stop - start, len(self.events.nodes))
+
+    def hiding(self, gaps: np.ndarray) -> "Observations":
+        """The same with more gaps, given as rows of (node, start, stop)."""
+        gaps, stride = np.r_[self.events.gaps, gaps], len(self) + 1
+        if len(gaps := gaps[gaps[:, 1] < gaps[:, 2]]):
+            starts, stops = np.sort(gaps[:, :1] * stride + gaps[:, 1:], axis=0).T
+            apart = starts[1:] > stops[:-1]
+            starts, stops = starts[np.r_[True, apart]], stops[np.r_[apart, True]]
+            gaps = np.c_[starts // stride, starts % stride, stops % stride]
+        return replace(self, events=replace(self.events, gaps=gaps))
 
 
-def cut_window(events: Events, covariates: Covariates, lags: int, start: int, stop: int) -> Window:
+def observe(
+    events: Events, p: Any, missing: str = "events", covariates: Any = None, calendar: Any = None
+) -> Observations:
+    recording = as_recording(p, events, missing)
+    table = as_covariates(covariates, calendar, events)
+    return Observations(events, recording, table).hiding(recording.gaps(len(events)))
+
+
+@dataclass
+class Window:
+    """A block of time. Its first `history` steps are no targets: they count in earlier windows."""
+
+    observations: Observations
+    first: int  # where it starts in the whole
+    history: int
+
+
+def history_for(lags: int) -> int:
+    """Missed events are traced this far back, and the checks of a fit look as far."""
+    return 4 * lags + 12
+
+
+def cut_window(observations: Observations, history: int, start: int, stop: int) -> Window:
     """The window whose targets are the steps from `start` up to `stop`."""
-    first = max(start - lags, 0)
-    counted = counted_steps(events, lags, first, stop)
-    counted[: start - first] = False
-    return Window(
-        cells_between(events, first, stop), counted, covariates.between(events, first, stop)
-    )
+    first = max(start - history, 0)
+    return Window(observations[first:stop], first, start - first)
 
 
-def counted_steps(events: Events, lags: int, start: int, stop: int) -> np.ndarray:
-    """Steps that, with their L inputs, lie in one trial and saw every node watched."""
-    trial_starts = events.origins[:, 0]
-    opens = np.r_[trial_starts, events.gaps[:, 1]].clip(start, stop) - start
-    closes = (np.r_[trial_starts, events.gaps[:, 2]] + lags).clip(start, stop) - start
-    counted, real = np.ones(stop - start, bool), opens < closes
-    for first, last in zip(opens[real].tolist(), closes[real].tolist(), strict=True):
-        counted[first:last] = False
-    return counted
-
-
-def join_windows(windows: Sequence[Window], num_nodes: int) -> Window:
-    firsts = np.cumsum([0, *(len(window.counted) for window in windows[:-1])])
-    cells = [
-        window.cells + first * num_nodes for window, first in zip(windows, firsts, strict=True)
-    ]
-    return Window(
-        np.concatenate(cells),
-        np.concatenate([window.counted for window in windows]),
-        np.concatenate([window.covariates for window in windows]),
-    )
-
-
-def entries_a_step(events: Events, lags: int, num_covariates: int) -> float:
+def entries_a_step(observations: Observations, num_blocks: int) -> float:
     """About how many numbers the solver stores for each step."""
-    rate = len(events.cells) / max(events.num_steps, 1)
-    if rate > DENSE_ABOVE * len(events.nodes):
-        rate = max(rate, len(events.nodes) / 2)
-    if num_covariates:  # no two steps are alike then, so every node tabulates every step
-        return lags * rate + 4 + num_covariates + len(events.nodes)
-    return lags * rate + 4 * min((lags + 1) * rate, 1)
+    events, steps = observations.events, max(len(observations), 1)
+    rate, size = len(events.cells) / steps, len(events.nodes)
+    if count := len(observations.covariates.names):  # then every node tabulates every step
+        return num_blocks * rate + 4 + count + size
+    changes = 2 * len(events.gaps) + len(observations.recording.p) + len(events.origins)
+    runs = min((num_blocks + 2) * (rate + changes / steps), 1)
+    unwatched = size - observations.watched_steps().sum() / steps
+    return (num_blocks + 1) * (rate + runs * unwatched) + 4 * runs
 
 
-def window_length(events: Events, lags: int, num_covariates: int, streaming: bool) -> int:
-    """The steps in a window of bounded size. Even a quiet step takes a few bytes to cut."""
+def window_length(observations: Observations, num_blocks: int, streaming: bool) -> int:
+    """The steps in a window of bounded size."""
     entries = STREAMING_ENTRIES if streaming else WINDOW_ENTRIES
-    return max(int(entries / (entries_a_step(events, lags, num_covariates) + 0.25)), 256)
+    return max(int(entries / entries_a_step(observations, num_blocks)), 256)

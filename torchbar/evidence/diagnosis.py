@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from ..checks import listing
+from ..checks import Grave, listing
 from ..solver.problem import Problem
+from ..solver.rounds import Fit
 from ..solver.solver import Solver
-from ..solver.validation import least_watched
 
 SATURATED_ABOVE = 0.8
 
@@ -28,15 +28,21 @@ def doubts_about_data(problem: Problem) -> Iterator[str]:
         )
     live = rates.rate[~rates.never]
     if len(live) and np.median(live) > SATURATED_ABOVE:
-        yield (
+        yield Grave(
             f"The raster is saturated: {live.mean():.0%} of cells hold an event, which leaves "
             "little to explain. Use a smaller bin_width, so that most cells are empty."
         )
-    if lost := problem.stream.unwatched_steps:
+    if (away := 1 - rates.watched / stream.num_steps).any():
+        often = np.argsort(-away, kind="stable")[: np.count_nonzero(away)]
+        apart = int((rates.together < 1 - 1e-6).sum())
         yield (
-            f"{lost:,} steps ({lost / (lost + stream.num_steps):.0%}) were left out because a "
-            "node was not watched then or just before; most often "
-            f"{listing(least_watched(problem.stream.events), 5)}."
+            f"{away.mean():.1%} of cells were not watched; most often those of "
+            f"{listing(problem.names(often), 5)}. Meanwhile such a node is a hidden cause."
+            + (
+                f" {apart:,} edges are not tested: their ends were never watched together."
+                if apart
+                else ""
+            )
         )
     if problem.stream.num_steps < problem.design.num_nodes:
         yield (
@@ -45,17 +51,18 @@ def doubts_about_data(problem: Problem) -> Iterator[str]:
         )
 
 
-def doubts_about_fit(solver: Solver) -> Iterator[str]:
-    problem, rows = solver.problem, solver.rows
-    if rows.working.any():
-        yield (
-            f"The fit did not converge in {solver.passes} passes: the optimality residual is "
-            f"{rows.residual[rows.working].max():.1e}, for "
-            f"{listing(problem.names(rows.working))}. Allow more passes (max_passes, or "
+def doubts_about_fit(fit: Fit) -> Iterator[str]:
+    problem, solver, rows = fit.problem, fit.solver, fit.solver.rows
+    unfinished = rows.working | (fit.surveying & ~problem.rates.constant)
+    if unfinished.any():
+        yield Grave(
+            f"The fit did not converge in {fit.passes} passes: the optimality residual is "
+            f"{rows.residual[unfinished].max():.1e}, for "
+            f"{listing(problem.names(unfinished))}. Allow more passes (max_passes, or "
             "trainer.max_epochs), or use a smaller radius."
         )
     if (diverged := solver.diverged()).any():
-        yield (
+        yield Grave(
             f"The fit did not converge for {listing(problem.names(diverged))}: the baseline ran "
             "off without bound, so those rows are not to be trusted. Try q='exact', a larger p or "
             "fewer covariates."
@@ -73,10 +80,10 @@ def doubts_about_fit(solver: Solver) -> Iterator[str]:
 
 def _doubts_about_series(solver: Solver, q: int) -> Iterator[str]:
     problem = solver.problem
-    if problem.design.p.min() <= 1 / math.pi:
+    if problem.rates.given_p.min() <= 1 / math.pi:
         yield (
             f"The series behind q={q} needs p above 1/pi = 0.318, and p is "
-            f"{problem.design.p.min():g}. Use q='exact'."
+            f"{problem.rates.given_p.min():g}. Use q='exact'."
         )
     base, weights = solver.coefficients()
     A, swing = problem.design.expand(weights), abs(base[:, 1:]).sum(1)

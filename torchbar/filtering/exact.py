@@ -9,7 +9,7 @@ from .blocks import Step, run_in_blocks
 from .record import Record
 
 MOST_BITS = 26  # of a transition: L + 1 steps of M nodes
-MOST_WORK = 2e10
+MOST_WORK = 4e9
 MOST_STORED = 5e7
 
 

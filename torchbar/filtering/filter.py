@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import Recorded, check_choice
+from ..checks import check_choice
 from ..network import Network
 from ..process import BARProcess
+from .background import with_background
 from .exact import ExactFilter
 from .marginals import MarginalFilter
 from .methods import build_filter, choose_method, seeded
@@ -43,7 +44,7 @@ class FilterResult:
 def filter_events(
     process: BARProcess | Network,
     z: Any,
-    p: Recorded,
+    p: Any,
     *,
     covariates: Any = None,
     method: str = "auto",
@@ -55,9 +56,9 @@ def filter_events(
     Each trial starts after a quiet spell, and the results of trials lie end to end.
 
     Arguments:
-        process: A process, or a network if it has covariates or calendar terms.
+        process: A process, or a network. A network's background is followed through `z`.
         z: The recorded events, in any form that `fit_network` takes.
-        p: The fraction recorded.
+        p: The fraction recorded, likewise.
         covariates: Those that the network was fitted with, for the steps of `z`.
         method: `"exact"`, `"particle"`, `"marginal"`, or `"auto"` to choose by size.
         particles: How many the particle filter uses.
@@ -69,7 +70,7 @@ def filter_events(
         tensor([[1.0000],
                 [0.3333]])
     """
-    record = prepare(process, z, p, covariates)
+    record = with_background(prepare(process, z, p, covariates), process)
     method = choose_method(method, record)
     outputs = build_filter(method, record, particles, seeded(generator, record)).run()
     predicted, filtered, log_likelihood = (output.to(process.A.dtype) for output in outputs)
@@ -80,7 +81,7 @@ def filter_events(
 def smooth_events(
     process: BARProcess | Network,
     z: Any,
-    p: Recorded,
+    p: Any,
     *,
     covariates: Any = None,
     method: str = "auto",
@@ -90,6 +91,6 @@ def smooth_events(
     The arguments are those of `filter_events`. The methods are `"exact"` and `"marginal"`.
     """
     check_choice(method, "method", ("auto", "exact", "marginal"))
-    record = prepare(process, z, p, covariates)
+    record = with_background(prepare(process, z, p, covariates), process, causal=False)
     exact = method == "exact" or (method == "auto" and ExactFilter.suits(record, smoothing=True))
     return (ExactFilter if exact else MarginalFilter)(record).smooth().to(process.A.dtype)

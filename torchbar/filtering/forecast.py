@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import Recorded, check_count, check_share
+from ..checks import check_count, check_share
 from ..network import Network
 from ..process import BARProcess
+from .background import with_background
 from .methods import build_filter, choose_method, seeded
 from .record import prepare
 
@@ -34,7 +35,7 @@ class Totals:
 def forecast_events(
     process: BARProcess | Network,
     z: Any,
-    p: Recorded,
+    p: Any,
     horizon: int,
     *,
     covariates: Any = None,
@@ -48,6 +49,7 @@ def forecast_events(
     `covariates` must cover the future too: `T + horizon` rows.
     """
     record = prepare(process, z, p, covariates, check_count(horizon, "horizon")).last_trial()
+    record = with_background(record, process)
     engine = build_filter(
         choose_method(method, record), record, particles, seeded(generator, record)
     )
@@ -58,7 +60,7 @@ def forecast_events(
 def forecast_totals(
     process: BARProcess | Network,
     z: Any,
-    p: Recorded,
+    p: Any,
     horizon: int,
     *,
     level: float = 0.9,
@@ -72,6 +74,7 @@ def forecast_totals(
     """
     check_share(level, "level", 0.9)
     record = prepare(process, z, p, covariates, check_count(horizon, "horizon")).last_trial()
+    record = with_background(record, process)
     past, generator = record[: len(record) - horizon], seeded(generator, record)
     engine = build_filter(choose_method("auto", past), past, samples, generator)
     engine.run()

@@ -3,14 +3,14 @@
 It is exact while no two uncertain cells share a cause, and close when few do.
 """
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..threads import in_threads
 from .record import Record
 
 if TYPE_CHECKING:  # the compiled modules are imported on use, as Numba is slow to load
@@ -19,8 +19,6 @@ if TYPE_CHECKING:  # the compiled modules are imported on use, as Numba is slow 
 FILTERED_AT_ONCE = 2**17  # cells and messages
 SMOOTHED_AT_ONCE = 2**19
 FORGOTTEN = 1e-12
-
-Result = TypeVar("Result")
 
 
 class MarginalFilter:
@@ -61,7 +59,7 @@ class MarginalFilter:
             stretch = self._stretch(first, stop + margin)
             smooth_stretch(self.edges, record.lags, stretch, start - first, smoothed[start:stop])
 
-        _in_threads(fill, range(0, len(record), length))
+        in_threads(fill, range(0, len(record), length))
         return self._tensor(smoothed)
 
     def _filter(self, rows_kept: int) -> list[Tensor]:
@@ -82,7 +80,7 @@ class MarginalFilter:
             return entry, self._advance(entry, start, stop, outputs)
 
         state = self.quiet
-        for block, (entry, end) in enumerate(_in_threads(attempt, range(count))):
+        for block, (entry, end) in enumerate(in_threads(attempt, range(count))):
             if np.allclose(entry, state, rtol=FORGOTTEN, atol=0):
                 state = end
             else:
@@ -117,11 +115,3 @@ class MarginalFilter:
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.record.A.device)
-
-
-def _in_threads(function: Callable[[int], Result], jobs: range) -> list[Result]:
-    threads = min(torch.get_num_threads(), len(jobs))
-    if threads <= 1:
-        return [function(job) for job in jobs]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, jobs))

@@ -8,19 +8,12 @@ from .marginals import MarginalFilter
 from .particles import ParticleFilter
 from .record import Record
 
-MOST_PARTICLE_NODES = 30
-MOST_PARTICLE_CELLS = 50_000
-
 
 def choose_method(method: str, record: Record) -> str:
     check_choice(method, "method", ("auto", "exact", "particle", "marginal"))
     if method != "auto":
         return method
-    if ExactFilter.suits(record):
-        return "exact"
-    # Particle weights collapse as nodes are added, and particles advance one step at a time.
-    few = record.num_nodes <= MOST_PARTICLE_NODES and record.z.numel() <= MOST_PARTICLE_CELLS
-    return "particle" if few else "marginal"
+    return "exact" if ExactFilter.suits(record) else "marginal"
 
 
 def seeded(generator: torch.Generator | None, record: Record) -> torch.Generator:

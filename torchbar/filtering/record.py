@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import InputError, Recorded, check_fraction, listing
+from ..checks import InputError, listing
 from ..data.covariates import as_covariates
+from ..data.recording import as_recording, events_a_cell
 from ..data.sources import as_events
-from ..events import Events
+from ..events import Events, check_same_width
 from ..network import Network
 from ..process import BARProcess
 
@@ -64,7 +65,7 @@ class Record:
 
 
 def prepare(
-    process: BARProcess | Network, z: Any, p: Recorded, covariates: Any, horizon: int = 0
+    process: BARProcess | Network, z: Any, p: Any, covariates: Any, horizon: int = 0
 ) -> Record:
     """`horizon` adds that many steps at which nobody watches."""
     events, A = as_events(z), process.A.detach().double()
@@ -81,15 +82,33 @@ def prepare(
             "Read it with nodes=network.nodes."
         )
 
+    timeline = process.timeline if isinstance(process, Network) else None
+    timeline = timeline if timeline and timeline.span.nodes == nodes else None
+    if timeline is not None:
+        check_same_width(timeline.span, events, "z")
+    missing = timeline.recording.missing if timeline else "events"
+    longer = getattr(p, "ndim", 0) == 2 and len(p) == len(events) + horizon
+    recording = as_recording(
+        p, replace(events, nodes=nodes, num_steps=len(events) + horizon * longer), missing
+    )
+    multiplicity = timeline.multiplicity if timeline else events_a_cell(events, recording)
+    chances = torch.from_numpy(
+        np.where(multiplicity == 1, recording.p, 1 - (1 - recording.p) ** multiplicity)
+    )
+
     past, events = len(events), replace(events, num_steps=len(events) + horizon)
     recorded, watched = events.to_dense(torch.bool), events.watched()
+    if len(chances) > 1 or not chances.all():
+        chances = chances[recording.period_of(np.arange(len(events)))]
+        recorded &= chances > 0
+        watched &= chances > 0
     watched[past:] = False
     fresh = torch.zeros(len(events) + 1, dtype=torch.bool)
     fresh[torch.from_numpy(events.origins[:, 0].copy())] = True
     offset, nu = _covariate_effect(process, events, covariates), process.nu.detach().to(A)
     return Record(
         A=A,
-        p=check_fraction(p, nodes).to(A).expand(recorded.shape),
+        p=chances.to(A).expand(recorded.shape),
         z=recorded.to(A.device),
         watched=(watched | recorded).to(A.device),
         base=nu.expand(recorded.shape) if offset is None else nu + offset.to(A),

@@ -44,7 +44,7 @@ def by_subsets(
     sizes = uncertain.sum(1).long()
 
     parts, order = [], []
-    for size in sizes.unique().tolist():
+    for size in map(int, sizes.unique()):
         steps = (sizes == size).nonzero().flatten()
         events = uncertain[steps].nonzero()[:, 1].view(len(steps), size)
         codes = torch.arange(2**size, device=A.device)

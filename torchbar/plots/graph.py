@@ -83,7 +83,7 @@ def plot_graph(network: Network, fdr: float = 0.1, most: int = 25) -> Figure:
     handles = [Line2D([], [], color=colour, ls=dash) for colour, dash in key.values()]
     figure.legend(handles, key, loc="outside lower center", ncols=3, frameon=False)
     if len(edges) < len(every):
-        axes.set_title(f"The {len(edges)} strongest of {len(every):,} linked pairs", size=10)
+        figure.suptitle(f"The {len(edges)} strongest of {len(every):,} linked pairs", size=10)
     axes.set(xlim=(-1.3, 1.3), ylim=(-1.3, 1.3), aspect="equal")
     axes.set_axis_off()
     return figure

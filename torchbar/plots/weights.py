@@ -23,9 +23,9 @@ from .style import (
 MOST_LABELS = 40
 
 
-def _name_ticks(axis: Axis, nodes: Sequence[str], **style: Any) -> None:
-    shown = range(0, len(nodes), -(-len(nodes) // MOST_LABELS))
-    size = 10 if len(shown) <= 20 else 7
+def name_ticks(axis: Axis, nodes: Sequence[str], most: int = MOST_LABELS, **style: Any) -> None:
+    shown = range(0, len(nodes), -(-len(nodes) // most))
+    size = 10 if len(shown) <= most / 2 else 7
     axis.set_ticks(
         shown, [shorten(nodes[j]) for j in shown], fontsize=size, **as_text(nodes), **style
     )
@@ -54,8 +54,8 @@ def plot_heat_map(network: Network) -> Figure:
             colour = "white" if abs(weight) > 0.6 * limit else "black"
             axes.text(source, target, f"{weight:.2f}", ha="center", va="center", size=9, c=colour)
     upright = len(nodes) > 20 or max(map(len, nodes)) > 3
-    _name_ticks(axes.xaxis, nodes, rotation=90 * upright)
-    _name_ticks(axes.yaxis, nodes)
+    name_ticks(axes.xaxis, nodes, rotation=90 * upright)
+    name_ticks(axes.yaxis, nodes)
     axes.spines[:].set_visible(True)
     axes.set(xlabel="source", ylabel="target")
     label = "weight (log odds)" if network.lags == 1 else "weight at the strongest lag (log odds)"
@@ -64,14 +64,20 @@ def plot_heat_map(network: Network) -> Figure:
 
 
 def plot_intervals(network: Network, most: int = 25) -> Figure:
-    """The strongest edges, with their 95% intervals."""
+    """The strongest edges, with their 95% intervals. An arrow marks an end with no bound."""
     edges = network.edges().head(most)
     figure, axes = new_figure(7, 1.2 + 0.24 * len(edges))
     if edges.is_empty():
         say_nothing_to_draw(axes, "No edges")
         return figure
     rows, colours = np.arange(len(edges)), [RAISES if w > 0 else LOWERS for w in edges["weight"]]
-    axes.hlines(rows, edges["low"], edges["high"], colors=colours, alpha=0.6)
+    limits = edges.select("low", "high", "weight").to_numpy()
+    finite = np.r_[0, limits[np.isfinite(limits)]]
+    low, high = limits[:, :2].clip(finite.min() - 1, finite.max() + 1).T
+    axes.hlines(rows, low, high, colors=colours, alpha=0.6)
+    for ends, unbounded, marker in zip((low, high), np.isinf(limits[:, :2].T), "<>", strict=True):
+        if unbounded.any():
+            axes.scatter(ends[unbounded], rows[unbounded], marker=marker, color=NEUTRAL, s=18)
     axes.scatter(edges["weight"], rows, c=colours, s=18)
     axes.axvline(0, color=NEUTRAL, lw=0.8)
     names = [edge_name(edge, network.lags > 1) for edge in edges.iter_rows(named=True)]

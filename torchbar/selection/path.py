@@ -9,7 +9,7 @@ import numpy as np
 
 from ..checks import InputError, Recorded, check_count, warn
 from ..data.sources import as_events
-from ..events import Events
+from ..events import Events, without_transitions
 from ..fit import solve
 from ..network import Network
 from ..solver.options import Options
@@ -76,15 +76,15 @@ def _held_out(events: Events, options: Options, start: int, stop: int) -> tuple[
     """The summed loss on a block, and its steps, for a fit that saw nothing of it."""
     from ..data.windows import cut_window
     from ..solver.problem import Problem
-    from ..solver.solver import Solver
+    from ..solver.rounds import Fit
 
-    hidden = replace(events, gaps=np.r_[events.gaps, [[0, start, stop]]])
-    solver = Solver(problem := Problem(hidden, options))
-    solver.run(problem.stream)
-    total, steps = 0.0, 0
-    for first in range(start + options.lags, stop, problem.stream.window_length):
-        last = min(first + problem.stream.window_length, stop)
-        window = cut_window(events, problem.stream.covariates, options.lags, first, last)
-        loss, counted = solver.scorer()(window)
+    seen = options.observe(events)
+    hidden = replace(seen, events=without_transitions(seen.events, [(start, stop)]))
+    fit = Fit(Problem(hidden, options)).run()
+    total, steps, length = 0.0, 0, fit.problem.stream.window_length
+    for first in range(start + options.lags, stop, length):
+        loss, counted = fit.solver.scorer()(
+            cut_window(seen, options.lags, first, min(first + length, stop))
+        )
         total, steps = total + loss, steps + counted
     return total, steps

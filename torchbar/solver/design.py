@@ -17,7 +17,8 @@ class Design:
     that is lag `b + 1`, and features are the columns of `A`.
     """
 
-    p: np.ndarray  # (M,)
+    mean: np.ndarray  # (M,): what stands in for an input that was not watched
+    multiplicity: np.ndarray  # (M,): see `events_a_cell`
     q: Degree
     lags: int
     basis: np.ndarray | None  # (L, B), each column with an l1 norm of 1
@@ -26,7 +27,7 @@ class Design:
 
     @property
     def num_nodes(self) -> int:
-        return len(self.p)
+        return len(self.mean)
 
     @property
     def num_base(self) -> int:
@@ -37,12 +38,23 @@ class Design:
         return self.num_nodes * (self.lags if self.basis is None else self.basis.shape[1])
 
     @cached_property
-    def input_p(self) -> np.ndarray:
-        return np.tile(self.p, self.lags)
+    def block_starts(self) -> np.ndarray:
+        return block_starts(self.basis, self.lags)
+
+    @property
+    def num_inputs(self) -> int:
+        """Input `g * M + j` counts node `j`'s events in block `g`."""
+        return self.num_nodes * (len(self.block_starts) - 1)
 
     @cached_property
-    def feature_p(self) -> np.ndarray:
-        return np.resize(self.p, self.num_features)
+    def block_basis(self) -> np.ndarray | None:
+        return None if self.basis is None else self.basis[self.block_starts[:-1] - 1]
+
+    @cached_property
+    def per_lag(self) -> np.ndarray:
+        """The largest weight in `A` that a unit of each feature gives."""
+        basis = np.ones((1, self.lags)) if self.basis is None else self.basis
+        return np.repeat(abs(basis).max(0), self.num_nodes)
 
     def expand(self, weights: np.ndarray, basis: np.ndarray | None = None) -> np.ndarray:
         """Feature weights `(R, B*M)` as weights on the lagged inputs, `(R, L*M)`."""
@@ -52,14 +64,14 @@ class Design:
         return (basis @ weights.reshape(len(weights), -1, self.num_nodes)).reshape(len(weights), -1)
 
     def inputs_of(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """The lagged inputs that features draw on, and the matrix that ties their weights."""
-        if self.basis is None:
+        """The inputs that features draw on, and the matrix that ties their weights."""
+        if (basis := self.block_basis) is None:
             return features, None
         functions, sources = np.divmod(features, self.num_nodes)
-        lags, slots = np.nonzero(self.basis[:, functions])
-        inputs, position = np.unique(lags * self.num_nodes + sources[slots], return_inverse=True)
+        blocks, slots = np.nonzero(basis[:, functions])
+        inputs, position = np.unique(blocks * self.num_nodes + sources[slots], return_inverse=True)
         tie = np.zeros((len(inputs), len(features)))
-        tie[position, slots] = self.basis[lags, functions[slots]]
+        tie[position, slots] = basis[blocks, functions[slots]]
         return inputs, tie
 
     def with_overlaps(self, features: np.ndarray) -> np.ndarray:
@@ -70,6 +82,12 @@ class Design:
         functions, sources = np.divmod(features, self.num_nodes)
         slots, linked = np.nonzero(np.linalg.matrix_power(overlap, len(overlap))[functions])
         return np.unique(linked * self.num_nodes + sources[slots])
+
+
+def block_starts(basis: np.ndarray | None, lags: int) -> np.ndarray:
+    """The first lag of each block of lags that the basis treats alike, and then `L + 1`."""
+    differs = np.ones(lags - 1) if basis is None else np.diff(basis, axis=0).any(1)
+    return 1 + np.flatnonzero(np.r_[1, differs, 1])
 
 
 def as_lag_basis(lag_basis: Any, lags: int) -> np.ndarray | None:

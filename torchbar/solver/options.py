@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Literal
 
@@ -11,20 +11,22 @@ import numpy as np
 from ..checks import (
     Degree,
     InputError,
-    Recorded,
     check_choice,
     check_count,
     check_degree,
     check_fraction,
     listing,
 )
+from ..data.recording import varies
+from ..data.windows import Observations, observe
+from ..events import Events, without_transitions
 
 
 @dataclass(frozen=True)
 class Options:
     """See `fit_network` for what each one means."""
 
-    p: Recorded
+    p: Any
     q: Degree = "exact"
     lags: int = 1
     penalty: str = "auto"
@@ -40,10 +42,15 @@ class Options:
     nu: float | None = None
     tolerance: float = 1e-6
     max_passes: int = 300
+    background: Literal["auto"] | None = "auto"
+    missing: str = "events"
+    version_1: bool = False  # only a resumed checkpoint sets it
 
     def __post_init__(self) -> None:
-        if not hasattr(self.p, "keys"):
+        if not hasattr(self.p, "keys") and not varies(self.p):
             check_fraction(self.p)
+        self._check("background", self.background in ("auto", None), "'auto' or None")
+        check_choice(self.missing, "missing", ("events", "cells"))
         if check_degree(self.q) == 1:
             raise InputError("q=1 makes the loss linear, with no minimum. Use q=2 or q='exact'.")
         check_count(self.lags, "lags")
@@ -54,6 +61,20 @@ class Options:
         self._check("strictness", 0 < _real(self.strictness) < math.inf, "a number above 0")
         self._check("tolerance", 0 < _real(self.tolerance) < 1e-2, "a number between 0 and 0.01")
         self._check("nu", self.nu is None or math.isfinite(_real(self.nu)), "a number, or None")
+
+    @property
+    def as_published(self) -> bool:
+        """The paper's estimator minimises its one objective, with no background and no fallback."""
+        return self.penalty == "l1" or self.q != "exact" or self.version_1
+
+    @property
+    def learns_background(self) -> bool:
+        return self.background is not None and self.nu is None and not self.as_published
+
+    def observe(self, events: Events) -> Observations:
+        if self.version_1:  # in which a gap cost every row its steps
+            events = replace(without_transitions(events, events.gaps[:, 1:]), gaps=events.gaps[:0])
+        return observe(events, self.p, self.missing, self.covariates, self.calendar)
 
     def _check(self, name: str, valid: bool, wanted: str) -> None:
         if not valid:

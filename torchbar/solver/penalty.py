@@ -18,12 +18,13 @@ class Penalty:
     Attributes:
         lam: With shape `(R, K)`, like the weights.
         knee: The same.
+        ridge: The same.
         radius: With shape `(R,)`.
     """
 
     lam: np.ndarray
     knee: np.ndarray
-    ridge: float
+    ridge: np.ndarray
     radius: np.ndarray
 
     def value(self, w: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from ..checks import listing
-from ..events import Events
+from ..data.windows import Observations
 from .options import Options
 from .rates import Rates
 from .stream import Stream
@@ -12,15 +12,15 @@ from .tuning import Tuning
 
 
 class Problem:
-    """Events and options, checked against each other.
+    """Observations and options, checked against each other.
 
     Attributes:
         allowed: The features that each row may use.
     """
 
-    def __init__(self, events: Events, options: Options, streaming: bool = False) -> None:
-        self.options, self.nodes = options, events.nodes
-        self.stream = Stream(events, options, streaming)
+    def __init__(self, seen: Observations, options: Options, streaming: bool = False) -> None:
+        self.options, self.nodes = options, seen.events.nodes
+        self.stream = Stream(seen, options, streaming)
         self.design, self.rates = self.stream.design, Rates(self.stream)
         self.allowed = options.permitted(self.nodes, self.design.num_features) & self.rates.usable
         self.allowed[self.rates.constant] = False
@@ -39,5 +39,6 @@ class Problem:
     def explain_overflow(self, targets: np.ndarray) -> str:
         return (
             f"The loss of {listing(self.names(targets))} is not finite, with q={self.design.q!r} "
-            f"and p down to {self.design.p.min():g}. Try q='exact', a larger p or a smaller radius."
+            f"and p down to {self.rates.given_p.min():g}. "
+            "Try q='exact', a larger p or a smaller radius."
         )

@@ -1,8 +1,10 @@
 """What the data looks like with no edges: each node's rate, and the noise of each score."""
 
 import numpy as np
+from scipy import sparse
 
 from .stream import Stream
+from .transitions import Transitions
 from .validation import check_rates
 
 
@@ -11,38 +13,51 @@ class Rates:
 
     Attributes:
         rate: The estimated true event rate of each node.
+        p: For each node, the constant p that would make its records as noisy as they are.
         constant: The nodes that never or always fire. They take no part in the fit.
-        usable: The features that vary.
+        usable: The features that vary, and were watched together with each target.
+        overlap: How often the two were watched together, over what chance gives.
     """
 
     def __init__(self, stream: Stream) -> None:
         self.design, self.num_steps = stream.design, stream.num_steps
-        n, p = self.num_steps, self.design.p
-        recorded, sums = np.zeros(len(p)), np.zeros((3, self.design.num_features))
-        for transitions in stream:
-            recorded += transitions.recorded
-            sums += transitions.feature_sums()
-        check_rates(stream.events.nodes, recorded, n, p)
+        n, M, F = self.num_steps, self.design.num_nodes, self.design.num_features
+        targets, sums = np.zeros((4, M)), np.zeros((3, F))
+        self.together = np.full((M, F) if len(stream.events.gaps) else (1, 1), float(n))
+        for data in stream.over():
+            u = data.targets
+            powers = np.ones(u.nnz), u.data, u.data**2
+            targets[:3] += [data.size @ type(u)((x, u.indices, u.indptr), u.shape) for x in powers]
+            sums += [each.totals for each in (data.features, data.squares, data.true_squares)]
+            if data.has_gaps:
+                targets[3] += data.size @ data.away
+                self.together -= _apart(data)
+        recorded, occupied, squares, away = targets
+        self.watched = n - away
+        self.given_p = stream.observations.recording.mean(len(stream.events))
+        check_rates(stream.events.nodes, recorded, occupied, self.watched, self.given_p)
 
-        noise = np.sqrt((1 - p) / (n * p))
-        self.never = recorded == 0
-        self.always = recorded / (n * p) >= np.maximum(1 - 3 * noise, 0.9)
+        self.never, steps = recorded == 0, np.maximum(self.watched, 1)
+        p = self.p = np.where(occupied > 0, occupied / np.maximum(squares, 1e-9), self.given_p)
+        p.clip(1e-3 * self.given_p, 1, out=p)
+        self.feature_p = np.resize(p, F)
+        self.always = occupied / steps >= np.maximum(1 - 3 * np.sqrt((1 - p) / (steps * p)), 0.9)
         self.constant = self.never | self.always
-        self.rate = np.clip(recorded / (n * p), 0.5 / (n + 1), 1 - 0.5 / (n + 1))
-        self.rate[self.always] = 1 - 0.5 / (n + 1)
-        self.target_variance = self.rate * (1 - self.rate)
-        self.target_noise = self.rate * (1 / p - self.rate)
+        self.rate = np.clip(occupied / steps, 0.5 / (steps + 1), 1 - 0.5 / (steps + 1))
+        self.rate[self.always] = (1 - 0.5 / (steps + 1))[self.always]
+        self.target_variance = self.rate * (1 - self.rate) * steps / n
+        self.target_noise = self.rate * (1 / p - self.rate) * steps / n
+        chance = np.outer(steps, np.resize(steps, F)) / n if away.any() else n
+        self.overlap = np.broadcast_to(np.maximum(self.together, 1) / chance, (M, F))
 
         self.feature_mean, squares, true_squares = sums / n
         self.feature_noise = np.maximum(squares - self.feature_mean**2, 1e-3 / n)
-        jump = squares / np.maximum(
-            abs(self.feature_mean), squares * self.design.feature_p + 1e-300
-        )
+        jump = squares / np.maximum(abs(self.feature_mean), squares * self.feature_p + 1e-300)
         self.feature_jump = jump
         self.feature_skew = jump * np.sign(self.feature_mean) - 2 * self.feature_mean
         variance = true_squares - self.feature_mean**2
         self.feature_variance = np.maximum(variance, 1e-3 * self.feature_noise)
-        self.usable = ~np.resize(self.constant, len(variance)) & (variance > 0)
+        self.usable = ~np.resize(self.constant, F) & (variance > 0) & (self.together > 1 - 1e-6)
 
     def score_noise(
         self, targets: np.ndarray, scores: np.ndarray, measured: np.ndarray, modelled: np.ndarray
@@ -60,10 +75,20 @@ class Rates:
     def continuity(self) -> np.ndarray:
         """Half a coincidence, in standard errors of each pair: counts come in whole steps."""
         spread = np.sqrt(self.num_steps * self.null_noise(np.arange(len(self.rate))))
-        return np.minimum(self.feature_jump / self.design.p[:, None] / spread / 2, 0.3)
+        return np.minimum(self.feature_jump / self.p[:, None] / spread / 2, 0.3)
 
     def target_skew(self, targets: np.ndarray) -> np.ndarray:
-        return (1 / self.design.p - 2 * self.rate)[targets, None]
+        return (1 / self.p - 2 * self.rate)[targets, None]
 
     def null_noise(self, targets: np.ndarray) -> np.ndarray:
-        return self.target_noise[targets, None] * self.feature_noise
+        return self.target_noise[targets, None] * self.feature_noise * self.overlap[targets]
+
+
+def _apart(data: Transitions) -> np.ndarray:
+    """`(M, features)`: the steps at which the target or the feature was not watched."""
+    design = data.design
+    lost = data.stand_ins @ sparse.diags_array(1 / np.resize(design.mean, design.num_inputs))
+    if design.block_basis is not None:
+        lost = lost @ sparse.kron(abs(design.block_basis), sparse.eye_array(design.num_nodes))
+    away = data.away.T * data.size
+    return away.sum(1)[:, None] + data.size @ lost - (away @ lost).toarray()

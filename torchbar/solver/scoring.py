@@ -23,13 +23,15 @@ class Scorer:
     rows: np.ndarray  # the nodes to score: those that varied in the fit
 
     def __call__(self, window: Window) -> tuple[float, int]:
-        """The summed loss, and the number of steps that count."""
-        count, lags = self.effects.shape[1], self.A.shape[1] // len(self.A)
-        design = Design(self.p, self.q, lags, None, np.zeros(count), np.ones(count))
-        data = Transitions(window, design)
-        total = 0.0
+        """The summed loss with no background, and the number of steps that count."""
+        (size, count), lags = self.effects.shape, self.A.shape[1] // len(self.A)
+        ones = np.ones(size)
+        data = Transitions(
+            window, Design(ones, ones, self.q, lags, None, np.zeros(count), np.ones(count))
+        )
+        total, offsets = 0.0, np.zeros(len(data.cell))
         for row in self.rows.tolist() if len(data) else ():
             inputs = np.flatnonzero(self.A[row])
             theta = np.r_[self.nu[row], self.effects[row], self.A[row, inputs]]
-            total += PatternTable(data, row, inputs).estimate(theta, detail=False).value
+            total += PatternTable(data, row, inputs, offsets, needed=inputs).estimate(theta).value
         return total, len(data)

@@ -1,97 +1,100 @@
 """A full-batch solver that sees the data only through sums, so that any driver can feed it.
 
-A pass adds up `solver.plan().measure(transitions)` over the data, for `solver.update(total)`.
+A pass adds every window to `solver.plan()`, and hands that to `solver.update`.
 Each row keeps a working set of features and takes proximal Newton steps on it. Near its solution
 the row is screened, and the features that break the optimality condition join the set.
 """
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from ..threads import in_threads
+from .frame import Frame, Table
 from .newton import newton_step
 from .penalty import Penalty
 from .problem import Problem
+from .rows import Rows
 from .scoring import Scorer
-from .sums import Pass, Sums
+from .sums import Pass
 from .transitions import Transitions
 
 SCREEN_BELOW = 1e-2
 LARGEST_BASE = 60.0
-
-
-@dataclass
-class Rows:
-    """The solver's whole state, one entry a row. Working sets are padded with -1 to one width."""
-
-    target: np.ndarray
-    features: np.ndarray
-    lam: np.ndarray
-    knee: np.ndarray
-    theta: np.ndarray  # the best point so far: the base, then the working set's weights
-    trial: np.ndarray  # the point to measure next
-    loss: np.ndarray
-    objective: np.ndarray
-    gradient: np.ndarray
-    hessian: np.ndarray
-    residual: np.ndarray
-    damping: np.ndarray
-    working: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Rows":
-        return Rows(**{name: values[rows] for name, values in vars(self).items()})
-
-    def widen(self, extra: int) -> None:
-        for name in ("features", "lam", "knee", "theta", "trial", "gradient"):
-            filler = {"features": -1, "knee": math.inf}.get(name, 0)
-            values = getattr(self, name)
-            setattr(self, name, np.c_[values, np.full((len(values), extra), filler)])
-        self.hessian = np.pad(self.hessian, ((0, 0), (0, extra), (0, extra)))
+LARGEST_START = 3.0
+ROUGH = 0.2  # standard errors
+SLIGHT_GAIN = 0.003  # of the log-likelihood
 
 
 class Solver:
-    def __init__(self, problem: Problem, rows: Rows | None = None) -> None:
+    """Minimises each row's objective against one frame.
+
+    Attributes:
+        rough: Whether to stop within a fraction of a standard error, since the frame will change.
+    """
+
+    def __init__(
+        self, problem: Problem, rows: Rows | None = None, frame: Frame | None = None
+    ) -> None:
         """Start from no edges. Given `rows`, refit those on their working sets alone."""
-        self.problem, self.design = problem, problem.design
+        self.problem, self.design, self.frame = problem, problem.design, frame or Frame()
         self.rows = self._first_rows() if rows is None else rows
-        self.growing = rows is None
-        self.passes = 0
-        self.threshold = 0.0  # in standard errors; the first screening sets it
+        self.growing, self.rough = rows is None, False
+        self.threshold = math.nan  # in standard errors; the first screening sets it
 
     def _first_rows(self) -> Rows:
-        M, C = self.design.num_nodes, self.design.num_base
-        theta = np.zeros((M, C))
-        theta[:, 0] = self.problem.first_nu()
-        return Rows(
-            target=np.arange(M),
-            features=np.zeros((M, 0), np.int64),
-            lam=np.zeros((M, 0)),
-            knee=np.zeros((M, 0)),
-            theta=theta,
-            trial=theta.copy(),
-            loss=np.zeros(M),
-            objective=np.full(M, math.inf),
-            gradient=np.zeros((M, C)),
-            hessian=np.zeros((M, C, C)),
-            residual=np.zeros(M),
-            damping=np.zeros(M),
-            working=~self.problem.rates.constant,
-        )
+        base = np.zeros((self.design.num_nodes, self.design.num_base))
+        base[:, 0] = self.problem.first_nu()
+        return Rows.empty(base, ~self.problem.rates.constant)
+
+    def restart(self) -> None:
+        """Drop every edge, and keep the covariates' weights."""
+        effects = self.rows.theta[:, 1 : self.design.num_base]
+        self.rows, self.threshold = self._first_rows(), math.nan
+        self.rows.theta[:, 1:] = self.rows.trial[:, 1:] = effects * (abs(effects) < 10)
+
+    def bound(self, rows: np.ndarray) -> None:
+        """Move rows to the bounded likelihood. They start afresh, unless their sets are fixed."""
+        state, rates = self.rows, self.problem.rates
+        if self.growing:
+            state.put(rows, self._first_rows())
+        state.theta[rows, 1:] = state.theta[rows, 1:].clip(-LARGEST_START, LARGEST_START)
+        state.theta[rows, 0] = state.theta[rows, 0].clip(-30, LARGEST_START)
+        state.gain[rows] = (rates.target_noise / rates.target_variance)[state.target[rows]]
+        state.remeasure(rows)
 
     @property
     def finished(self) -> bool:
         return not self.rows.working.any()
 
-    def run(self, data: Iterable[Transitions]) -> None:
-        while not self.finished and self.passes < self.problem.options.max_passes:
+    def run(self) -> None:
+        for _ in range(self.problem.options.max_passes):
+            if self.finished:
+                break
             plan = self.plan()
-            sums = plan.zero_sums()
-            for transitions in data:
-                sums += plan.measure(transitions)
-            self.update(sums)
+            for data in self.transitions():
+                plan.add(data)
+            self.update(plan)
+
+    def transitions(self) -> Iterator[Transitions]:
+        return self.problem.stream.over(self.frame.cell_starts)
+
+    def table(self, data: Transitions, row: int) -> tuple[Table, np.ndarray]:
+        """A row's loss on a window, and its best coefficients so far."""
+        (features, size), state = self.working_set(row), self.rows
+        table = self.frame.table(data, row, state.target[row], features, state.gain[row])
+        return table, state.theta[row, :size]
+
+    def each_row(
+        self, data: Transitions, rows: Sequence[int], use: Callable[[int, Table, np.ndarray], Any]
+    ) -> Iterator[list]:
+        """`use(row, table, coefficients)` for each, a group at a time."""
+        work = data.entries.nnz / data.entries.shape[1] + len(data.cell)
+        work = (len(data.size) if self.rows.gain.any() else work) * self.rows.theta.shape[1]
+        for group in self.frame.groups(data, rows, -(-self.rows.theta.shape[1] // 4)):
+            yield in_threads(lambda row: use(row, *self.table(data, row)), group, work)
 
     def working_set(self, row: int) -> tuple[np.ndarray, int]:
         """A row's features, and how many coefficients it has with its base."""
@@ -104,26 +107,27 @@ class Solver:
         width = (state.features[rows] >= 0).sum(1).max(initial=0)
         return Pass(
             self.problem,
+            self.frame,
             rows,
             screened=(state.residual[rows] < SCREEN_BELOW) & self.growing,
             target=state.target[rows],
+            gain=state.gain[rows],
             features=state.features[rows, :width],
             trial=state.trial[rows, : self.design.num_base + width],
             fallback=state.theta[rows, : self.design.num_base + width],
         )
 
-    def update(self, sums: Sums) -> None:
-        """Take in the sums of a whole pass, and choose the next trial point."""
-        plan, state, C = self.plan(), self.rows, self.design.num_base
+    def update(self, plan: Pass) -> np.ndarray:
+        """Take in a whole pass, and choose the next trial point. Returns which rows improved."""
+        state, C = self.rows, self.design.num_base
         rows, screened, width = plan.rows, plan.screened, plan.features.shape[1]
-        loss, gradient, hessian, scores, variances = (
-            values / self.problem.stream.num_steps for values in sums.arrays()
+        loss, gradient, hessian, _, _, scores, variances = (
+            values / self.problem.stream.num_steps for values in plan.arrays()
         )
         if self.problem.options.nu is not None:
             gradient[:, 0], hessian[:, 0], hessian[:, :, 0], hessian[:, 0, 0] = 0, 0, 0, 1
-        if self.growing and self.passes == 0:
+        if self.growing and math.isnan(self.threshold):
             self.threshold = self.problem.tuning.choose_threshold(rows, scores, variances)
-        self.passes += 1
 
         size, penalty = C + width, self.penalty(rows, width)
         value = loss + penalty.value(plan.trial[:, C:])
@@ -131,28 +135,53 @@ class Solver:
         if (lost := ~finite & np.isinf(state.objective[rows])).any():
             raise FloatingPointError(self.problem.explain_overflow(state.target[rows[lost]]))
         rounding = 1e-11 * (abs(value) + self.problem.rates.target_variance[state.target[rows]])
-        better = finite & (value <= state.objective[rows] + rounding)
+        # A bounded row's curvature is approximate, so it is done once a step gains very little.
+        slight = (
+            state.gain[rows]
+            * SLIGHT_GAIN
+            * (10 if self.rough else 1)
+            / self.problem.stream.num_steps
+        )
+        stalled = (abs(state.objective[rows] - value) < slight) & (plan.trial != plan.fallback).any(
+            1
+        )
+        better = finite & (value <= state.objective[rows] + rounding) | stalled
 
         kept, damping = rows[better], state.damping[rows]
         state.theta[kept], state.loss[kept] = state.trial[kept], loss[better]
         state.objective[kept], state.gradient[kept, :size] = value[better], gradient[better]
         state.hessian[kept, :size, :size] = hessian[better]
         state.damping[rows] = np.where(better, damping / 5 * (damping > 1e-3), 4 * damping + 0.25)
-        state.residual[rows] = self._residual(rows, width, penalty)
+        state.residual[rows] = self._residual(rows, width, penalty) * ~stalled
 
         near = better & (state.residual[rows] < SCREEN_BELOW)
         checked = near[screened]
         grown = self._grow(rows[screened][checked], scores[checked], variances[checked])
         solved = near & (screened | (not self.growing))
-        solved &= state.residual[rows] <= self.problem.options.tolerance
+        solved &= state.residual[rows] <= self._tolerance()[rows]
         state.working[rows[solved | self.diverged()[rows]]] = False
         state.working[grown] = True
         self._propose(np.setdiff1d(np.flatnonzero(state.working), grown, assume_unique=True))
+        return better
+
+    def _tolerance(self) -> np.ndarray:
+        rates = self.problem.rates
+        rough = ROUGH / np.sqrt(rates.num_steps * rates.target_variance[self.rows.target])
+        return np.maximum(rough * self.rough, self.problem.options.tolerance)
 
     def penalty(self, rows: np.ndarray, width: int) -> Penalty:
         lam, knee = self.rows.lam[rows, :width], self.rows.knee[rows, :width]
+        tuning, state = self.problem.tuning, self.rows
+        ridge = np.full(lam.shape, tuning.ridge)
+        if self.frame.guide is not None:
+            prior = self.design.per_lag[state.features[rows, :width]] / self.frame.guide.usual_size
+            ridge = np.maximum(
+                ridge, state.gain[rows, None] * prior**2 / self.problem.stream.num_steps
+            )
+        # A bounded row needs no ball, so it keeps only one that was asked for.
+        free = (state.gain[rows] > 0) & (self.problem.options.radius == "auto")
         return Penalty(
-            lam, knee, self.problem.tuning.ridge, self.problem.tuning.radius[self.rows.target[rows]]
+            lam, knee, ridge, np.where(free, math.inf, tuning.radius[state.target[rows]])
         )
 
     def _scale(self, rows: np.ndarray, width: int) -> np.ndarray:
@@ -173,7 +202,11 @@ class Solver:
     def _grow(self, rows: np.ndarray, scores: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """Admit the features that most want to move. Returns the rows that gained any."""
         state, problem, C = self.rows, self.problem, self.design.num_base
-        lam, knee = problem.tuning.levels(state.target[rows], scores, variances, self.threshold)
+        guide = self.frame.guide
+        threshold = np.where(
+            state.gain[rows, None], guide.threshold if guide else 0, self.threshold
+        )
+        lam, knee = problem.tuning.levels(state.target[rows], scores, variances, threshold)
         # On the surface of the ball a newcomer must also outbid the weights already there.
         weights, penalty = state.theta[rows, C:], self.penalty(rows, state.features.shape[1])
         pull = abs(state.gradient[rows, C:] + penalty.smooth_gradient(weights)) - penalty.lam
@@ -187,6 +220,8 @@ class Solver:
         holders, slots = np.nonzero(state.features[rows] >= 0)
         excess[holders, state.features[rows[holders], slots]] = 0
 
+        # An input's expected value follows its record only so far, and the bounded score with it.
+        damped = problem.rates.feature_variance / problem.rates.feature_noise
         gaining = np.flatnonzero((excess > problem.options.tolerance).any(1))
         for position in gaining.tolist():
             row = rows[position]
@@ -198,10 +233,11 @@ class Solver:
                 state.widen(extra)
             taken = row, slice(used, used + len(new))
             state.features[taken], state.knee[taken] = new, knee[position, new]
-            state.lam[taken] = lam[position, new]
+            state.lam[taken] = lam[position, new] * (damped[new] if state.gain[row] else 1)
             state.residual[row] = max(excess[position].max(), SCREEN_BELOW)
-        state.trial[rows[gaining]] = state.theta[rows[gaining]]
-        return rows[gaining]
+        grown = rows[gaining]  # they are measured again where they stand, perhaps by another route
+        state.trial[grown], state.objective[grown] = state.theta[grown], math.inf
+        return grown
 
     def _propose(self, rows: np.ndarray) -> None:
         if not len(rows):
@@ -253,27 +289,36 @@ class Solver:
 
     def scorer(self) -> Scorer:
         varied = np.flatnonzero(~self.problem.rates.constant)
-        return Scorer(*self.parameters(), self.design.p, self.design.q, varied)
+        return Scorer(*self.parameters(), self.problem.rates.given_p, self.design.q, varied)
+
+    def restricted(self, support: np.ndarray, problem: Problem | None = None) -> "Solver":
+        """A solver for just these features, with no penalty, that starts from the weights here."""
+        problem, (base, weights) = problem or self.problem, self.coefficients()
+        state, (rows, features) = Rows.empty(base, ~problem.rates.constant), np.nonzero(support)
+        state.widen(support.sum(1).max())
+        slots = support.cumsum(1)[rows, features] - 1
+        state.features[rows, slots] = features
+        state.theta[rows, base.shape[1] + slots] = weights[rows, features]
+        state.gain = (
+            (self.rows.gain > 0) * problem.rates.target_noise / problem.rates.target_variance
+        )
+        state.remeasure(state.working.copy())
+        solver = Solver(problem, state, self.frame)
+        solver.threshold = self.threshold
+        return solver
 
     def without(self, rows: np.ndarray, slots: np.ndarray) -> "Solver":
         """A solver with a copy of each given row, in which the given weight is held at zero."""
         state, each = self.rows.take(rows), np.arange(len(rows))
         state.theta[each, self.design.num_base + slots] = 0
         state.lam[each, slots], state.knee[each, slots] = 1e30, math.inf
-        state.objective[:], state.damping[:], state.working[:] = math.inf, 0, True
-        return Solver(self.problem, replace(state, trial=state.theta.copy()))
+        state.remeasure(each)
+        return Solver(self.problem, state, self.frame)
 
     def reopen(self) -> None:
         """Take up again the rows that were done by a looser tolerance than today's."""
         state = self.rows
-        loose = ~state.working & (state.residual > self.problem.options.tolerance)
+        loose = ~state.working & (state.residual > self._tolerance())
         loose &= ~self.diverged()
         state.working |= loose
         self._propose(np.flatnonzero(loose))
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"passes": self.passes, "threshold": self.threshold, "rows": vars(self.rows)}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.passes, self.threshold = state["passes"], state["threshold"]
-        self.rows = Rows(**state["rows"])

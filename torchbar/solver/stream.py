@@ -1,76 +1,96 @@
-"""The events of a fit, as transitions that can be gone through again and again."""
+"""The observations of a fit, as transitions that can be gone through again and again."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from ..checks import check_fraction
-from ..data.covariates import as_covariates
-from ..data.windows import Window, counted_steps, cut_window, entries_a_step, window_length
-from ..events import Events
+from ..data.recording import events_a_cell
+from ..data.windows import (
+    Observations,
+    Window,
+    cut_window,
+    entries_a_step,
+    history_for,
+    window_length,
+)
 from .design import Design, as_lag_basis
 from .options import Options
-from .transitions import Transitions
+from .transitions import WHOLE, Transitions
 from .validation import check_axes, check_steps
 
 MOST_KEPT_ENTRIES = 40_000_000
+MOST_KEPT_STREAMING = 2**22
 
 
 class Stream:
-    """Iterating gives the transitions, a window at a time.
+    """Windows are cut when asked for, and their transitions are kept if there is room.
 
     Attributes:
-        num_steps: The number of transitions that count.
-        unwatched_steps: How many more would, had every node been watched.
+        num_steps: The number of transitions, whether or not every node was watched.
+        history: The steps before its targets that a window needs.
     """
 
-    def __init__(self, events: Events, options: Options, streaming: bool = False) -> None:
-        """If `streaming`, windows are small and none is kept unless it is the only one."""
-        check_axes(events, options.lags)
-        self.events = events
-        self.covariates = as_covariates(options.covariates, options.calendar, events)
-        count = len(self.covariates.names)
-        self.window_length = window_length(events, options.lags, count, streaming)
-        p = check_fraction(options.p, events.nodes).numpy()
-        basis = as_lag_basis(options.lag_basis, options.lags)
-        self.design = Design(p, options.q, options.lags, basis, np.zeros(count), np.ones(count))
-        self.num_steps = self._count_steps(events)
-        watched = replace(events, gaps=events.gaps[:0])
-        self.unwatched_steps = self._count_steps(watched) - self.num_steps
-        check_steps(events, options.lags, self.num_steps, self.unwatched_steps)
+    def __init__(self, seen: Observations, options: Options, streaming: bool = False) -> None:
+        """If `streaming`, windows are small and so is the room."""
+        self.observations, self.events, lags = seen, seen.events, options.lags
+        check_axes(self.events, lags)
+        lengths = np.diff(self.events.origins[:, 0], append=len(seen))
+        self.num_steps, self.history = int((lengths - lags).clip(0).sum()), history_for(lags)
+        check_steps(self.events, lags, self.num_steps)
+
+        count, basis = len(seen.covariates.names), as_lag_basis(options.lag_basis, lags)
+        nodes = np.zeros(len(self.events.nodes)), events_a_cell(self.events, seen.recording)
+        self.design = Design(*nodes, options.q, lags, basis, np.zeros(count), np.ones(count))
+        blocks = len(self.design.block_starts) - 1
+        self.window_length = window_length(seen, blocks, streaming)
+        room = MOST_KEPT_STREAMING if streaming else MOST_KEPT_ENTRIES
+        self.keeping = len(seen) * entries_a_step(seen, blocks) <= room
+        self._kept: dict[tuple[int, int], Transitions] = {}
+        self._kept_starts = WHOLE
+        if len(self.events.gaps):
+            self._measure_means()
         if count:
             self._standardise_covariates(centred=options.nu is None)  # or a fixed nu would move
 
-        self._kept: list[Transitions] | None = None
-        entries = events.num_steps * entries_a_step(events, options.lags, count)
-        if events.num_steps <= self.window_length or (
-            entries <= MOST_KEPT_ENTRIES and not streaming
-        ):
-            self._kept = list(self)
+    def windows(self, history: int = 0) -> Iterator[Window]:
+        for start in range(0, len(self.observations), self.window_length):
+            yield cut_window(self.observations, history, start, start + self.window_length)
 
-    def _spans(self) -> Iterator[tuple[int, int]]:
-        for start in range(0, self.events.num_steps, self.window_length):
-            yield start, min(start + self.window_length, self.events.num_steps)
+    def transitions(self, window: Window, cell_starts: np.ndarray) -> Transitions:
+        if not self.keeping:
+            return Transitions(window, self.design, cell_starts)
+        if not np.array_equal(cell_starts, self._kept_starts):
+            self._kept, self._kept_starts = {}, cell_starts
+        key = window.first + window.history, len(window.observations)
+        if key not in self._kept:
+            self._kept[key] = Transitions(window, self.design, cell_starts)
+        return self._kept[key]
 
-    def _windows(self) -> Iterator[Window]:
-        for start, stop in self._spans():
-            yield cut_window(self.events, self.covariates, self.design.lags, start, stop)
+    def over(self, cell_starts: np.ndarray = WHOLE) -> Iterator[Transitions]:
+        """The transitions, a window at a time, cut at the cells of a background."""
+        if np.array_equal(cell_starts, self._kept_starts):
+            if sum(map(len, self._kept.values())) == self.num_steps:
+                return (data for data in list(self._kept.values()) if len(data))
+            self._kept = {}
+        every = (self.transitions(window, cell_starts) for window in self.windows(self.history))
+        return (data for data in every if len(data))
 
-    def __iter__(self) -> Iterator[Transitions]:
-        if self._kept is not None:
-            return iter(self._kept)
-        return (Transitions(w, self.design) for w in self._windows() if w.counted.any())
-
-    def _count_steps(self, events: Events) -> int:
-        lags = self.design.lags
-        return sum(int(counted_steps(events, lags, *span).sum()) for span in self._spans())
+    def _measure_means(self) -> None:
+        total = np.zeros(len(self.events.nodes))
+        for window in self.windows():
+            _, nodes, values = window.observations.cells()
+            total += np.bincount(nodes, values, len(total))
+        mean = total / np.maximum(self.observations.watched_steps(), 1)
+        self.design = replace(self.design, mean=mean.clip(1e-12, 1))
 
     def _standardise_covariates(self, centred: bool) -> None:
         def values() -> Iterator[np.ndarray]:
-            return (window.covariates[window.counted] for window in self._windows())
+            for seen in (window.observations for window in self.windows()):
+                yield seen.covariates.between(seen.events, 0, len(seen))
 
-        centre = np.sum([block.sum(0) for block in values()], axis=0) / self.num_steps * centred
-        scale = np.sqrt(sum(((block - centre) ** 2).sum(0) for block in values()) / self.num_steps)
+        steps = len(self.observations)
+        centre = np.sum([block.sum(0) for block in values()], axis=0) / steps * centred
+        scale = np.sqrt(sum(((block - centre) ** 2).sum(0) for block in values()) / steps)
         scale = np.where(scale > 1e-12 * abs(centre), scale, 1 + abs(centre))
         self.design = replace(self.design, covariate_centre=centre, covariate_scale=scale)

@@ -1,14 +1,16 @@
 """What one pass of the solver adds up over the data, and three ways to come by it."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy import special
+from scipy import sparse, special
 
 from ..checks import InputError
-from .patterns import table_of
+from ..threads import in_threads
+from .columns import Columns, to_array
+from .frame import Frame
 from .problem import Problem
 from .transitions import Transitions
 
@@ -20,16 +22,10 @@ class Sums:
     loss: np.ndarray
     gradient: np.ndarray
     hessian: np.ndarray
+    noise: np.ndarray  # of the gradient
+    crowded: np.ndarray  # the steps with too many events for a sum over subsets
     scores: np.ndarray  # (screened, features): the gradient outside the working set
     variances: np.ndarray  # the same shape: its noise, if the penalty level is automatic
-
-    def arrays(self) -> list[np.ndarray]:
-        return [getattr(self, field.name) for field in fields(self)]
-
-    def __iadd__(self, other: "Sums") -> "Sums":
-        for mine, theirs in zip(self.arrays(), other.arrays(), strict=True):
-            mine += theirs
-        return self
 
 
 @dataclass
@@ -37,70 +33,122 @@ class Pass:
     """The rows at work in a pass, and the point at which each is measured."""
 
     problem: Problem
+    frame: Frame
     rows: np.ndarray
     screened: np.ndarray
     target: np.ndarray
+    gain: np.ndarray  # above 0 for the rows on the bounded likelihood
     features: np.ndarray  # padded with -1
     trial: np.ndarray
     fallback: np.ndarray  # a point at which the loss is known to be computable
 
-    def zero_sums(self) -> Sums:
+    def __post_init__(self) -> None:
         (R, K), outside = self.trial.shape, (self.screened.sum(), self.problem.allowed.shape[1])
-        return Sums(*(np.zeros(shape) for shape in ((R,), (R, K), (R, K, K), outside, outside)))
+        shapes = (R,), (R, K), (R, K, K), (R, K), (R,), outside, outside
+        self.sums = Sums(*map(np.zeros, shapes))
 
-    def measure(self, data: Transitions) -> Sums:
-        if not len(data):
-            return self.zero_sums()
-        if data.design.q in (2, 3) and self.problem.options.lam != "auto":
-            return self.by_moments(data)
-        if data.design.q == "exact" and self.trial.shape[1] == 1:
-            return self.by_coincidences(data)
-        return self.by_patterns(data)
+    def arrays(self) -> list[np.ndarray]:
+        """What has to be added up across processes."""
+        return list(vars(self.sums).values())
 
-    def by_patterns(self, data: Transitions) -> Sums:
-        """The general way, row by row."""
-        sums, weightings, totals = self.zero_sums(), [], []
-        automatic = self.problem.options.lam == "auto"
-        for row, used in enumerate((self.features >= 0).sum(1).tolist()):
-            table = table_of(data, self.rows[row], self.target[row], self.features[row, :used])
-            size = data.design.num_base + used
-            try:
-                estimate = table.estimate(self.trial[row, :size], self.screened[row])
-            except InputError:  # the step went where the loss cannot be computed: refuse it
-                estimate = table.estimate(self.fallback[row, :size], self.screened[row])
-                estimate.value = math.inf
-            sums.loss[row] = estimate.value
-            sums.gradient[row, :size] = estimate.gradient
-            sums.hessian[row, :size, :size] = estimate.hessian
-            if self.screened[row]:
-                error = estimate.scores[:, 0]
-                weights = np.array([error, error**2] if automatic else [error])
-                weightings.append(table.weighting(weights))
-                totals.append(table.counts @ weights[-1])
+    def add(self, data: Transitions) -> None:
+        if data.design.q in (2, 3) and self.problem.options.lam != "auto" and not data.has_gaps:
+            self.by_moments(data)
+        elif self.trial.shape[1] == 1 and data.design.q == "exact" and self._plain(data):
+            self.by_coincidences(data)
+        else:
+            self.by_patterns(data)
 
-        for position, (plain, squared, _) in enumerate(data.weighted_sums(weightings)):
-            sums.scores[position] = plain[0]
-            if automatic:
-                sums.variances[position] = self._centred(squared[1], plain[1], totals[position])
-        return sums
+    def _plain(self, data: Transitions) -> bool:
+        return self.frame.background is None and not data.has_gaps and not self.gain.any()
 
-    def by_coincidences(self, data: Transitions) -> Sums:
+    def by_coincidences(self, data: Transitions) -> None:
         """With `nu` alone in the model, a step's error depends on nothing but its target."""
-        n, nu, p = len(data), self.trial, data.design.p[self.target, None]
-        rate, recorded = special.expit(nu), data.recorded[self.target, None]
-        plain, squared, _ = data.feature_sums()
-        plain_before, squared_before, _ = data.sums_before_events()[:, self.target]
-        variances = rate**2 * self._centred(squared, plain, n)
-        variances += (1 / p - 2 * rate) / p * self._centred(squared_before, plain_before, recorded)
-        return Sums(
-            loss=(n * np.logaddexp(0, nu) - nu * recorded / p)[:, 0],
-            gradient=n * rate - recorded / p,
-            hessian=(n * rate * (1 - rate))[:, None],
-            scores=(rate * plain - plain_before / p)[self.screened],
-            variances=variances[self.screened],
+        sums, n, nu, u = self.sums, len(data), self.trial, data.targets
+        rate, size = special.expit(nu), data.size.take(u.indices)
+
+        def weighted(values: np.ndarray) -> sparse.csr_array:
+            return sparse.csr_array((values * size, u.indices, u.indptr), u.shape[::-1])
+
+        def against(columns: Columns, values: np.ndarray) -> np.ndarray:
+            weights = weighted(values)
+            found = (
+                to_array(weights) @ columns.dense if columns.is_dense else weights @ columns.matrix
+            )
+            return to_array(found)[self.target]
+
+        def totals(values: np.ndarray) -> np.ndarray:
+            return weighted(values).sum(1)[self.target, None]
+
+        events = totals(u.data)
+        sums.loss += (n * np.logaddexp(0, nu) - nu * events)[:, 0]
+        sums.gradient += n * rate - events
+        sums.hessian += (n * rate * (1 - rate))[:, None]
+        sums.scores += (rate * data.features.totals - against(data.features, u.data))[self.screened]
+        if self.problem.options.lam == "auto":
+            rates = np.zeros(u.shape[1])
+            rates[self.target] = rate[:, 0]
+            # A squared error is the squared rate, plus this where there is a record.
+            extra, centre = (
+                u.data * (u.data - 2 * np.repeat(rates, np.diff(u.indptr))),
+                self.problem.rates.feature_mean,
+            )
+            plain, squared = (
+                rate**2 * x.totals + against(x, extra) for x in (data.features, data.squares)
+            )
+            sums.variances += (
+                squared - 2 * centre * plain + centre**2 * (n * rate**2 + totals(extra))
+            )[self.screened]
+
+    def by_patterns(self, data: Transitions) -> None:
+        """The general way, row by row."""
+        done, each = 0, range(len(self.rows))
+        for rows in self.frame.groups(data, each):
+            measured = in_threads(partial(self._measure, data), rows, self._work(data))
+            if screened := [found for found in measured if found]:
+                self._screen(data, slice(done, done + len(screened)), screened)
+                done += len(screened)
+
+    def _work(self, data: Transitions) -> float:
+        """About how many numbers a row goes through."""
+        a_column = len(data.size) if self.gain.any() else data.entries.nnz / data.entries.shape[1]
+        return (a_column + len(data.cell)) * self.trial.shape[1]
+
+    def _measure(self, data: Transitions, row: int) -> tuple | None:
+        """Add a row's sums, and return what its screening needs."""
+        sums, features = self.sums, self.features[row][self.features[row] >= 0]
+        table = self.frame.table(data, self.rows[row], self.target[row], features, self.gain[row])
+        size = data.design.num_base + len(features)
+        try:
+            estimate = table.estimate(self.trial[row, :size])
+        except InputError:  # the step went where the loss cannot be computed: refuse it
+            estimate = table.estimate(self.fallback[row, :size])
+            estimate.value = math.inf
+        sums.loss[row] += estimate.value
+        sums.gradient[row, :size] += estimate.gradient
+        sums.hessian[row, :size, :size] += estimate.hessian
+        sums.noise[row, :size] += estimate.noise
+        sums.crowded[row] += table.crowded
+        if not self.screened[row]:
+            return None
+        return table.listing, estimate.errors, (table.counts * estimate.errors**2).sum()
+
+    def _screen(self, data: Transitions, rows: slice, measured: list[tuple]) -> None:
+        listings, errors, totals = zip(*measured, strict=True)
+        if self.problem.options.lam != "auto":
+            self.sums.scores[rows] += np.concatenate(
+                data.features.sums(listings, [e[:, None] for e in errors])
+            )
+            return
+        plain = np.array(data.features.sums(listings, [np.array([e, e * e]).T for e in errors]))
+        squared = np.concatenate(data.squares.sums(listings, [e[:, None] ** 2 for e in errors]))
+        centre = self.problem.rates.feature_mean
+        self.sums.scores[rows] += plain[:, 0]
+        self.sums.variances[rows] += (
+            squared - 2 * centre * plain[:, 1] + np.outer(totals, centre**2)
         )
 
-    def by_moments(self, data: Transitions) -> Sums:
+    def by_moments(self, data: Transitions) -> None:
         """At degree 2 the data reduces to two matrices, however wide the working sets are."""
         (gram, matched), C, R = data.second_moments, data.design.num_base, len(self.rows)
         slots = np.c_[np.tile(np.arange(C), (R, 1)), C + self.features]
@@ -110,15 +158,8 @@ class Pass:
 
         linear, quadratic = gram[0] / 2 - matched[self.target], theta @ gram / 4
         gradient = linear + quadratic
-        return Sums(
-            loss=len(data) * math.log(2) + np.vecdot(theta, linear + quadratic / 2),
-            gradient=np.take_along_axis(gradient, slots, axis=1) * used,
-            hessian=gram[slots[:, :, None], slots[:, None]] * used[:, :, None] * used[:, None] / 4,
-            scores=gradient[self.screened, C:],
-            variances=np.zeros((self.screened.sum(), len(gram) - C)),
-        )
-
-    def _centred(self, squared: np.ndarray, plain: np.ndarray, total: ArrayLike) -> np.ndarray:
-        """Weighted sums of squares about each feature's mean, from those about zero."""
-        centre = self.problem.rates.feature_mean
-        return squared - 2 * centre * plain + centre**2 * total
+        sums, pairs = self.sums, used[:, :, None] * used[:, None]
+        sums.loss += len(data) * math.log(2) + np.vecdot(theta, linear + quadratic / 2)
+        sums.gradient += np.take_along_axis(gradient, slots, axis=1) * used
+        sums.hessian += gram[slots[:, :, None], slots[:, None]] * pairs / 4
+        sums.scores += gradient[self.screened, C:]

@@ -1,219 +1,236 @@
-"""A window as a regression: one row of inputs and targets for each step that counts."""
+"""A window as a regression. Its rows are runs: consecutive steps at which nothing changes.
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property, reduce
-from itertools import groupby
-from operator import itemgetter
-from typing import Any, NamedTuple
+An event starts a few runs and a quiet spell is one, so cost follows the events and not the steps.
+"""
+
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..data.windows import DENSE_ABOVE, Window
+from ..compiled import compiled, unsigned
+from ..data.windows import Window
+from .columns import Columns, to_array
 from .design import Design
 
-CELLS_AT_ONCE = 2**17
-
-
-class Weighting(NamedTuple):
-    """`Q` numbers for each step, given by pattern. Steps that are not listed have pattern 0."""
-
-    steps: np.ndarray
-    patterns: np.ndarray  # of those steps
-    weights: np.ndarray  # (Q, patterns)
+WHOLE = np.zeros(1, np.int64)
 
 
 class Transitions:
     """Sums over its steps add up across windows and processes.
 
-    Without covariates, steps with no event in sight are all alike: they are counted, not stored.
+    A context is a stretch with one background and one set of covariates.
 
     Attributes:
-        times: Where each of the `n` stored steps lies among all those that count.
-        inputs: The recorded events that each step follows, sparse `(n, L*M)`.
-        targets: The recorded events of each step, sparse `(n, M)`.
-        base: A column of ones, then the standardised covariates.
+        bounds: The first step of each run, and then the window's length.
+        size: The steps of each run that count: all or none.
+        context: That of each run.
+        cell: The background's cell in each context.
+        base: For each context, a one and then the standardised covariates.
+        entries: Sparse `(runs, any)`, with an entry for each event. Its columns are the targets,
+            the inputs and, if there are gaps, stand-ins for the inputs and unwatched targets.
     """
 
-    def __init__(self, window: Window, design: Design) -> None:
-        self.design = design
-        skipped = np.flatnonzero(~window.counted)
-        self.num_steps = len(window.counted) - len(skipped)
+    def __init__(self, window: Window, design: Design, cell_starts: np.ndarray = WHOLE) -> None:
+        self.window, self.design = window, design
+        seen, length = window.observations, len(window.observations)
+        steps, nodes, values = seen.cells()
+        opens = np.r_[True, steps[1:] != steps[:-1]][: len(steps)]
+        occupied, shifts = steps[opens], np.r_[0, design.block_starts]
 
-        raster, occupied = _occupied_steps(window, design.num_nodes)
-        row_of = np.zeros(len(window.counted), np.int32)
-        row_of[occupied] = np.arange(1, len(occupied) + 1)
+        contexts = np.arange(length) if design.num_base > 1 else cell_starts - window.first
+        contexts = np.r_[0, contexts[(contexts > 0) & (contexts < length)]]
+        trials, changes = (
+            seen.events.origins[:, 0],
+            np.r_[occupied, seen.events.gaps[:, 1:].ravel()],
+        )
+        breaks = [contexts, trials, trials + design.lags, seen.recording.starts, [window.history]]
+        bounds = np.concatenate([*breaks, *(changes + shift for shift in shifts), [length]])
+        bounds = np.sort(bounds[bounds <= length], kind="stable")
+        self.bounds = bounds[np.r_[True, bounds[1:] != bounds[:-1]]]
 
-        stored = np.full(len(window.counted) + design.lags, design.num_base > 1)
-        for lag in range(design.lags + 1):
-            stored[occupied + lag] = True
-        stored[window.counted.argmax() if self.num_steps else 0] = True
-        steps = np.flatnonzero(stored[: -design.lags] & window.counted)
-        self.times = steps - np.searchsorted(skipped, steps)
+        starts = self.bounds[:-1]
+        age = starts - trials[np.searchsorted(trials, starts, side="right") - 1]
+        counted = (age >= design.lags) & (starts >= window.history)
+        self.size = np.diff(self.bounds) * counted.astype(float)
+        self.num_steps = int(self.size.sum())
+        self.context = (np.searchsorted(contexts, starts, side="right") - 1).astype(np.uint32)
+        self.context_size = np.bincount(self.context, self.size, len(contexts))
+        self.cell = np.searchsorted(cell_starts, contexts + window.first, side="right") - 1
+        self.base = np.ones((len(contexts), design.num_base))
+        if design.num_base > 1:
+            covariates = seen.covariates.between(seen.events, 0, length)
+            self.base[:, 1:] = (covariates - design.covariate_centre) / design.covariate_scale
 
-        lagged = [raster[row_of[steps - lag]] for lag in range(1, design.lags + 1)]
-        self.inputs = sparse.hstack(lagged, format="csr") if design.lags > 1 else lagged[0]
-        self.inputs_by_column, self.targets = self.inputs.tocsc(), raster[row_of[steps]].tocsc()
-        covariates = (window.covariates[steps] - design.covariate_centre) / design.covariate_scale
-        self.base = np.c_[np.ones(len(steps)), covariates]
-        self.tables: dict[int, Any] = {}  # where `patterns.table_of` keeps its results
+        runs = self.run_at(occupied + shifts[:, None])
+        self.entries = self._spans(nodes, np.cumsum(opens) - 1, runs, values)
+        self.has_gaps = bool(len(gaps := seen.events.gaps))
+        if self.has_gaps:
+            runs = self.run_at(np.ascontiguousarray(gaps[:, 1:].T))
+            away = self._spans(gaps[:, 0].copy(), np.arange(len(gaps)), runs, np.ones(len(gaps)))
+            stand_ins = [
+                (back @ away @ sparse.diags_array(design.mean)).tocsc()
+                for back in self.looking_back
+            ]
+            self.entries = matrix = sparse.hstack([self.entries, *stand_ins, away], format="csc")
+            # One type of index, so that the loops over it are compiled once.
+            matrix.indices, matrix.indptr = sparse.safely_cast_index_arrays(matrix)
+        self.kept: dict[Any, Any] = {}  # what the rows' tables keep from pass to pass
 
     def __len__(self) -> int:
         return self.num_steps
 
-    @cached_property
-    def base_groups(self) -> np.ndarray:
-        """A number for each step, shared by the steps with the same covariates."""
-        rows = np.ascontiguousarray(self.base).view(f"V{self.base.shape[1] * 8}").ravel()
-        return np.unique(rows, return_inverse=True)[1]
+    def run_at(self, steps: np.ndarray) -> np.ndarray:
+        """Steps past the end get one past the last run."""
+        if len(self.size) == self.bounds[-1]:
+            return np.minimum(steps, len(self.size)).astype(np.int32)
+        return (np.searchsorted(self.bounds, steps, side="right") - 1).astype(np.int32)
 
-    @cached_property
-    def features(self) -> sparse.csr_array:
-        """Unbiased estimates of the features, `(n, B*M)`."""
-        values = (1 / self.design.input_p).take(self.inputs.indices)
-        scaled = sparse.csr_array(
-            (values, self.inputs.indices, self.inputs.indptr), self.inputs.shape
+    def _spans(
+        self, nodes: np.ndarray, places: np.ndarray, runs: np.ndarray, values: np.ndarray
+    ) -> sparse.csc_array:
+        """M columns for each pair of neighbouring rows of `runs`, with each value between them."""
+        parts = _fill_spans(
+            unsigned(nodes), unsigned(places), unsigned(runs), values, self.design.num_nodes
         )
-        return scaled if self.design.basis is None else scaled @ self._tie
+        return sparse.csc_array(parts, (len(self.size), len(parts[2]) - 1))
 
     @cached_property
-    def _tie(self) -> sparse.csr_array:
-        identity = sparse.eye_array(self.design.num_nodes)
-        return sparse.kron(sparse.csr_array(self.design.basis), identity, format="csr")
+    def looking_back(self) -> list[sparse.csr_array]:
+        return [self.back(*lags) for lags in pairwise(self.design.block_starts.tolist())]
 
-    @cached_property
-    def _moments(self) -> sparse.csr_array:
-        """The features; with a basis, also their squares and unbiased estimates of true squares."""
-        if self.design.basis is None:
-            return self.features
-        squares = self.features.power(2)
-        excess = (self.inputs @ self._tie.power(2)).multiply(self._thinning_variance[None])
-        return sparse.hstack([self.features, squares, squares - excess], format="csr")
+    def back(self, near: int, far: int) -> sparse.csr_array:
+        """How many steps of each run lie `near` up to `far` steps back, on average over a run."""
+        trials = self.window.observations.events.origins[:, 0]
+        opening = self.run_at(trials)[np.searchsorted(trials, self.bounds[:-1], side="right") - 1]
+        first = np.maximum(self.run_at((self.bounds[:-1] - far + 1).clip(0)), opening)
+        stop = np.maximum(self.run_at(self.bounds[1:] - near - 1) + 1, first)
+        starts = np.r_[0, np.cumsum(stop - first)].astype(np.int32)
+        entries = _overlaps(self.bounds, first, starts, near, far)
+        return sparse.csr_array((*entries, starts), (len(first), len(first)))
 
-    @cached_property
-    def _thinning_variance(self) -> np.ndarray:
-        return (1 - self.design.feature_p) / self.design.feature_p**2
+    def column(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """The runs and values of its entries."""
+        span = slice(*self.entries.indptr[index : index + 2])
+        return self.entries.indices[span], self.entries.data[span]
 
-    def _split_moments(self, sums: np.ndarray) -> np.ndarray:
-        if self.design.basis is None:
-            return np.stack([sums, sums / self.design.feature_p, sums])
-        return np.stack(np.split(sums, 3, axis=-1))
-
-    @cached_property
-    def _totals(self) -> np.ndarray:
-        if self.design.basis is None:
-            return np.diff(self.inputs_by_column.indptr) / self.design.input_p
-        return self._moments.sum(0)
-
-    def feature_sums(self) -> np.ndarray:
-        """`(3, B*M)`: sums of the features, of their squares, and of the true squares."""
-        return self._split_moments(self._totals)
-
-    def sums_before_events(self) -> np.ndarray:
-        """`(3, M, B*M)`: the same, over the steps at which each node was recorded."""
-        if not self.is_dense:
-            return self._split_moments(_to_array(self.targets.T @ self._moments))
-        parts = (slice(start, start + 1024) for start in range(0, len(self.times), 1024))
-        products = (self._bits[0][:, part] @ self._dense_moments[part] for part in parts)
-        return self._split_moments(reduce(np.add, products))
+    def _part(self, start: int, width: int) -> sparse.csc_array:
+        """Some columns of `entries`, without a copy. Those past its end are empty."""
+        starts = self.entries.indptr.take(np.arange(start, start + width + 1), mode="clip")
+        span = slice(starts[0], starts[-1])
+        parts = self.entries.data[span], self.entries.indices[span], starts - starts[0]
+        return sparse.csc_array(parts, (len(self.size), width))
 
     @property
-    def recorded(self) -> np.ndarray:
-        return np.diff(self.targets.indptr)
+    def targets(self) -> sparse.csc_array:
+        return self._part(0, self.design.num_nodes)
+
+    @property
+    def inputs(self) -> sparse.csc_array:
+        return self._part(self.design.num_nodes, self.design.num_inputs)
+
+    @property
+    def stand_ins(self) -> sparse.csc_array:
+        return self._part(self.design.num_nodes + self.design.num_inputs, self.design.num_inputs)
+
+    @property
+    def away(self) -> sparse.csc_array:
+        """`(runs, M)`: 1 where a target was not watched."""
+        return self._part(self.design.num_nodes + 2 * self.design.num_inputs, self.design.num_nodes)
+
+    @property
+    def input_noise(self) -> sparse.csc_array:
+        """Unbiased estimates of the variance that thinning gives the inputs."""
+        u = self.inputs
+        return sparse.csc_array((u.data * (u.data - 1), u.indices, u.indptr), u.shape)
+
+    def tied(self, inputs: sparse.sparray, power: int = 1) -> sparse.sparray:
+        """Inputs as features."""
+        if self.design.block_basis is None:
+            return inputs
+        identity = sparse.eye_array(self.design.num_nodes)
+        return inputs @ sparse.kron(self.design.block_basis**power, identity, format="csc")
+
+    def columns(self, matrix: sparse.sparray) -> Columns:
+        return Columns(matrix, self.size, self.context, len(self.cell))
 
     @cached_property
-    def is_dense(self) -> bool:
-        return self.inputs.nnz > DENSE_ABOVE * self.inputs.shape[0] * self.inputs.shape[1]
+    def features(self) -> Columns:
+        """Unbiased estimates of the features, `(runs, B*M)`."""
+        return self.columns(
+            self.tied(self.inputs + self.stand_ins if self.has_gaps else self.inputs)
+        )
 
     @cached_property
-    def every_step(self) -> np.ndarray:
-        return np.arange(len(self.times))
+    def squares(self) -> Columns:
+        x = self.features.matrix
+        return self.columns(type(x)((x.data**2, x.indices, x.indptr), x.shape))
 
     @cached_property
-    def _bits(self) -> tuple[np.ndarray, np.ndarray]:
-        return _to_array(self.targets.T), _to_array(self.inputs_by_column.T)
+    def true_squares(self) -> Columns:
+        """Unbiased estimates of the squares of the true features."""
+        if self.design.basis is None and not self.has_gaps:
+            return self.features
+        return self.columns(self.squares.matrix - self.tied(self.input_noise, 2))
 
-    def encode(self, target: int, inputs: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        """For each stored step, the sum of its events' keys: the target's, then the inputs'."""
-        codes = np.zeros(len(self.times), keys.dtype)
-        columns = [
-            (self.targets, target, 0),
-            *((self.inputs_by_column, j, 1) for j in inputs.tolist()),
+    @cached_property
+    def base_groups(self) -> np.ndarray:
+        """A number for each context, shared by those with the same covariates."""
+        if self.design.num_base == 1:
+            return np.zeros(len(self.base), np.int64)
+        return np.unique(self.base.view(f"V{self.base.shape[1] * 8}").ravel(), return_inverse=True)[
+            1
         ]
-        for key, (matrix, j, side) in zip(keys, columns, strict=True):
-            if self.is_dense:
-                codes += key * self._bits[side][j]
-            else:
-                codes[matrix.indices[matrix.indptr[j] : matrix.indptr[j + 1]].astype(np.intp)] += (
-                    key
-                )
-        return codes
-
-    @cached_property
-    def _dense_moments(self) -> np.ndarray:
-        if self.design.basis is None:
-            return self._bits[1].T * (1 / self.design.input_p)
-        return _to_array(self._moments)
-
-    def weighted_sums(self, weightings: Sequence[Weighting]) -> Iterator[np.ndarray]:
-        """For each weighting, `(3, Q, B*M)` weighted feature sums."""
-        costs = [len(weights) * len(steps) for steps, _, weights in weightings]
-        groups = np.cumsum(costs) // CELLS_AT_ONCE
-        for _, members in groupby(zip(groups, weightings, strict=True), key=itemgetter(0)):
-            group = [weighting for _, weighting in members]
-            sums = self._dense_sums(group) if self.is_dense else self._sparse_sums(group)
-            moments, row = self._split_moments(sums), 0
-            for *_, weights in group:
-                yield moments[:, row : row + len(weights)]
-                row += len(weights)
-
-    def _dense_sums(self, group: list[Weighting]) -> np.ndarray:
-        by_step = np.concatenate([weights.take(patterns, 1) for _, patterns, weights in group])
-        return by_step @ self._dense_moments
-
-    def _sparse_sums(self, group: list[Weighting]) -> np.ndarray:
-        """The quiet pattern's weight applies to every step, and the others add their difference."""
-        values = [(w - w[:, :1]).take(patterns, 1).ravel() for _, patterns, w in group]
-        steps = [each.steps for each in group for _ in each.weights]
-        starts = np.cumsum([0, *map(len, steps)], dtype=np.int32)
-        entries = np.concatenate(values), np.concatenate(steps, dtype=np.int32), starts
-        by_step = sparse.csr_array(entries, shape=(len(steps), len(self.times)))
-        quiet = np.concatenate([weights[:, :1] for *_, weights in group])
-        return (by_step @ self._moments).toarray() + quiet * self._totals
 
     @cached_property
     def second_moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Unbiased sums of `x x'` and of `target x'`, for `x` the base and all the features."""
-        x = sparse.hstack([sparse.csr_array(self.base), self.features], format="csr")
-        if self.is_dense:
-            x = _to_array(x)
-        gram, matched = (_to_array(left.T @ x) for left in (x, self.targets))
-
-        gram[0, 0] = self.num_steps
-        inputs = self.inputs.sum(0) * (1 - self.design.input_p) / self.design.input_p**2
-        excess = sparse.diags_array(inputs)
-        if self.design.basis is not None:
-            excess = self._tie.T @ excess @ self._tie
+        base, features = self.base[self.context], self.features
+        if features.is_dense:
+            x = np.c_[base, features.dense]
+        else:
+            x = sparse.hstack([sparse.csr_array(base), features.matrix], format="csr")
+        weighted = x * self.size[:, None]
+        gram, matched = (to_array(left.T @ weighted) for left in (x, self.targets))
+        excess = self.tied(self.tied(sparse.diags_array(self.size @ self.input_noise)).T)
         gram[self.design.num_base :, self.design.num_base :] -= excess.toarray()
-        return gram, matched / self.design.p[:, None]
+        return gram, matched
 
 
-def _occupied_steps(window: Window, num_nodes: int) -> tuple[sparse.csr_array, np.ndarray]:
-    """A raster of an empty row and then the steps that hold an event, and those steps."""
-    fits = len(window.counted) * num_nodes < 2**31
-    nodes: np.ndarray = window.cells.astype(np.int32 if fits else np.int64)
-    steps = nodes // num_nodes
-    nodes -= steps * num_nodes
-    opens = np.ones(len(steps), bool)
-    opens[1:] = steps[1:] != steps[:-1]
-    firsts = np.flatnonzero(opens)
-    starts = np.r_[0, firsts, len(nodes)].astype(np.int32)
-    entries = np.ones(len(nodes), np.int8), nodes.astype(np.int32, copy=False), starts
-    return sparse.csr_array(entries, shape=(len(firsts) + 1, num_nodes)), steps[firsts]
+@compiled
+def _fill_spans(
+    nodes: np.ndarray, places: np.ndarray, runs: np.ndarray, values: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ends = np.zeros((len(runs) - 1) * size + 2, np.int32)
+    for block in range(len(runs) - 1):
+        lengths, first, stop = ends[block * size + 2 :], runs[block], runs[block + 1]
+        for i in range(len(nodes)):
+            lengths[nodes[i]] += stop[places[i]] - first[places[i]]
+    for column in range(1, len(ends)):
+        ends[column] += ends[column - 1]
+    filled, rows = np.empty(ends[-1]), np.empty(ends[-1], np.int32)
+    for block in range(len(runs) - 1):
+        free, first, stop = ends[block * size + 1 :], runs[block], runs[block + 1]
+        for i in range(len(nodes)):
+            for run in range(first[places[i]], stop[places[i]]):
+                filled[free[nodes[i]]], rows[free[nodes[i]]] = values[i], run
+                free[nodes[i]] += 1
+    return filled, rows, ends[:-1]
 
 
-def _to_array(matrix: np.ndarray | sparse.sparray) -> np.ndarray:
-    if isinstance(matrix, np.ndarray):
-        return matrix
-    # SciPy adds into the array, and on fresh zero pages that faults twice: give it one to clear.
-    return matrix.toarray(out=np.empty(matrix.shape, matrix.dtype))
+@compiled
+def _overlaps(
+    bounds: np.ndarray, first: np.ndarray, starts: np.ndarray, near: int, far: int
+) -> tuple[np.ndarray, np.ndarray]:
+    shares, runs = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
+    for run in range(len(first)):
+        start, stop = bounds[run], bounds[run + 1]
+        for entry in range(starts[run], starts[run + 1]):
+            earlier, pairs = first[run] + entry - starts[run], 0
+            low, high = bounds[earlier], bounds[earlier + 1]
+            for lag in range(max(near, start - high + 1), min(far, stop - low)):
+                pairs += min(stop, high + lag) - max(start, low + lag)
+            shares[entry], runs[entry] = pairs / (stop - start), earlier
+    return shares, runs

@@ -26,7 +26,7 @@ class Tuning:
         live = ~rates.constant if (~rates.constant).any() else rates.constant
         efficiency = rates.target_variance / rates.target_noise
         evidence = rates.num_steps * rates.target_variance * efficiency * efficiency[live].mean()
-        missed = 1 - rates.design.p[live].mean()
+        missed = 1 - rates.p[live].mean()
         # A rare node needs larger weights to fire at all, and long memory repeats them at each lag.
         room = np.maximum(abs(special.logit(rates.rate)) / 2, 1) * math.sqrt(rates.design.lags)
         return room * np.maximum(np.sqrt(evidence / max(missed, 1e-12)), 1.0)
@@ -49,7 +49,7 @@ class Tuning:
         return max(math.sqrt(2 * math.log(len(z) / np.clip(2 * found, 1, most))), 2.0)
 
     def levels(
-        self, targets: np.ndarray, scores: np.ndarray, variances: np.ndarray, threshold: float
+        self, targets: np.ndarray, scores: np.ndarray, variances: np.ndarray, threshold: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The penalty's `lam` and `knee` for every feature of some rows."""
         rates = self.rates
@@ -67,10 +67,10 @@ class Tuning:
         curvature = (
             rates.target_variance[targets, None] * rates.feature_variance * noise / null_noise
         )
-        entry = lam / curvature
+        entry = lam / curvature / rates.overlap[targets]
         # Towards a count of zero the loss flattens, so the same score stands for a larger weight.
-        skew = rates.target_skew(targets) * rates.feature_skew * rates.design.p[targets, None]
-        fall = np.clip(np.sign(scores) * skew * rates.design.feature_p * entry, 1e-6, 0.99)
+        skew = rates.target_skew(targets) * rates.feature_skew * rates.p[targets, None]
+        fall = np.clip(np.sign(scores) * skew * rates.feature_p * entry, 1e-6, 0.99)
         return lam, KNEE * entry * -np.log1p(-fall) / fall
 
     def admissions(self, used: int) -> int:

@@ -12,7 +12,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from torchbar import Network
 from torchbar.checks import listing
 from torchbar.events import save_events
-from torchbar.network import Uncertainty
+from torchbar.intervals import Uncertainty
 from torchbar.storage import naming, replacing
 
 from ..command import print_lines, print_warnings

@@ -6,11 +6,10 @@ import torch
 import torch.nn.functional as F
 
 from tests.references import softplus_series, subset_softplus
+from torchbar.loss.kernel import Kernel, Patterns
 from torchbar.loss.subsets import by_subsets
-from torchbar.loss.subsets_kernel import SubsetKernel
 from torchbar.loss.taylor import taylor_softplus
 from torchbar.loss.waves import curved_part
-from torchbar.loss.waves_kernel import WaveKernel
 
 
 def in_torch(route):
@@ -27,10 +26,19 @@ def in_torch(route):
     return estimate
 
 
-def in_kernel(kind):
+def in_kernel(crowded):
     def estimate(bits, theta, p, q):
-        ones = np.ones(len(bits))
-        result = kind(ones[:, None], bits, ones, p, None, q).estimate(theta, detail=False)
+        ones, (rows, columns) = np.ones(len(bits)), bits.nonzero()
+        entries = (
+            np.searchsorted(rows, np.arange(len(bits) + 1)),
+            columns.astype(np.int32),
+            1 / p[columns],
+        )
+        kernel = Kernel(
+            Patterns(ones, 0 * ones, 0 * ones, ones[:, None].copy(), *entries, len(p)), q
+        )
+        kernel.crowded[:] = kernel.any_crowded = crowded
+        result = kernel.estimate(theta, detail=False)
         return result.value, result.gradient
 
     return estimate
@@ -40,10 +48,10 @@ ROUTES = {
     "subsets": (in_torch(lambda u, A, nu, p, y, q: by_subsets(F.softplus, u, A, nu, p)), "exact"),
     "waves": (in_torch(lambda u, A, nu, p, y, q: curved_part(u, A, nu, p, False) + y / 2), "exact"),
     "cumulants": (in_torch(lambda *arguments: taylor_softplus(*arguments, False)), 6),
-    "subset kernel": (in_kernel(SubsetKernel), "exact"),
-    "wave kernel": (in_kernel(WaveKernel), "exact"),
-    "subset kernel, truncated": (in_kernel(SubsetKernel), 6),
-    "wave kernel, truncated": (in_kernel(WaveKernel), 6),
+    "subset kernel": (in_kernel(False), "exact"),
+    "wave kernel": (in_kernel(True), "exact"),
+    "subset kernel, truncated": (in_kernel(False), 6),
+    "wave kernel, truncated": (in_kernel(True), 6),
 }
 
 

@@ -8,7 +8,7 @@ from matplotlib import font_manager
 from matplotlib.colors import to_hex
 from matplotlib.patches import FancyArrowPatch
 
-from tests.simulation import simulate
+from tests.simulation import chain, simulate
 from torchbar import TorchbarWarning, fit_network, plots, sweep_p
 from torchbar.plots.style import LOWERS, RAISES
 
@@ -76,3 +76,9 @@ def test_a_letter_that_no_font_has_is_warned_of(network, monkeypatch):
     network.nodes = ["京都", "b", "c"]
     with pytest.warns(TorchbarWarning, match="No installed font has '京'"):
         plots.plot_heat_map(network)
+
+
+def test_the_heat_map_shows_each_pairs_strongest_lag():
+    network = fit_network(simulate(chain(2, -1.5, lags=2), -1.0, 4000, 1.0), 1.0, lags=2)
+    shown = plots.plot_heat_map(network).axes[0].images[0].get_array()
+    assert shown[1, 0] == network.A[1, 2] < -1

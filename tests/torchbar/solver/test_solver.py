@@ -7,7 +7,7 @@ from tests.references import proximal_gradient
 from tests.simulation import chain, simulate
 from torchbar import TorchbarWarning, UnbiasedMissingLoss, fit_network
 from torchbar.simulate import random_process
-from torchbar.solver import stream, transitions
+from torchbar.solver import columns, stream
 
 
 @pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
@@ -41,7 +41,7 @@ def test_windows_and_storage_do_not_change_the_answer(lag_basis, monkeypatch):
     errors = whole.standard_errors
     monkeypatch.setattr(stream, "window_length", lambda *_: 450)
     monkeypatch.setattr(stream, "MOST_KEPT_ENTRIES", 0)
-    monkeypatch.setattr(transitions, "DENSE_ABOVE", 2)
+    monkeypatch.setattr(columns, "DENSE_ABOVE", 2)
     pieces = fit_network(z, 0.7, lags=3, lag_basis=lag_basis)
     assert whole.A.any()
     np.testing.assert_allclose(pieces.A, whole.A, atol=1e-8)

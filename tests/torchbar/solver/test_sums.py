@@ -1,46 +1,80 @@
 import numpy as np
 import pytest
+import torch
 
 from tests.simulation import chain, simulate
 from torchbar.data.sources import as_events
+from torchbar.process import lagged
+from torchbar.solver import columns
 from torchbar.solver.options import Options
 from torchbar.solver.problem import Problem
-from torchbar.solver.solver import Solver
+from torchbar.solver.rounds import Fit
+from torchbar.solver.survey import Survey
 
 P = [0.6, 0.8, 1.0, 0.7]
-BASES = pytest.mark.parametrize("basis", [None, [[1, 0], [1, 1], [0, 1]]])
+BASES = pytest.mark.parametrize("basis", [None, 2, [[1, 0], [1, 1], [0, 1]]])
 
 
-def assert_same(found, expected):
-    for mine, theirs in zip(found.arrays(), expected.arrays(), strict=True):
-        np.testing.assert_allclose(mine, theirs, rtol=1e-9, atol=1e-8)
+def fit_of(z, options, passes=0):
+    fit = Fit(Problem(options.observe(as_events(z)), options))
+    for _ in range(passes):
+        fit.step()
+    return fit
 
 
 @BASES
-@pytest.mark.parametrize(("nu", "dense"), [(-0.5, True), (-3.5, False)])
-def test_coincidences_give_what_patterns_do(basis, nu, dense):
-    z = simulate(chain(4, lags=3), nu, 3000, P)
-    z[:, 1] = 0  # a row that is not at work
-    problem = Problem(as_events(z), Options(P, lags=3, lag_basis=basis))
-    (data,), plan = problem.stream, Solver(problem).plan()
-    plan.trial += [[0.3], [-0.2], [0.1]]
-    plan.screened[1] = False
-    assert data.is_dense == dense
-    assert_same(plan.by_coincidences(data), plan.by_patterns(data))
+@pytest.mark.parametrize("dense_above", [0, 9])
+def test_screening_and_surveys_equal_sums_over_the_steps(basis, dense_above, monkeypatch):
+    monkeypatch.setattr(columns, "DENSE_ABOVE", dense_above)
+    z = simulate(chain(4, lags=3), -3.0, 1500, P).double()
+    z[400:450, 1] = z[700, 2] = torch.nan
+    fit = fit_of(z, Options(P, lags=3, lag_basis=basis))
+    (data,), design, plan = fit.solver.transitions(), fit.problem.design, fit.plan()
+    survey = Survey(fit.solver, np.array([0, 100, 420, 1001]))
+    plan.add(data), survey.add(data)
+
+    u = z / torch.tensor(P)
+    x = lagged(torch.where(u.isnan(), u.nanmean(0), u), 3).numpy()
+    x = x @ design.expand(np.eye(design.num_features)).T
+    errors = (torch.tensor(plan.trial[:, 0]).sigmoid() - u[3:]).nan_to_num().numpy()
+    np.testing.assert_allclose(plan.sums.scores, errors.T @ x, atol=1e-5)
+    np.testing.assert_allclose(plan.sums.variances, errors.T**2 @ (x - x.mean(0)) ** 2, atol=1e-5)
+    watched, u = u[3:].isfinite().numpy(), u[3:].nan_to_num().numpy()
+    terms = np.stack([watched, u, (u + errors) * watched, errors**2, u**2], axis=1)
+    np.testing.assert_allclose(survey.tally, np.add.reduceat(terms, [0, 97, 417, 998]), atol=1e-5)
 
 
 @BASES
 def test_moments_give_what_patterns_do(basis):
     z = simulate(chain(4, lags=3), -0.5, 3000, P)
-    problem = Problem(as_events(z), Options(P, 2, 3, "l1", 0.01, lag_basis=basis))
-    (data,), solver = problem.stream, Solver(problem)
-    for _ in range(2):
-        solver.update(solver.plan().measure(data))
-    plan = solver.plan()
-    plan.screened[:] = True
-    assert plan.trial[:, 1:].any()
-    found, expected = plan.by_moments(data), plan.by_patterns(data)
-    rows, slots = np.nonzero(plan.features >= 0)
-    for sums in (found, expected):  # scores are defined outside the working set alone
-        sums.scores[rows, plan.features[rows, slots]] = 0
-    assert_same(found, expected)
+    solver = fit_of(z, Options(P, 2, 3, "l1", 0.01, lag_basis=basis), passes=2).solver
+    solver.rows.residual[:] = 0
+    (data,), found, expected = solver.transitions(), solver.plan(), solver.plan()
+    found.by_moments(data), expected.by_patterns(data)
+    assert found.trial[:, 1:].any()
+    rows, slots = np.nonzero(found.features >= 0)
+    for plan in (found, expected):  # scores are defined outside the working set alone
+        plan.sums.scores[rows, plan.features[rows, slots]] = 0
+    for name in ("loss", "gradient", "hessian", "scores"):
+        np.testing.assert_allclose(vars(found.sums)[name], vars(expected.sums)[name], atol=1e-7)
+
+
+def test_runs_follow_the_events_and_not_the_steps():
+    z = as_events(torch.eye(3))
+    events = type(z)(z.cells * 10**7, 10**8, z.nodes)
+    (data,) = fit_of(events, Options(0.8, lags=60, lag_basis=3)).solver.transitions()
+    assert len(data.size) < 20 and len(data) == 10**8 - 60
+
+
+@BASES
+@pytest.mark.parametrize("nu", [-0.5, -3.5])
+def test_coincidences_give_what_patterns_do(basis, nu):
+    z = simulate(chain(4, lags=3), nu, 3000, P) * torch.randint(1, 3, (3000, 4))
+    z[:, 1] = 0  # a row that is not at work
+    solver = fit_of(z, Options(P, lags=3, lag_basis=basis)).solver
+    solver.rows.trial += 0.3
+    solver.rows.residual[2] = 1  # nor is this one screened
+    (data,), found, expected = solver.transitions(), solver.plan(), solver.plan()
+    found.by_coincidences(data), expected.by_patterns(data)
+    for name in ("loss", "gradient", "hessian", "scores", "variances"):
+        np.testing.assert_allclose(vars(found.sums)[name], vars(expected.sums)[name], atol=1e-7)

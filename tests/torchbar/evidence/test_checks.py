@@ -1,0 +1,105 @@
+"""Each warning comes when it should and names its nodes, and placebo lags spare real edges."""
+
+import numpy as np
+import pytest
+import torch
+
+from benchmarks.common import quiet_fit
+from benchmarks.worlds import P, smooth, world
+from tests.simulation import chain, simulate
+from torchbar import InputError, compare_networks, read_events
+from torchbar.data.sources import as_events
+from torchbar.evidence.correlogram import correlate
+from torchbar.fit import assess
+from torchbar.network import reported
+from torchbar.solver.options import Options
+
+
+def said(network, *parts):
+    return any(all(part in message for part in parts) for message in network.warnings)
+
+
+def test_longer_lags():
+    z = simulate(chain(2, lags=3), -2.0, 10_000, 0.8)
+    assert said(quiet_fit(z, 0.8), "longer lags", "'0' -> '1'", "more lags")
+    assert not quiet_fit(z, 0.8, lags=3).warnings
+
+
+def test_the_same_step_and_copies():
+    z = simulate(chain(4), -2.0, 10_000, 0.8)
+    echo = torch.where(torch.rand(10_000) < 0.3, z[:, 3], z[:, 3].roll(5000))
+    assert said(
+        quiet_fit(torch.column_stack([z, echo]), 0.8), "same step", "'4' and '3'", "narrower"
+    )
+    assert said(quiet_fit(torch.column_stack([z, z[:, 1]]), 0.8), "copies", "'4' and '1'")
+
+
+def test_silences_unless_they_are_declared():
+    z = simulate(chain(3), -2.0, 10_000, 0.8)
+    z[3000:6000, 1] = 0
+    assert said(quiet_fit(z, 0.8), "silences for '1'", "from about 3000 to 5999", "unwatched")
+    z[3000:6000, 1] = torch.nan
+    assert not said(quiet_fit(z, 0.8), "silences")
+
+
+@pytest.mark.parametrize("name", ["shared slow", "three", "own drift", "trials"])
+def test_a_constant_baseline_fails_the_placebo_test(name):
+    assert said(quiet_fit(world(name, 0)[1], P, background=None), "placebo", "background='auto'")
+
+
+@pytest.mark.parametrize("shared", [0, 0.7])
+def test_edges_both_ways_and_past_the_lags_do_not_cancel_themselves(shared):
+    A = torch.zeros(5, 3, 5)
+    A[1, :, 0] = A[0, :, 1] = A[3, :, 2] = 0.9
+    A[2, 0, 4] = A[4, 0, 2] = A[4, 0, 3] = 1.1
+    hidden = torch.tensor(shared * smooth(np.random.default_rng(0), 60_000, 1, 1.5)).expand(-1, 5)
+    network = quiet_fit(simulate(A.flatten(1), -3.6, 60_000, 0.7, offset=hidden), 0.7)
+    found, true = reported(network, 0.05) & ~np.eye(5, dtype=bool), A[:, 0].numpy() != 0
+    assert found[true].all() and found[~true].sum() <= 2
+    assert network.A[true].mean().item() == pytest.approx(1, abs=0.25)
+
+
+def test_coincidences_equal_a_literal_count():
+    x = simulate(chain(3), -2.0, 2000, 1.0).double()
+    options = Options(1.0)
+    found = assess(options.observe(as_events(x)), options)
+    chances = torch.sigmoid(x[:-1] @ torch.tensor(found.A).T + torch.tensor(found.nu))
+    counted = correlate(found.solver, [(0, 1), (2, 5)])
+    earlier = sum(torch.cat([torch.zeros(lag, 3), x[:-lag]]) for lag in (2, 3, 4))
+    for span, sources in enumerate((x[1:], earlier[1:])):
+        np.testing.assert_allclose(counted.expected[:, span], chances.T @ sources, atol=1e-8)
+        np.testing.assert_allclose(
+            counted.surplus[:, span], (x[1:] - chances).T @ sources, atol=1e-8
+        )
+
+
+def test_networks_are_compared_by_name():
+    before = quiet_fit(simulate(chain(4), -2.0, 20_000, 0.8), 0.8)
+    changed = chain(4)
+    changed[2, 1], changed[0, 3] = 0.5, 1.2
+    z = simulate(changed, -2.0, 20_000, 0.8, seed=1).numpy()
+    after = quiet_fit(read_events({str(j): z[:, j] for j in (2, 0, 3, 1)}), 0.8)
+    table = compare_networks(before, after)
+    assert (
+        table.columns == ["source", "target", "lag", "difference", "p_value", "q_value"]
+        and len(table) == 16
+    )
+    found = {(s, t): d for s, t, _, d, *_ in compare_networks(before, after, fdr=0.01).rows()}
+    assert found == pytest.approx({("1", "2"): -1.0, ("3", "0"): 1.2}, abs=0.25)
+    with pytest.raises(InputError, match="same nodes and lags"):
+        compare_networks(before, quiet_fit(z, 0.8, lags=2))
+
+
+def test_like_networks_seldom_differ():
+    fits = [quiet_fit(simulate(chain(6), -2.0, 5000, 0.7, seed), 0.7) for seed in range(40)]
+    tables = [compare_networks(a, b) for a, b in zip(fits[::2], fits[1::2], strict=True)]
+    assert 0.02 < np.mean([(table["p_value"] < 0.05).mean() for table in tables]) < 0.08
+    assert sum(table["q_value"].min() <= 0.1 for table in tables) <= 5
+
+
+def test_a_bursting_culture_fails_the_placebo_test_though_its_rows_are_bounded(real_data):
+    path = real_data / "culture" / "TC89_DIV15_A.nexTimestamps"
+    with pytest.warns(UserWarning, match="left out"):
+        events = read_events(path, bin_width=0.01, start=0, end=250, top=20)
+    network = quiet_fit(events, 0.8)
+    assert network.converged and said(network, "placebo")

@@ -1,0 +1,30 @@
+import pytest
+import torch
+
+from benchmarks.recording import traced_case
+from torchbar import InputError, TorchbarWarning, estimate_p
+
+
+@pytest.mark.filterwarnings("error::torchbar.TorchbarWarning")
+@pytest.mark.parametrize("p", [0.5, 0.8, 1.0])
+def test_p_is_found(p):
+    found = estimate_p(traced_case(200, p))
+    assert found.low <= p <= found.high < found.low + 0.25 and abs(found.p - p) < 0.08
+    assert found.profile[:, 1].max() == 0 and found.profile[:, 1].min() < -10
+
+
+@pytest.mark.parametrize(
+    ("flaw", "reason"),
+    [("a shared drive", "moves the rates"), ("a second lag", "longer than lags=1")],
+)
+def test_a_wrong_model_is_said(flaw, reason):
+    with pytest.warns(TorchbarWarning, match=f"Do not trust.*{reason}"):
+        estimate_p(traced_case(200, 0.8, flaw))
+
+
+def test_noise_allows_all_that_the_rates_do():
+    with pytest.warns(TorchbarWarning, match="says little"):
+        found = estimate_p(torch.rand(20_000, 10) < 0.3)
+    assert found.low == pytest.approx(0.3, abs=0.01) and found.high == 1
+    with pytest.raises(InputError, match="takes none"):
+        estimate_p(torch.ones(9, 2), p=0.5)

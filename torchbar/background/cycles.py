@@ -1,0 +1,93 @@
+"""Cycles, such as days and weeks: sharp lines in the spectrum of the events."""
+
+import math
+
+import numpy as np
+
+from ..events import CELLS_AT_ONCE, Events, bins_at
+from .model import sigmoid
+
+LONGEST_SERIES = 2**20
+GROUPS = 3
+FEWEST_TURNS = 8
+MOST_CYCLES = 12
+NEIGHBOURS = 32
+CELLS_A_TURN = 8
+
+
+def find_cycles(events: Events, most_cells: int) -> np.ndarray:
+    """Their frequencies, of those that so many cells can follow."""
+    from scipy import fft
+
+    series, grain = _by_group(events)
+    if (length := series.shape[1]) < 8 * FEWEST_TURNS:
+        return np.zeros(0)
+    series -= series.mean(1, keepdims=True)
+    padded = fft.next_fast_len(length, real=True)
+    spectra = fft.rfft(series * np.hanning(length).astype(np.float32), padded)
+    power = abs(np.r_[spectra, spectra.sum(0, keepdims=True)]) ** 2 + 1e-9
+    # A median is 0.69 of the mean, and here a noisy one.
+    bar, lines = 2 * (math.log(power.size) + 5), {}
+    for each in power:
+        blocks = np.pad(each, (0, -len(each) % NEIGHBOURS), "reflect").reshape(-1, NEIGHBOURS)
+        level = np.repeat(np.sort(blocks)[:, NEIGHBOURS // 3], NEIGHBOURS)[1 : len(each) - 1]
+        peaks = 1 + np.flatnonzero(
+            each[1:-1] > np.maximum(bar * level, np.maximum(each[:-2], each[2:]))
+        )
+        for k in peaks[np.argsort(-each[peaks])][: 4 * MOST_CYCLES].tolist():
+            reach = min(NEIGHBOURS, k // 2 + 1)
+            sides = each[k - reach : max(k - 1, 0)], each[k + 2 : k + reach + 1]
+            if k >= FEWEST_TURNS and len(sides[1]) and each[k] > bar * max(map(np.median, sides)):
+                before, top, after = np.log(each[k - 1 : k + 2])
+                lines[k + (after - before) / (4 * top - 2 * before - 2 * after)] = each[k]
+
+    chosen: list[float] = []
+    for line in sorted(lines, key=lines.__getitem__, reverse=True):
+        width = max(padded * grain / line / CELLS_A_TURN / 2, 1)
+        if len(events) / width <= most_cells and all(abs(line - other) > 2 for other in chosen):
+            chosen.append(line)
+    return 2 * np.pi * np.array(chosen[:MOST_CYCLES], float) / (padded * grain)
+
+
+def _by_group(events: Events) -> tuple[np.ndarray, int]:
+    """Counts along the clock for a few groups of nodes, so that opposite phases do not cancel."""
+    size, (firsts, bins) = len(events.nodes), events.origins.T
+    low, high = int(bins.min()), int((bins + np.diff(firsts, append=len(events))).max())
+    grain = -(-(high - low) // LONGEST_SERIES)
+    length = -(-(high - low) // grain)
+    series, group = np.zeros(GROUPS * length, np.float32), np.arange(size) % GROUPS * length
+    for start in range(0, len(events.cells), CELLS_AT_ONCE):
+        cells = np.asarray(events.cells[start : start + CELLS_AT_ONCE])
+        steps = cells // size
+        times = steps if len(firsts) == 1 else bins_at(events, steps) - low
+        series += np.bincount(
+            group.take(cells - steps * size) + times // grain, minlength=len(series)
+        )
+    return series.reshape(GROUPS, length), grain
+
+
+def fit_cycles(
+    angles: np.ndarray,
+    steps: np.ndarray,
+    observed: np.ndarray,
+    logits: np.ndarray,
+    noise: np.ndarray,
+) -> np.ndarray:
+    """Complex amplitudes `(cycles, M)`, shrunk. `angles` is `(cells, cycles)`, the rest by node."""
+    waves = np.c_[np.ones(len(angles)), np.cos(angles), np.sin(angles)]
+    weights, count = np.zeros((waves.shape[1], steps.shape[1])), angles.shape[1]
+    seen, squares = waves.T @ observed, waves.T**2
+    for _ in range(6):
+        chance = sigmoid((logits + waves @ weights).astype(np.float32))
+        expected = steps * chance
+        information = squares @ (expected * (1 - chance)) + 1
+        step = (seen - waves.T @ expected - weights) / information
+        weights += step / np.maximum(abs(step).sum(0), 1) ** 0.5 * 0.8
+    amplitudes = weights[1 : 1 + count] - 1j * weights[1 + count :]
+    variance = (squares @ noise + 1) / information**2
+    variance = variance[1 : 1 + count] + variance[1 + count :]
+    z_square = abs(amplitudes) ** 2 / variance
+    real = (z_square.mean(1) > 1 + 5 / steps.shape[1] ** 0.5) | (z_square.max(1) > 15)
+    prior = ((z_square - 1).sum(1) / (1 / variance).sum(1)).clip(0)[:, None]
+    prior = np.maximum(prior, (z_square - 4) * variance)
+    return amplitudes * real[:, None] * prior / (prior + variance)

@@ -1,0 +1,118 @@
+"""How the rates move at one time scale, learned from contrasts between halves of blocks.
+
+A contrast has a score and an information for each node. Its true value, the relative difference
+between the halves' rates, is taken to be shared factors plus a part of each node's own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+MOST_FACTORS = 6
+LARGEST_VARIANCE = 4.0  # that of a block with all its events in one half
+FALSE_ALARMS = 5e-4  # for each scale and kind of evidence
+SMOOTHNESS = (
+    1.5  # cells are flat and real rates are not, so neighbouring steps share this much more
+)
+MISFIT = 1.2  # noise this far above the model's is still noise
+
+
+@dataclass(frozen=True)
+class Scale:
+    loadings: np.ndarray  # (M, R)
+    own: np.ndarray  # (M,)
+
+    def shrink(self, scores: np.ndarray, information: np.ndarray) -> np.ndarray:
+        """The best linear estimate of each contrast. All three are `(n, M)`."""
+        damping, (M, R) = 1 / (1 + self.own * information), self.loadings.shape
+        if not self.loadings.any():
+            return self.own * scores * damping
+        outer = (self.loadings[:, :, None] * self.loadings[:, None]).reshape(M, -1)
+        precision = ((information * damping) @ outer).reshape(-1, R, R) + np.eye(R)
+        factors = np.linalg.solve(precision, ((scores * damping) @ self.loadings)[..., None])
+        shared = factors[..., 0] @ self.loadings.T
+        return shared + self.own * (scores - information * shared) * damping
+
+
+class Contrasts:
+    """Their covariance, in units of the noise.
+
+    Arguments:
+        coupling: What the network and the thinning alone add to it.
+    """
+
+    def __init__(self, scores: np.ndarray, information: np.ndarray, coupling: np.ndarray) -> None:
+        self.live = information.sum(0) > 0
+        self.size = int(self.live.sum())
+        if self.size < len(self.live):
+            scores, information = scores[:, self.live], information[:, self.live]
+            coupling = coupling[np.ix_(self.live, self.live)]
+        self.total, squares = information.sum(0), np.einsum("nm,nm->m", information, information)
+        unit = scores / np.sqrt(self.total)
+        self.covariance = unit.T @ unit - coupling
+        self.variance = self.covariance.diagonal().clip(0)
+        # How many contrasts count. A lone event, with an information of 1/4, shows nothing.
+        pairs = np.einsum("nm,nm->m", information, (information - 0.25).clip(0))
+        self.own_count = self.total**2 / np.maximum(pairs, squares / 100)
+        crossed = np.square(information.sum(1)).sum() - squares.sum()
+        together = self.total.sum() ** 2 - np.square(self.total).sum()
+        self.count = together / crossed if crossed > 1e-9 * squares.sum() else 0.0
+        self.tested = self.total**2 / squares
+
+    def stand_out(self, slack: float) -> bool:
+        """Whether they are clearly more than noise, which may be `slack` times the modelled."""
+        from scipy import special
+
+        if not self.size:
+            return False
+        chi_square = self.tested * self.variance / MISFIT
+        alone = special.chdtrc(self.tested, chi_square).min() * self.size
+        if min(alone, special.chdtrc(self.tested.sum(), chi_square.sum())) < FALSE_ALARMS:
+            return True
+        return bool(len(self._factors(self.variance.clip(1), MISFIT * slack, 3).T))
+
+    def _factors(self, noise: np.ndarray, margin: float, deviations: float) -> np.ndarray:
+        """The directions beyond the edge that the eigenvalues of noise reach."""
+        if not self.count:
+            return np.zeros((self.size, 0))
+        ratio, spread = self.size / self.count, np.sqrt(noise)
+        wobble = (self.count**-0.5 + self.size**-0.5) ** (1 / 3) / self.count**0.5  # Tracy-Widom
+        edge = margin * (1 + ratio**0.5) * (1 + ratio**0.5 + deviations * wobble)
+        scaled = self.covariance / np.outer(spread, spread)
+        try:  # far cheaper than the eigenvalues, and usually enough
+            np.linalg.cholesky(edge * np.eye(self.size) - scaled)
+            return np.zeros((self.size, 0))
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(scaled)
+        chosen = np.flatnonzero(values > edge)[-MOST_FACTORS:]
+        # Noise inflates an eigenvalue by a known amount.
+        middle = values[chosen] - 1 - ratio
+        strength = (middle + np.sqrt(middle**2 - 4 * ratio)) / 2
+        return spread[:, None] * vectors[:, chosen] * np.sqrt(strength)
+
+    def learn(self) -> Scale | None:
+        if not self.size:
+            return None
+        factors, own = np.zeros((self.size, 0)), self._own(self.variance - 1)
+        for _ in range(3):
+            factors = self._factors(1 + own, 1, 1)
+            own = self._own(self.variance - 1 - np.square(factors).sum(1))
+            if not factors.size:
+                break
+        if not factors.size and not own.any():
+            return None
+        scale = Scale(np.zeros((len(self.live), MOST_FACTORS)), np.zeros(len(self.live)))
+        loadings = factors * np.sqrt(SMOOTHNESS * self.count / self.total)[:, None]
+        loadings /= np.sqrt(np.square(loadings).sum(1, keepdims=True) / LARGEST_VARIANCE).clip(1)
+        scale.loadings[self.live, : factors.shape[1]] = loadings
+        scale.own[self.live] = (own * self.own_count / self.total).clip(max=LARGEST_VARIANCE)
+        return scale
+
+    def _own(self, excess: np.ndarray) -> np.ndarray:
+        """Each node's excess variance, shrunk towards that of the others."""
+        mean = np.average(excess, weights=self.tested)
+        mean *= mean > np.sqrt(2 / self.tested.sum())
+        noise = 2 * (1 + mean) ** 2 / self.tested
+        between = np.average(((excess - mean) ** 2 - noise), weights=self.tested)
+        between *= between > 2 * noise.mean() / self.size**0.5
+        return (mean + (excess - mean) * between / (between + noise)).clip(0)

@@ -1,0 +1,209 @@
+"""How likely an event was to be recorded, for each node and time, and what a record is worth."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..checks import InputError, check_choice, check_fraction, listing
+from ..events import Events, counts_of
+
+LARGEST_TERM = 8.0
+WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+RULE_KEYS = ("p", "nodes", "weekdays", "start", "end")
+
+
+@dataclass(frozen=True)
+class Recording:
+    """`p` in periods of time. Where it is 0 the node was not watched.
+
+    Attributes:
+        starts: The first step of each period, from 0. The last period never ends.
+        p: With shape `(periods, M)`.
+        missing: `"events"` if each event is lost alone, `"cells"` if a cell's go together.
+    """
+
+    starts: np.ndarray
+    p: np.ndarray
+    missing: str = "events"
+
+    def __getitem__(self, steps: slice) -> "Recording":
+        start = steps.start or 0
+        stop = None if steps.stop is None else self.period_of(max(steps.stop - 1, start)) + 1
+        periods = slice(self.period_of(start), stop)
+        return replace(self, starts=(self.starts[periods] - start).clip(0), p=self.p[periods])
+
+    def period_of(self, steps: Any) -> Any:
+        return np.searchsorted(self.starts, steps, side="right") - 1
+
+    def mean(self, num_steps: int) -> np.ndarray:
+        """Each node's average over the steps at which it was watched."""
+        if len(self.p) == 1:
+            return np.where(self.p[0] > 0, self.p[0], 1)
+        lengths = np.diff(self.starts.clip(max=num_steps), append=num_steps)
+        watched = lengths @ (self.p > 0)
+        return np.divide(lengths @ self.p, watched, out=np.ones(len(watched)), where=watched > 0)
+
+    def scaled(self, factor: float) -> "Recording":
+        return replace(self, p=(factor * self.p).clip(max=1))
+
+    def values(self, events: Events, steps: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """For each recorded cell, the unbiased estimate of "it was occupied"."""
+        if len(self.p) == 1 and events.counts is None and self.p.all():
+            return (1 / self.p[0]).take(nodes)
+        p = self.p[0].take(nodes) if len(self.p) == 1 else self.p[self.period_of(steps), nodes]
+        values = np.divide(1, p, out=np.zeros(len(p)), where=p > 0)
+        if events.counts is not None and self.missing == "events":
+            several = np.flatnonzero((events.counts > 1) & (p > 0))
+            values[several] = occupancy(events.counts[several], p[several])
+        return values
+
+    def gaps(self, num_steps: int) -> np.ndarray:
+        """Rows of (node, start, stop)."""
+        periods, nodes = np.nonzero(self.p == 0)
+        bounds = np.r_[self.starts, num_steps].clip(max=num_steps)
+        return np.c_[nodes, bounds[periods], bounds[periods + 1]]
+
+
+def exact_counts(p: np.ndarray) -> np.ndarray:
+    """Up to how many events in a cell `occupancy` is unbiased. Below p = 1/2 its terms explode."""
+    growth = np.log(np.maximum(1 / p - 1, 1 + 1e-12))
+    return np.maximum(np.floor(math.log(LARGEST_TERM) / growth), 1)
+
+
+def occupancy(counts: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """`1 - (1 - 1/p)^k`, with the terms past `exact_counts` halved once and then left out."""
+    most = exact_counts(p)
+    weight = (most + 2 - counts).clip(0, 2) / 2
+    return 1 - weight * (1 - 1 / p) ** np.minimum(counts, most + 1)
+
+
+def events_a_cell(events: Events, recording: Recording) -> np.ndarray:
+    """For each node, the n for which a share `1 - (1 - p)^n` of its occupied cells is recorded."""
+    size = len(events.nodes)
+    if events.counts is None or recording.missing == "cells":
+        return np.ones(size)
+    steps, nodes = np.divmod(events.cells, size)
+    merged, single = (
+        np.bincount(nodes, recording.values(each, steps, nodes), size)
+        for each in (events, replace(events, counts=None))
+    )
+    recorded = np.bincount(nodes, minlength=size)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        unseen = (1 - recorded / merged).clip(1 / (2 * recorded + 2))
+        n = np.log(unseen) / np.log1p(-recorded / single)
+        most = np.bincount(nodes, counts_of(events), size) / recorded * single / recorded
+    return np.where(np.isfinite(n) & (merged > 0), n.clip(1, most), 1)
+
+
+def as_recording(p: Any, events: Events, missing: str = "events") -> Recording:
+    """From any form of `p` that `fit_network` takes."""
+    check_choice(missing, "missing", ("events", "cells"))
+    if isinstance(p, Recording):
+        return replace(p, missing=missing)
+    if isinstance(p, str | os.PathLike):
+        p = _from_file(os.fspath(p), events.nodes)
+    elif isinstance(p, Sequence) and len(p) and isinstance(p[0], Mapping):
+        p = _from_rules(p, events)
+    if not varies(p):
+        return Recording(
+            np.zeros(1, np.int64), check_fraction(p, events.nodes).numpy()[None], missing
+        )
+
+    if isinstance(p, Sequence):  # rows, or one array a trial
+        p = np.concatenate([np.atleast_2d(np.asarray(each)) for each in p])
+    table = np.asarray(p.detach().cpu() if isinstance(p, Tensor) else p, float)
+    table = table.reshape(-1, table.shape[-1])
+    if len(table) not in (1, len(events)) or table.shape[1] not in (1, len(events.nodes)):
+        raise InputError(
+            f"p has shape {table.shape}, but the data has {len(events):,} steps and "
+            f"{len(events.nodes)} nodes. Give one row a step, and one column or one a node."
+        )
+    if (wrong := ~((table >= 0) & (table <= 1))).any():
+        step, node = np.argwhere(wrong)[0]
+        raise InputError(
+            f"p must lie between 0 (not watched) and 1, but is {table[step, node]:g} at step "
+            f"{step} for node {events.nodes[node]!r}."
+        )
+    starts = np.flatnonzero(np.r_[True, (table[1:] != table[:-1]).any(1)])
+    return Recording(
+        starts, np.broadcast_to(table[starts], (len(starts), len(events.nodes))), missing
+    )
+
+
+def varies(p: Any) -> bool:
+    """Whether `p` is in one of the forms that change over time."""
+    if isinstance(p, Recording | str | os.PathLike):
+        return True
+    if isinstance(p, Sequence):
+        return bool(len(p)) and (isinstance(p[0], Mapping) or np.ndim(p[0]) > 0)
+    return getattr(p, "ndim", 0) > 1
+
+
+def _from_file(path: str, nodes: list[str]) -> np.ndarray:
+    from ..reading.sources import read_numbers
+
+    if not os.path.exists(os.path.expanduser(path)):
+        raise InputError(
+            f"p (model.p in a config) must be a number such as 0.8, or a file of them; "
+            f"got {path!r}."
+        )
+    columns = read_numbers(path)
+    if set(nodes) <= set(columns):
+        return np.column_stack([columns[node] for node in nodes])
+    if len(columns) > 1 and list(columns) != [str(j) for j in range(len(nodes))]:
+        raise InputError(
+            f"p: {path} has the columns {listing(columns)}. Give one column for all nodes, or "
+            f"one for each of {listing(nodes)}."
+        )
+    return np.column_stack(list(columns.values()))
+
+
+def _from_rules(rules: Sequence[Mapping[str, Any]], events: Events) -> np.ndarray:
+    """Each rule sets p where it applies, over what the earlier ones said."""
+    times, by_node = events.times(), any("nodes" in r or hasattr(r.get("p"), "keys") for r in rules)
+    table = np.full((len(events), len(events.nodes) if by_node else 1), math.nan)
+    for number, rule in enumerate(rules, start=1):
+        if "p" not in rule or set(rule) - set(RULE_KEYS):
+            raise InputError(f"Rule {number} of p takes {listing(RULE_KEYS)}; got {dict(rule)}.")
+        names = [str(node) for node in rule.get("nodes", events.nodes)]
+        if unknown := set(names) - set(events.nodes):
+            raise InputError(
+                f"Rule {number} of p names {listing(sorted(unknown))}, but the nodes are "
+                f"{listing(events.nodes)}."
+            )
+        columns = [events.nodes.index(name) for name in names] if by_node else [0]
+        value = 0 if rule["p"] == 0 else check_fraction(rule["p"], names if by_node else 1).numpy()
+        table[
+            np.flatnonzero(_steps_under(rule, times, f"Rule {number} of p"))[:, None], columns
+        ] = value
+    if np.isnan(table).any():
+        step, node = np.argwhere(np.isnan(table))[0]
+        raise InputError(
+            f"No rule of p covers node {events.nodes[node]!r} at {times[step]}. Begin with one "
+            "for everything, such as {p: 0.8}."
+        )
+    return table
+
+
+def _steps_under(rule: Mapping[str, Any], times: np.ndarray, name: str) -> np.ndarray:
+    dated, chosen = times.dtype.kind == "M", np.ones(len(times), bool)
+    for key, holds in (("start", np.greater_equal), ("end", np.less)):
+        if key in rule:
+            try:
+                moment = np.datetime64(str(rule[key])) if dated else float(rule[key])
+            except (TypeError, ValueError):
+                wanted = "a date like '2020-01-31'" if dated else "a number, as the times are"
+                raise InputError(f"{name}: {key} must be {wanted}; got {rule[key]!r}.") from None
+            chosen &= holds(times, moment)
+    if "weekdays" in rule:
+        days = [str(day).lower()[:3] for day in np.atleast_1d(rule["weekdays"])]
+        if not dated or set(days) - set(WEEKDAYS):
+            raise InputError(f"{name}: weekdays needs dated events, and names like 'Saturday'.")
+        weekday = (times.astype("datetime64[D]").astype(np.int64) + 3) % 7
+        chosen &= np.isin(weekday, [*map(WEEKDAYS.index, days)])
+    return chosen

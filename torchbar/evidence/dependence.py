@@ -1,0 +1,112 @@
+"""Dependence that is left where the model allows none: in the same step, and at longer lags."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from ..checks import Grave, listing
+from ..solver.solver import Solver
+from .correlogram import Correlogram
+
+FALSE_ALARMS = 0.002  # for each check
+WIDESPREAD = 4.5  # standard errors of a sum over pairs
+LASTING_ABOVE = 0.02  # of the pairs
+COPIES_ABOVE = 0.8  # the correlation of two nodes' true events
+
+
+class Dependence:
+    """From a correlogram of two spans: the same step, and some lags after the last."""
+
+    def __init__(self, solver: Solver, found: Correlogram) -> None:
+        self.solver, self.found, self.nodes = solver, found, solver.problem.nodes
+        live, bounded = ~solver.problem.rates.constant, solver.rows.gain > 0
+        self.live, z = np.outer(live, live), found.z
+        # A bounded row does not cancel the missed events of a parent that it shares.
+        parents = (solver.coefficients()[1][bounded] != 0).astype(np.float32)
+        unclear = np.zeros_like(self.live)
+        unclear[np.ix_(bounded, bounded)] = parents @ parents.T > 0
+        order = np.arange(len(live)) + len(live) * bounded
+        self.pairs = self.live & (order[:, None] < order)
+        self.z, clear = z, self.pairs & ~unclear
+        self.same_step = _beyond_chance(z[:, 0], clear)
+        self.later = _beyond_chance(z[:, 1], self.live)
+        # Missed parents leave next to nothing at longer lags, so with much there every pair counts.
+        lasting = self.later.sum() > max(LASTING_ABOVE * self.live.sum(), 2)
+        self.widespread = self._widespread(0, self.pairs if lasting else clear)
+
+    @property
+    def in_the_same_step(self) -> bool:
+        return self.widespread or bool(self.same_step.any())
+
+    def _widespread(self, span: int, pairs: np.ndarray) -> bool:
+        """Whether the pairs together lean one way, or scatter too much."""
+        found = self.found
+        pairs = pairs & (found.variance[:, span] > found.jump[:, 0] ** 2 / 10)
+        if (count := pairs.sum()) < 3:
+            return False
+        lean = (found.surplus[:, span] / np.sqrt(found.variance[:, span]))[pairs].clip(-4, 4).sum()
+        scatter = special.chdtrc(count, (self.z[:, span][pairs].clip(-3, 3) ** 2).sum() / 1.2)
+        return bool(abs(lean) > WIDESPREAD * count**0.5 or scatter < FALSE_ALARMS / 10)
+
+    def copies(self) -> np.ndarray:
+        rates, found = self.solver.problem.rates, self.found
+        together = (found.surplus + found.expected)[:, 0] / np.minimum.outer(
+            rates.watched, rates.watched
+        ).clip(1)
+        spread = np.sqrt(rates.rate * (1 - rates.rate))
+        correlation = (together - np.outer(rates.rate, rates.rate)) / np.outer(spread, spread)
+        unexplained = found.surplus[:, 0] > found.expected[:, 0] / 5  # bursts correlate nodes too
+        return self.pairs & (correlation > COPIES_ABOVE) & (self.z[:, 0] > 3) & unexplained
+
+    def _names(self, mask: np.ndarray, span: int, link: str) -> str:
+        pairs = np.argwhere(mask)[np.argsort(-abs(self.z[:, span][mask]))]
+        named = [f"{self.nodes[j]!r} {link} {self.nodes[m]!r}" for m, j in pairs[:4]]
+        return "; ".join(named) + (f"; and {len(pairs) - 4:,} more pairs" if len(pairs) > 4 else "")
+
+    def doubts(self, learning: bool) -> Iterator[str]:
+        lags, copies = self.solver.design.lags, self.copies()
+        if copies.any():
+            yield (
+                f"Some nodes are copies of each other, or nearly: {self._names(copies, 0, 'and')}. "
+                "Their edges may go to either, or be split between them. Keep one of each, with "
+                "nodes."
+            )
+        if (same_step := self.same_step & ~copies).any():
+            yield (
+                "Events fall in the same step more or less often than the fit explains, for "
+                f"{self._names(same_step, 0, 'and')}. If one acts on the other within a step, use "
+                "narrower bins. Otherwise they have a shared cause, which a covariate may supply, "
+                "or p is wrong."
+            )
+        if self.later.any():
+            yield (
+                f"Dependence is left at longer lags than lags={lags}, for "
+                f"{self._names(self.later, 1, '->')}. If influence lasts that long, use more lags, "
+                "with lag_basis to keep the weights few."
+            )
+        itself = np.eye(len(self.nodes), dtype=bool) & self.live
+        if self.widespread or (not learning and self._widespread(1, itself)):
+            worst = np.argsort(
+                -np.square(
+                    self.z[:, 0] * self.pairs
+                    + (self.z[:, 0] * self.pairs).T
+                    + self.z[:, 1] * itself
+                ).sum(1)
+            )[:5]
+            remedy = (
+                "The tests of edges allow for it, with wider intervals, but a shared cause that "
+                "acts with a delay can still pass for an edge. Add what is known as covariates."
+                if learning
+                else "Expect more false edges than the p-values say. Use background='auto', or add "
+                "what moves the rates as covariates."
+            )
+            yield (str if learning else Grave)(
+                "The placebo test failed: events go together at lags where no edge acts, most of "
+                f"all for {listing(self.nodes[j] for j in worst)}, so something besides the "
+                f"network drives them. {remedy}"
+            )
+
+
+def _beyond_chance(z: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    return pairs & (abs(z) > -special.ndtri(FALSE_ALARMS / 2 / max(pairs.sum(), 1)))

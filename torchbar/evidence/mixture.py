@@ -1,0 +1,137 @@
+"""Predicts the shared part of a pair's curve of coincidences at the real lags, from the others."""
+
+import itertools
+
+import numpy as np
+from scipy import special
+
+SIZES = 0.03 * 3.0 ** np.arange(6)  # of a shared part
+NEGLIGIBLE = 1e-5
+
+
+class Mixture:
+    """Gaussian processes for a pair's curve, in proportions that are learned across the pairs.
+
+    A curve is a shared part of some shape and size, plus perhaps an edge in the other direction,
+    an edge either way that outlasts the lags, and events in the same step. So none of those is
+    mistaken for shared input.
+    """
+
+    def __init__(
+        self, lags: np.ndarray, widths: np.ndarray, last: int, curves: np.ndarray, noise: np.ndarray
+    ) -> None:
+        self.real = (lags > 0) & (lags <= last)
+        self.usual = _usual_curve(lags, last, curves, noise)
+        self.scale, seen = np.sqrt(widths[~self.real]), ~self.real
+        size = max(np.quantile(abs(curves - self.usual)[:, self.real].mean(1), 0.97), 0.5) ** 2
+        edge, lasting, tail = (size * each for each in _edge_shapes(lags, last))
+        nothing, same_step = np.zeros_like(edge), size * np.diag(lags == 0)
+        shared = [
+            nothing,
+            *(each**2 * shape for shape in _shared_shapes(lags, last) for each in SIZES),
+        ]
+        choices = (
+            shared,
+            [nothing, edge[::-1, ::-1], lasting[::-1, ::-1]],
+            [nothing, tail],
+            [nothing, same_step],
+        )
+        self.shape = tuple(map(len, choices))
+        combined = list(itertools.product(*choices))
+        totals = np.array([sum(parts) for parts in combined])[:, seen][:, :, seen]
+        self.values, self.vectors = np.linalg.eigh(totals * np.outer(self.scale, self.scale))
+        self.values = self.values.clip(0)
+        own = np.array([parts[0] for parts in combined])[:, self.real]
+        self.cross = own[:, :, seen] * self.scale @ self.vectors
+        self.prior = np.einsum("kii->ki", own[:, :, self.real])
+        self.beside = np.searchsorted(lags, [0, -1, last + 1])
+
+        likelihood = special.softmax(self._evidence(curves, noise)[0], axis=0)
+        self.weights = np.full(len(combined), 1 / len(combined))
+        for _ in range(60):
+            counts = (self.weights * (likelihood @ (1 / (self.weights @ likelihood)))).reshape(
+                self.shape
+            )
+            margins = [
+                counts.sum(tuple({0, 1, 2, 3} - {axis})) + 1 / n
+                for axis, n in enumerate(self.shape)
+            ]
+            self.weights = np.einsum(
+                "a,b,c,d->abcd", *(each / each.sum() for each in margins)
+            ).ravel()
+        for name in ("values", "vectors", "cross", "prior", "weights"):
+            setattr(self, name, getattr(self, name)[self.weights > NEGLIGIBLE])
+
+    def _evidence(self, curves: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For each process and pair, the log-likelihood, and the mean and variance it predicts."""
+        centred = (curves - self.usual)[:, ~self.real] * self.scale
+        logs = np.empty((len(self.values), len(curves)))
+        mean, variance = np.empty((2, *logs.shape, self.real.sum()), np.float32)
+        for k, (values, vectors, cross) in enumerate(
+            zip(self.values, self.vectors, self.cross, strict=True)
+        ):
+            turned, precision = centred @ vectors, 1 / (values + noise[:, None])
+            logs[k] = (np.log(precision) - turned**2 * precision).sum(1) / 2
+            mean[k], variance[k] = (
+                turned * precision @ cross.T,
+                self.prior[k] - precision @ cross.T**2,
+            )
+        return logs, mean, variance
+
+    def predict(self, curves: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of the shared part at the real lags, which it does not look at."""
+        logs, means, variances = self._evidence(curves, noise)
+        chances = special.softmax(logs + np.log(self.weights)[:, None], axis=0)
+        mean, square = (
+            np.einsum("kn,kng->ng", chances, each) for each in (means, means**2 + variances)
+        )
+        # Both sides high and the same step as usual is the mark of lasting edges both ways.
+        (centre, *sides), margin = (curves - self.usual)[:, self.beside].T, 3 * np.sqrt(noise)
+        shared = ~((np.minimum(*sides) > centre + margin) & (abs(centre) < margin))[:, None]
+        return mean * shared + self.usual[self.real], (square - mean**2).clip(0) * shared
+
+
+def _usual_curve(lags: np.ndarray, last: int, curves: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The median over pairs. Most may have edges, so no lag may exceed the same step's."""
+    usual = np.median(curves[noise <= np.quantile(noise, 0.75)], axis=0)
+    usual, centre = (usual + usual[::-1]) / 2, usual[lags == 0][0]
+    far = usual[-1]
+    return usual.clip(min(centre, far, 0), max(centre, far, 0))
+
+
+def _shared_shapes(lags: np.ndarray, last: int) -> list[np.ndarray]:
+    """Covariances: smooth curves, peaks about lag 0, and peaks that a delay has shifted."""
+    unit = max(last / 3, 1)
+    lags, shapes = lags / unit, []
+    apart = abs(lags[:, None] - lags)
+
+    def smooth(width: float) -> np.ndarray:
+        return np.exp(-((apart / width) ** 2) / 2)
+
+    def peak(centre: float, width: float) -> np.ndarray:
+        return np.exp(-(abs(lags - centre)[:, None] + abs(lags - centre)) / width)
+
+    for width in (2, 4, 8, 16):
+        shapes.append((smooth(width) + 0.5 + 0.02 * np.exp(-apart / width)) / 1.5)
+        shapes.append(
+            peak(0, 0.75 * width) * (0.6 + 0.2 * np.exp(-apart / width) + 0.2 * smooth(width / 2))
+            + 0.02
+        )
+    for centre in np.outer([1.5, 3, 5, 8, 12], [-1, 1]).flat:
+        shapes.append(peak(centre, 4) * (0.9 + 0.1 * smooth(4)) + 0.05 * smooth(10))
+    return shapes
+
+
+def _edge_shapes(lags: np.ndarray, last: int) -> list[np.ndarray]:
+    """Covariances of an edge's effect: within the lags, at any lag, and beyond them alone."""
+    fading = np.exp(-(lags - last - 1).clip(0) / (last + 1))
+    within, shapes = (lags > 0) & (lags <= last), []
+    for variance, rough in (
+        (1.0 * within, 0.5),
+        (fading * (lags > 0), 0.1),
+        (fading * (lags > last), 0.1),
+    ):
+        shapes.append(
+            (1 - rough) * np.minimum.outer(variance, variance) + rough * np.diag(variance)
+        )
+    return shapes

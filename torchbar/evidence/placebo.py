@@ -1,0 +1,159 @@
+"""Allows for shared input that is too fast for the background, by placebo lags.
+
+An edge acts on later steps only. A shared cause also shows in the same step, at leads, and beyond
+the last lag. From those, each pair's shared part at the real lags is predicted, with its error.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ..data.windows import history_for
+from ..solver.design import Design
+from ..solver.solver import Solver
+from .correlogram import correlate
+from .mixture import Mixture
+from .uncertainty import Tests
+
+GROWTH = 1.2  # of the spans of lags
+MOST_PAIRS = 600  # to learn from, and to predict at once
+EVERY_PAIR_UP_TO = 5000
+
+
+@dataclass(frozen=True)
+class Shared:
+    """Arrays are `(M, features)`, for a lag, in twice the square root of a ratio of odds less 2.
+
+    On that scale the noise of a count does not depend on its size.
+
+    Attributes:
+        mean: What shared input adds.
+        variance: That of its error.
+        noise: The variance of a measured value.
+        z: What is left of the measured value, in standard errors.
+    """
+
+    mean: np.ndarray
+    variance: np.ndarray
+    noise: np.ndarray
+    z: np.ndarray
+
+
+def placebo_spans(design: Design) -> list[tuple[int, int]]:
+    """Spans of lags that grow in length. None crosses the end of a block, unless those are many."""
+    blocks = design.block_starts.tolist()
+    ends = [
+        *(blocks if design.basis is None or len(blocks) < 12 else blocks[-1:]),
+        history_for(design.lags) + 1,
+    ]
+    edges = [0, 1]
+    while edges[-1] < ends[-1]:
+        limit = min(end for end in ends if end > edges[-1])
+        edges.append(min(max(round(edges[-1] * GROWTH), edges[-1] + 1), limit))
+    return list(pairwise(edges))
+
+
+def measure_shared(solver: Solver) -> Shared:
+    design, M = solver.design, solver.design.num_nodes
+    found = correlate(solver, placebo_spans(design))
+    near, far = np.array(found.spans).T
+    real, each_lag = (near > 0) & (near <= design.lags), np.arange(1, design.lags + 1)[:, None]
+    members = (each_lag >= near[real]) & (each_lag < far[real])
+
+    variance, ratios = found.variance / found.slope**2, (1 + found.surplus / found.slope).clip(0)
+    fitted, free = (
+        (members / members.sum(0)).T @ design.expand(each).reshape(M, -1, M)
+        for each in (solver.coefficients()[1], _unpenalised(solver))
+    )
+    # The unbiased errors carry a fitted source's thinning noise, so they cannot be set against it.
+    tainted = (fitted != 0) & (solver.problem.rates.p < 1) & (solver.rows.gain == 0)[:, None, None]
+    ratios[:, real] = np.where(tainted, 1, ratios[:, real]) * np.exp(
+        np.where(tainted, free, fitted).clip(-20, 20)
+    )
+    noise = np.median((variance * (far - near)[:, None])[:, ~real], axis=1)
+    noise = (noise + noise.T) / 2
+    curves = _root(ratios, noise[:, None] / (far - near)[:, None]).swapaxes(1, 2)
+    mean, variance = _predict(solver, curves, noise, near, far)
+
+    # A feature is an average over the lags.
+    basis = np.eye(design.lags) if design.basis is None else abs(design.basis)
+    shares = basis.T @ members
+    measured, mean, spread = (
+        (shares @ each.swapaxes(1, 2)).reshape(M, -1)
+        for each in (ratios[:, real].swapaxes(1, 2), mean, np.sqrt(variance))
+    )
+    noise = ((basis**2).sum(0)[:, None] * noise[:, None]).reshape(M, -1)
+    measured = _root(measured, noise)
+    variance = _calibrated(measured - mean, spread**2, noise, solver.problem.allowed)
+    return Shared(mean, variance, noise, (measured - mean) / np.sqrt(variance + noise))
+
+
+def _unpenalised(solver: Solver) -> np.ndarray:
+    """The non-zero weights after a Newton step each on the loss alone."""
+    state, C, weights = solver.rows, solver.design.num_base, solver.coefficients()[1]
+    rows, slots = np.nonzero(state.theta[:, C:])
+    steps = state.gradient[rows, C + slots] / state.hessian[rows, C + slots, C + slots].clip(1e-300)
+    weights[rows, state.features[rows, slots]] -= steps.clip(-1, 1)
+    return weights
+
+
+def _root(ratios: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """With Anscombe's allowance for small counts."""
+    return 2 * np.sqrt((ratios + 0.375 * noise) / (1 + noise / 8)) - 2
+
+
+def _predict(
+    solver: Solver, curves: np.ndarray, noise: np.ndarray, near: np.ndarray, far: np.ndarray
+) -> np.ndarray:
+    """The mean and variance of each pair's shared part over the real spans."""
+    M, last = solver.design.num_nodes, solver.design.lags
+    real, live = (near > 0) & (near <= last), ~solver.problem.rates.constant
+    predicted = np.zeros((2, M, M, real.sum()))
+    usable = np.outer(live, live) & ~np.eye(M, dtype=bool) & (noise < 30)
+    if not usable.any():
+        return predicted
+    large = (abs(curves[..., real]) * np.sqrt((far - near)[real])).max(2) > 3 * np.sqrt(noise)
+    # The leads of a pair are the lags of its reverse.
+    lags, widths = (near + far - 1) / 2, far - near
+    curves = np.concatenate([curves.swapaxes(0, 1)[..., :0:-1], curves], axis=2)
+    sample = tuple(np.random.default_rng(0).permutation(np.argwhere(usable))[:MOST_PAIRS].T)
+    model = Mixture(
+        np.r_[-lags[:0:-1], lags], np.r_[widths[:0:-1], widths], last, curves[sample], noise[sample]
+    )
+
+    # A node's effect on itself has no placebo. It gets the usual pair's, as do unremarkable ones.
+    predicted[0], predicted[1] = (
+        model.usual[model.real],
+        np.median(model.predict(curves[sample], noise[sample])[1], 0),
+    )
+    wanted = np.argwhere(usable & (large | (M * M <= EVERY_PAIR_UP_TO)))
+    for start in range(0, len(wanted), MOST_PAIRS):
+        pairs = tuple(wanted[start : start + MOST_PAIRS].T)
+        predicted[0][pairs], predicted[1][pairs] = model.predict(curves[pairs], noise[pairs])
+    return predicted
+
+
+def _calibrated(
+    left: np.ndarray, variance: np.ndarray, noise: np.ndarray, used: np.ndarray
+) -> np.ndarray:
+    """Among many pairs, a common variance that makes what is left of most look like noise."""
+    if used.sum() < 100:
+        return variance
+    for common in np.median(variance[used]) * np.geomspace(1, 5, 16):
+        if np.median((left**2 / (noise + common))[used]) < 0.5:
+            break
+    return np.maximum(common, variance / 5)  # a pair with much shared input keeps some of its own
+
+
+def allow_for(shared: Shared, tests: Tests, solver: Solver) -> Tests:
+    """Tests of what the shared part leaves of each weight."""
+    basis = solver.design.basis
+    unit = 1 if basis is None else np.repeat((basis**2).sum(0), solver.design.num_nodes)
+    shared_root, left = (1 + shared.mean / 2).clip(0.3), shared.z
+    z = abs(shared.z) + solver.problem.rates.continuity()
+    shift = 2 * np.log(shared_root) / unit
+    # Only a shared part of the other sign can make a finding surer than it was.
+    ceiling = np.sign(left) * tests.z + (-np.sign(left) * shift).clip(0) / tests.errors
+    errors = np.sqrt(tests.errors**2 + shared.variance / (unit * shared_root) ** 2)
+    return Tests(tests.estimates - shift, errors, np.sign(left) * np.minimum(z, ceiling.clip(0)))

@@ -1,0 +1,109 @@
+"""Signs that the events were not recorded as the fit was told."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from ..checks import Grave, listing
+from ..data.recording import exact_counts
+from ..data.windows import Observations
+from ..events import CELLS_AT_ONCE, labels_at
+from ..solver.solver import Solver
+
+LIKELY = np.array([0.5, 0.7, 0.85, 0.95])  # fitted chances above which steps are looked at together
+BLOCKS = 100
+SHORTEST_SILENCE = 5  # blocks
+MISSING_EVENTS = 25
+
+
+def doubts_about_recording(solver: Solver) -> Iterator[str]:
+    problem, seen = solver.problem, solver.problem.stream.observations
+    if (least := _least_p(solver)).any():
+        worst = np.argsort(-least)[: np.count_nonzero(least)]
+        yield Grave(
+            f"The data contradict p={problem.rates.given_p[worst[0]]:.3g}: at times "
+            f"{listing(problem.names(worst))} had a record more often than it allows, even were an "
+            f"event certain. The least p that fits is about {least.max():.2f}. Raise p for those "
+            "nodes or, if their cells hold several events, give the counts. Until then their "
+            "strongest weights are only lower bounds."
+        )
+    if silences := _silences(seen):
+        nodes = [problem.nodes[j] for j in silences]
+        start, stop = labels_at(seen.events, np.array(next(iter(silences.values()))))
+        yield (
+            f"There are long silences for {listing(nodes)}, such as from about {start} to {stop} "
+            f"for {nodes[0]!r}. If nobody was watching then, say so with unwatched, or with NaN in "
+            "a raster."
+        )
+    events, p = seen.events, problem.rates.given_p
+    if events.counts is not None and seen.recording.missing == "events" and (p < 0.5).any():
+        nodes_of = events.cells % len(p)
+        beyond = np.bincount(nodes_of, events.counts > exact_counts(p)[nodes_of], len(p))
+        if (biased := beyond > 0.02 * np.bincount(nodes_of, minlength=len(p))).any():
+            yield (
+                f"With p below 1/2, cells with as many events as those of "
+                f"{listing(problem.names(biased))} cannot be corrected exactly, so the weights are "
+                "somewhat biased. Use narrower bins."
+            )
+
+
+def _least_p(solver: Solver) -> np.ndarray:
+    """For each node that is recorded more often than p allows in some group of steps; else 0.
+
+    A group is the steps after one input's records, or those that a bounded row finds likeliest.
+    """
+    rates, rows = solver.problem.rates, np.flatnonzero(solver.rows.gain).tolist()
+    if (rates.p == 1).all() or not (rows or solver.frame.background):
+        return np.zeros(len(rates.p))
+    sums = np.zeros((3, len(rates.p), len(LIKELY) + solver.design.num_inputs))
+    for data in solver.transitions():
+        u, after = data.targets, (data.inputs.tocsr() != 0).multiply(data.size[:, None]).tocsr()
+        terms = -np.ones(u.nnz), u.data - 1, u.data * (u.data - 1)
+        for total, term in zip(sums[..., len(LIKELY) :], terms, strict=True):
+            total += (sparse.csc_array((term, u.indices, u.indptr), u.shape).T @ after).toarray()
+        sums[0, :, len(LIKELY) :] += after.sum(0) - (data.away.T @ after).toarray()
+        for row in () if solver.frame.background else rows:  # it would pick steps by their events
+            table, theta = solver.table(data, row)
+            likely, u = table.estimate(theta).chances[:, None] > LIKELY, table.observed
+            sums[:, row, : len(LIKELY)] += (
+                np.array([u == 0, (u - 1) * (u != 0), u * (u - 1)]) * table.counts @ likely
+            )
+    # Were every one of those steps an event, the empty cells would balance the others' excess.
+    empty, excess, variance = sums
+    z = (excess - empty) / np.sqrt(variance.clip(0) + 1)
+    # Only where an event is all but certain can chance do this. A busy node has many such groups.
+    clear = z.max(1) > np.where(rates.rate < 0.6, 2.2, 4)
+    odds = (1 / rates.given_p - 1) * (empty / excess.clip(1e-9))[np.arange(len(z)), z.argmax(1)]
+    return clear / (1 + odds.clip(0))
+
+
+def _silences(seen: Observations) -> dict[int, tuple[int, int]]:
+    """For each node that has one, its longest watched stretch with far too few events: none."""
+    events, size = seen.events, len(seen.events.nodes)
+    width = -(-len(seen) // BLOCKS)
+    edges = np.minimum(np.arange(BLOCKS + 1) * width, len(seen))
+    counts: np.ndarray = np.zeros(BLOCKS * size)
+    for start in range(0, len(events.cells), CELLS_AT_ONCE):
+        cells = np.asarray(events.cells[start : start + CELLS_AT_ONCE])
+        steps = cells // size
+        counts += np.bincount(cells - (steps - steps // width) * size, minlength=len(counts))
+    counts, found = counts.reshape(BLOCKS, size), {}
+    for node in np.flatnonzero(
+        ((counts == 0).sum(0) >= SHORTEST_SILENCE) & (counts.sum(0) > MISSING_EVENTS)
+    ).tolist():
+        gaps = events.gaps[events.gaps[:, 0] == node, 1:].ravel()
+        away = np.interp(
+            edges,
+            np.r_[0, gaps],
+            np.r_[0, np.cumsum(np.diff(gaps, prepend=0) * (np.arange(len(gaps)) % 2))],
+        )
+        busy = np.r_[-1, np.flatnonzero(counts[:, node]), BLOCKS]
+        watched = (edges - away)[busy[1:]] - (edges - away)[busy[:-1] + 1]
+        longest, total = int(watched.argmax()), len(seen) - away[-1]
+        # In bursty data the blocks are the units that count, and a few empty ones mean little.
+        unlikely = watched[longest] * (len(busy) - 2) / max(total - watched[longest], 1)
+        expected = counts[:, node].sum() * watched[longest] / max(total - watched[longest], 1)
+        if unlikely >= SHORTEST_SILENCE and expected > MISSING_EVENTS:
+            found[node] = edges[busy[longest] + 1], edges[busy[longest + 1]] - 1
+    return found

@@ -1,0 +1,201 @@
+"""One-step estimates that undo the penalty, with sandwich variances from the loss's scores."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..compiled import compiled
+from ..solver.columns import Listing
+from ..solver.frame import Table
+from ..solver.newton import positive_inverse
+from ..solver.problem import Problem
+from ..solver.solver import Solver
+from ..solver.transitions import Transitions
+from ..solver.tuning import PRIOR_SD
+
+NUMBERS_AT_ONCE = 2**23
+RETEST_ABOVE = 1.5  # weights this large have a lopsided loss
+
+
+def sandwich_tests(solver: Solver) -> np.ndarray:
+    """The estimate, standard error and z-score of every feature of every row."""
+    problem, design, rates = solver.problem, solver.design, solver.problem.rates
+    results = np.zeros((3, len(solver.rows.target), design.num_features))
+    rows = np.flatnonzero(~rates.constant[solver.rows.target])
+    group = max(NUMBERS_AT_ONCE // (design.num_features * (2 * solver.rows.theta.shape[1] + 4)), 1)
+    for start in range(0, len(rows), group):
+        sandwiches = {row: _Sandwich(solver, row) for row in rows[start : start + group].tolist()}
+        echoes = np.zeros(design.num_nodes)
+        for data in solver.transitions():
+            echoes += _echoes(data)
+            add_own = partial(_add_own, sandwiches, data)
+            for measured in solver.each_row(data, list(sandwiches), add_own):
+                _add_outside(data, measured)
+        memory = (echoes / rates.watched.clip(1) - design.lags * rates.rate**2) / (
+            rates.rate * (1 / rates.p - rates.rate)
+        )
+        for sandwich in sandwiches.values():
+            results[:, sandwich.row] = sandwich.test(
+                problem, np.resize(memory, design.num_features)
+            )
+    return results
+
+
+def _add_own(
+    sandwiches: dict, data: Transitions, row: int, table: Table, theta: np.ndarray
+) -> tuple:
+    return sandwiches[row], table.listing, sandwiches[row].add_own(data, table, theta)
+
+
+def _add_outside(data: Transitions, measured: list) -> None:
+    sandwiches, listings, weights = zip(*measured, strict=True)
+    plain = data.features.sums(listings, weights)
+    curvature = data.true_squares.sums(listings, [each[:, 1:2] for each in weights])
+    noise = data.squares.sums(listings, [each[:, 2:3] for each in weights])
+    for sandwich, sums, *own in zip(sandwiches, plain, curvature, noise, strict=True):
+        sums[1:3] = np.concatenate(own)
+        sandwich.outside += sums
+
+
+def _echoes(data: Transitions) -> np.ndarray:
+    """For each node, the sum over steps and lags of its value times its own earlier value."""
+    size, earlier, echoes = data.design.num_nodes, data.inputs + data.stand_ins, 0
+    for start in range(0, earlier.shape[1], size):
+        echoes += data.size @ data.targets.multiply(earlier[:, start : start + size])
+    return np.asarray(echoes)
+
+
+class _Sandwich:
+    """The sums behind one row's tests. S is the base and the non-zero weights."""
+
+    def __init__(self, solver: Solver, row: int) -> None:
+        design, self.gain = solver.design, solver.rows.gain[row]
+        self.row, self.target, self.lags = row, solver.rows.target[row], design.lags
+        self.features, size = solver.working_set(row)
+        self.theta, self.num_base = solver.rows.theta[row, :size], design.num_base
+        free = (self.theta != 0) | (np.arange(size) < design.num_base)
+        free[0] = solver.problem.options.nu is None
+        self.support = np.flatnonzero(free)
+
+        self.gradient = np.zeros(size)
+        self.hessian, self.meat, self.serial = np.zeros((3, size, size))
+        # For each feature: its score, curvature and noise, then its curvature and noise with S.
+        self.outside = np.zeros((3 + 2 * len(self.support), design.num_features))
+
+    def add_own(self, data: Transitions, table: Table, theta: np.ndarray) -> np.ndarray:
+        """Add the working set's sums, and return the pattern weights that the rest need."""
+        estimate = table.estimate(theta, detail=True)
+        scores, curvatures, S = estimate.scores, estimate.curvatures, self.support
+        self.gradient += estimate.gradient
+        self.hessian += estimate.hessian
+        self.meat += scores.T * table.counts @ scores
+        if not self.gain:  # a bounded row's errors are news, which earlier ones do not foretell
+            self.serial += _serial_sum(data, table.listing, scores, estimate.gradient)
+        errors = scores[:, :1]
+        shared = curvatures[:, S], errors * scores[:, S]
+        return np.concatenate([errors, curvatures[:, :1], errors**2, *shared], axis=1)
+
+    def test(self, problem: Problem, memory: np.ndarray) -> np.ndarray:
+        """`memory` is each source's autocorrelation, summed over the lags."""
+        S, C, rates = self.support, self.num_base, problem.rates
+        own = [self.gradient, self.hessian.diagonal(), self.meat.diagonal()]
+        self.outside[:, self.features] = np.vstack([*own, self.hessian[S], self.meat[S]])[:, C:]
+        if self.gain:  # its working set is scored by expected inputs, and the rest by recorded ones
+            damped = (rates.feature_variance / rates.feature_noise)[self.features]
+            self.outside[:, self.features] /= damped
+            self.outside[2, self.features] /= damped
+        score, curvature, noise = self.outside[:3]
+        shared_curvature, shared_noise = np.split(self.outside[3:], 2)
+
+        # A faint prior keeps the errors finite where the data says nothing.
+        prior = PRIOR_SD**-2
+        hessian = self.hessian[np.ix_(S, S)] + np.diag(prior * (S >= C))
+        inverse = positive_inverse(hessian, abs(hessian.diagonal()) + prior)
+        meat = self.meat[np.ix_(S, S)]
+        # With a handful of events the measured noise can be near zero; thinning alone gives this.
+        least = 1 / (rates.p[self.target] * rates.feature_p)
+
+        # Outside S: the score, less what the coefficients in S can absorb.
+        absorbed = inverse @ shared_curvature
+        score = score - self.gradient[S] @ absorbed
+        curvature = np.maximum(curvature - (shared_curvature * absorbed).sum(0), 0) + prior
+        noise = noise + (absorbed * (meat @ absorbed - 2 * shared_noise)).sum(0)
+        echo = self.serial[0, 0] / max(self.meat[0, 0], prior) * memory / self.lags
+        noise = noise * np.maximum(1 + 2 * echo, 0.5)
+        noise = rates.score_noise(self.target, score, noise, curvature * least)
+        estimates, errors = -score / curvature, np.sqrt(noise) / curvature
+        z = estimates / errors
+        # A count far above its expectation is a ratio, and the weight is its logarithm.
+        recorded = rates.rate * rates.p
+        skew = (1 - 2 * recorded[self.target]) * np.resize(1 - 2 * recorded, len(z))
+        excess = np.maximum(skew * estimates, 1e-9)
+        estimates, errors = np.array([estimates, errors]) * np.log1p(excess) / excess
+
+        # Inside S: a Newton step without the penalty.
+        weights = S >= C
+        chosen = self.features[S[weights] - C]
+        serial = self.serial[np.ix_(S, S)]
+        variance = (inverse @ (meat + serial + serial.T) @ inverse).diagonal()[weights]
+        step = -(inverse @ self.gradient[S]).clip(-2, 2)[weights]
+        # As above, the step stands for a ratio of counts, by which the curvature changes too.
+        change = np.maximum(skew[chosen] * step, -0.9)
+        ratio, modelled = 1 + change, inverse.diagonal()[weights] * (self.gain or least[chosen])
+        errors[chosen] = np.sqrt(np.maximum(variance / ratio**2, modelled / ratio))
+        estimates[chosen] = self.theta[S][weights] + step / special.exprel(np.log1p(change))
+        lopsided = _lopsidedness(skew[chosen] * estimates[chosen])
+        z[chosen] = estimates[chosen] / errors[chosen] * lopsided
+        return np.array([estimates, errors, z])
+
+
+def _lopsidedness(x: np.ndarray) -> np.ndarray:
+    """The likelihood-ratio z of a count over its Wald z, for a log rate ratio `x`."""
+    x = np.where(abs(x) < 1e-4, 1e-4, x.clip(min=-RETEST_ABOVE))
+    return np.sqrt(2 * (x + np.expm1(-x))) / abs(x)
+
+
+def _serial_sum(
+    data: Transitions, listing: Listing, scores: np.ndarray, total: np.ndarray
+) -> np.ndarray:
+    """The sum over steps of the centred score times those of the next L, which share its inputs."""
+    n, lags = len(data), data.design.lags
+    if len(listing.quiet) > 1 or 8 * len(listing.runs) > len(data.size):
+        runs: Any
+        runs, patterns, usual = slice(None), listing.by_run(data.context), total / n
+    else:  # the runs that are not listed do not deviate
+        order = np.argsort(listing.runs, kind="stable")
+        runs, patterns, usual = (
+            listing.runs[order],
+            listing.patterns[order],
+            scores[listing.quiet[0]],
+        )
+    mean, spans = total / n - usual, (data.bounds[:-1][runs], data.size[runs].astype(np.int64))
+    return _lagged_products(*spans, patterns, scores - usual, lags) - n * lags * np.outer(
+        mean, mean
+    )
+
+
+@compiled
+def _lagged_products(
+    starts: np.ndarray, sizes: np.ndarray, patterns: np.ndarray, scores: np.ndarray, lags: int
+) -> np.ndarray:
+    ahead, total = np.zeros(scores.shape), np.zeros((scores.shape[1], scores.shape[1]))
+    for run in range(len(starts)):
+        start, stop = starts[run], starts[run] + sizes[run]
+        for later in range(run, len(starts)):
+            if starts[later] >= stop + lags:
+                break
+            pairs = 0
+            for lag in range(1, lags + 1):
+                pairs += max(
+                    min(stop + lag, starts[later] + sizes[later]) - max(start + lag, starts[later]),
+                    0,
+                )
+            for k in range(scores.shape[1] if pairs else 0):
+                ahead[patterns[run], k] += pairs * scores[patterns[later], k]
+    for n in range(len(scores)):
+        for i in range(scores.shape[1]):
+            for j in range(scores.shape[1]):
+                total[i, j] += scores[n, i] * ahead[n, j]
+    return total

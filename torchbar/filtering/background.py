@@ -1,0 +1,29 @@
+"""Adds a network's background to a record, as far as the record itself shows it."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+from ..background.tracking import track
+from ..network import Network
+from ..process import BARProcess
+from .methods import build_filter, seeded
+from .record import Record
+
+
+def with_background(record: Record, model: BARProcess | Network, causal: bool = True) -> Record:
+    """If `causal`, the baseline of each step comes from earlier steps alone."""
+    timeline = model.timeline if isinstance(model, Network) else None
+    if timeline is None or timeline.background is None or not len(record):
+        return record
+    chances = build_filter("marginal", record, 1, seeded(None, record)).run()[0]
+    observed, expected = (
+        each.cpu().numpy() for each in (record.z, chances * record.p * record.watched)
+    )
+    rate, offsets = model.nu.sigmoid().numpy(), np.empty(expected.shape)
+    for start, stop in pairwise([*record.fresh.nonzero()[:, 0].tolist(), len(record)]):
+        steps = slice(start, stop)
+        offsets[steps] = track(timeline.background, observed[steps], expected[steps], rate, causal)
+    return replace(record, base=record.base + torch.from_numpy(offsets).to(record.A), varying=True)

@@ -1,0 +1,107 @@
+"""One row's likelihood of the recorded events, for where the unbiased loss is too noisy.
+
+Each input that was not recorded is a coin, with the chance of a missed event given the record so
+far. Those chances come from a guide: the network as it stood at the end of the round before.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from ..loss.kernel import Estimate
+from ..loss.recorded import chances_of, recorded_loss
+from .columns import Listing
+from .transitions import Transitions
+
+GENERATIONS = 2
+
+
+@dataclass(frozen=True)
+class Guide:
+    base: np.ndarray  # (M, C)
+    weights: np.ndarray  # (M, inputs)
+    usual_size: float  # of its weights: the standard deviation of a bounded row's prior
+    threshold: float  # in standard errors, for a feature to join such a row
+
+
+class Expected:
+    """The expected number of true events in each input of a window, found when first asked for."""
+
+    def __init__(self, data: Transitions, guide: Guide, offsets: np.ndarray) -> None:
+        """`offsets` is `(contexts, M)`."""
+        self.data, self.guide, self.offsets = data, guide, offsets
+        self.counts = np.empty(
+            (GENERATIONS + 2, data.design.num_inputs, len(data.size)), np.float32
+        )
+        self.known = np.zeros((GENERATIONS + 2, data.design.num_nodes), bool)
+        every = np.arange(len(data.size), dtype=np.uint32)
+        self.listing = Listing(every, every, np.zeros(len(data.cell), np.uint32))
+        self.period = data.window.observations.recording.period_of(data.bounds[:-1])
+
+    def chance_of_record(self, node: int) -> np.ndarray:
+        """In each run, for a cell that holds an event."""
+        data = self.data
+        p = data.window.observations.recording.p[:, node]
+        p = 1 - (1 - p) ** data.design.multiplicity[node]
+        chance = p.take(self.period) if len(p) > 1 else np.full(len(self.period), p[0])
+        if data.has_gaps:
+            chance[data.column(data.entries.shape[1] - data.design.num_nodes + node)[0]] = 0
+        return chance
+
+    def logits(self, node: int, base: np.ndarray) -> np.ndarray:
+        return (self.data.base @ base + self.offsets[:, node]).take(self.data.context)
+
+    def find(self, inputs: np.ndarray, depth: int = GENERATIONS + 1) -> np.ndarray:
+        """`(inputs, runs)`, with at least these rows filled, from so many generations of misses."""
+        data, M = self.data, self.data.design.num_nodes
+        for node in np.unique(inputs % M).tolist():
+            if self.known[depth, node]:
+                continue
+            p, true = self.chance_of_record(node), np.zeros(len(data.size))
+            if depth and (p < 1).any():
+                parents = np.flatnonzero(self.guide.weights[node])
+                earlier, logits = (
+                    self.find(parents, depth - 1),
+                    self.logits(node, self.guide.base[node]),
+                )
+                s = chances_of(logits, earlier, parents, self.guide.weights[node, parents])
+                true = s * (1 - p) / (1 - p * s)
+            true[data.column(node)[0]] = 1
+            self.counts[depth, node::M] = [back @ true for back in data.looking_back]
+            self.known[depth, node] = True
+        return self.counts[depth]
+
+
+class BoundedTable:
+    """It serves as a `PatternTable` in which each run is a pattern."""
+
+    crowded = 0.0
+
+    def __init__(self, expected: Expected, target: int, features: np.ndarray, gain: float) -> None:
+        """`gain` brings the loss to the curvature that the unbiased one has."""
+        data = self.data = expected.data
+        self.expected, self.target, self.gain = expected, target, gain
+        self.inputs, self.tie = data.design.inputs_of(features)
+        self.p = expected.chance_of_record(target)
+        self.counts, self.observed = data.size * (self.p > 0), np.zeros(len(self.p))
+        runs, values = data.column(target)
+        self.observed[runs], self.recorded = values, np.zeros(len(self.p), bool)
+        self.recorded[runs] = True
+        self.listing = expected.listing
+
+    def estimate(self, theta: np.ndarray, detail: bool = False) -> Estimate:
+        data, C = self.data, self.data.design.num_base
+        tie = None if self.tie is None else linalg.block_diag(np.eye(C), self.tie)
+        a = (theta if tie is None else tie @ theta)[C:].copy()
+        model = (
+            self.expected.logits(self.target, theta[:C]),
+            self.expected.find(self.inputs),
+            self.inputs,
+            a,
+        )
+        record = self.recorded, self.p, self.counts
+        found = Estimate(
+            *recorded_loss(*model, data.base, data.context, *record, self.gain, detail)
+        )
+        return found if tie is None else found.tied(tie)

@@ -1,0 +1,100 @@
+"""A pass that tallies, in each cell of time, the events seen against those the network expects."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..compiled import compiled
+from .columns import Listing
+from .frame import Table
+from .solver import Solver
+from .transitions import Transitions
+
+
+class Survey:
+    def __init__(self, solver: Solver, starts: np.ndarray) -> None:
+        self.solver, self.frame, self.starts = solver, solver.frame, starts
+        self.by_node = np.zeros((solver.design.num_nodes, len(starts), 5))
+
+    def arrays(self) -> list[np.ndarray]:
+        return [self.by_node]
+
+    @property
+    def tally(self) -> np.ndarray:
+        """`(cells, 5, M)`: steps, events, expected ones, squared errors and squared events."""
+        return self.by_node.transpose(1, 2, 0)
+
+    def add(self, data: Transitions) -> None:
+        # Time is measured in the steps that count, so that a run's size is its length.
+        runs, contexts = np.r_[0, data.size.cumsum()], np.r_[0, data.context_size.cumsum()]
+        ends = np.r_[np.interp(self.starts[1:] - data.window.first, data.bounds, runs), np.inf]
+        spans: Any = [
+            (each, np.searchsorted(ends, each, side="right")) for each in (runs, contexts)
+        ]
+
+        def pour(row: int, table: Table, theta: np.ndarray) -> None:
+            terms = table.counts > 0, table.observed, table.estimate(theta).chances
+            _pour(table.listing, *terms, spans[0], spans[1], data.context, ends, self.by_node[row])
+
+        list(
+            self.solver.each_row(
+                data, np.flatnonzero(~self.solver.problem.rates.constant).tolist(), pour
+            )
+        )
+
+    def coupling(self) -> np.ndarray:
+        """The correlations of the nodes' errors over long blocks, when the network is right.
+
+        A node's thinning noise enters its own error, and with the other sign its children's.
+        """
+        solver, rates = self.solver, self.solver.problem.rates
+        A, rate = solver.parameters()[0].reshape(len(rates.rate), -1, len(rates.rate)), rates.rate
+        targets, lags, sources = np.nonzero(A)
+        a = A[targets, lags, sources]
+        without = special.logit(rate)[targets] - a * rate[sources]
+        effects = np.zeros((len(rate), len(rate)))
+        np.add.at(effects, (targets, sources), special.expit(without + a) - special.expit(without))
+
+        steps, _, _, errors, _ = self.by_node.sum(1).T
+        unit = np.sqrt(np.maximum(steps, 1) / np.maximum(errors, 1e-9))
+        # A bounded row expects the missed events, so it only shares the surprise of them.
+        bounded, spread = solver.rows.gain[:, None] > 0, np.sqrt(rate * (1 / rates.p - 1))
+        inherited = effects * spread * np.where(bounded, np.sqrt(rates.p), 1) * unit[:, None]
+        direct = inherited * ~bounded * spread * unit
+        return inherited @ inherited.T - direct - direct.T
+
+
+@compiled
+def _pour(
+    listing: Listing,
+    counted: np.ndarray,
+    observed: np.ndarray,
+    chances: np.ndarray,
+    run_spans: tuple,
+    context_spans: tuple,
+    context: np.ndarray,
+    ends: np.ndarray,
+    tally: np.ndarray,
+) -> None:
+    """Each context adds its quiet pattern's terms, and each listed run its difference."""
+    (runs, own, quiet), terms = listing, np.zeros((len(counted) + 1, 5))
+    for n in range(len(counted)):
+        if counted[n]:
+            terms[n, 0], terms[n, 1], terms[n, 2] = 1.0, observed[n], chances[n]
+            terms[n, 3] = (observed[n] - chances[n]) * (observed[n] - chances[n])
+            terms[n, 4] = observed[n] * observed[n]
+    (run_at, run_cell), (context_at, context_cell) = run_spans, context_spans
+    for i in range(-len(quiet), len(runs)):
+        if i < 0:
+            place = i + len(quiet)
+            start, stop, cell = context_at[place], context_at[place + 1], context_cell[place]
+            added, removed = quiet[place], np.uint32(len(counted))
+        else:
+            start, stop, cell = run_at[runs[i]], run_at[runs[i] + 1], run_cell[runs[i]]
+            added, removed = own[i], quiet[context[runs[i]]]
+        while start < stop:
+            length = min(stop, ends[cell]) - start
+            for k in range(5):
+                tally[cell, k] += length * (terms[added, k] - terms[removed, k])
+            start, cell = start + length, cell + 1

@@ -1,0 +1,77 @@
+"""What a network remembers of the steps that it was fitted to: everything but the events."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from .background.model import Background
+from .clock import Clock
+from .data.covariates import Covariates
+from .data.recording import Recording
+from .data.windows import Observations
+from .events import Events
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    span: Events  # with no cells
+    recording: Recording
+    covariates: Covariates
+    multiplicity: np.ndarray  # see `events_a_cell`
+    background: Background | None
+
+    @classmethod
+    def of(
+        cls, seen: Observations, multiplicity: np.ndarray, background: Background | None
+    ) -> "Timeline":
+        events = seen.events
+        span = Events(
+            np.zeros(0, np.int64), len(events), events.nodes, events.origins, clock=events.clock
+        )
+        return cls(span, seen.recording, seen.covariates, multiplicity, background)
+
+    def offsets(self, effects: np.ndarray, num_steps: int) -> np.ndarray:
+        """What the covariates and the background add to the first logits, `(num_steps, M)`."""
+        total = self.covariates.between(self.span, 0, num_steps) @ effects.T
+        return (
+            total if self.background is None else total + self.background.at(np.arange(num_steps))
+        )
+
+    def to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        clock, p = self.span.clock, self.recording.p
+        facts = {
+            "num_steps": len(self.span),
+            "clock": clock and clock.to_json(),
+            "missing": self.recording.missing,
+        }
+        arrays = {
+            "trials": self.span.origins,
+            "periods": self.recording.starts,
+            "p_by_period": p[:, :1] if (p == p[:, :1]).all() else p,
+            "given_covariates": self.covariates.given,
+            "multiplicity": self.multiplicity,
+        }
+        parts = {} if self.background is None else vars(self.background)
+        return facts, arrays | {f"background_{name}": part for name, part in parts.items()}
+
+    @classmethod
+    def from_archive(
+        cls, facts: dict[str, Any], arrays: dict[str, np.ndarray], network: dict[str, Any]
+    ) -> "Timeline":
+        """Takes its own arrays out of `arrays`."""
+        nodes, background = network["nodes"], None
+        span = Events(np.zeros(0, np.int64), facts["num_steps"], nodes, arrays.pop("trials"))
+        starts = arrays.pop("periods")
+        p = np.broadcast_to(arrays.pop("p_by_period"), (len(starts), len(nodes)))
+        if "background_starts" in arrays:
+            background = Background(
+                *(arrays.pop(f"background_{f.name}") for f in fields(Background))
+            )
+        return cls(
+            replace(span, clock=facts["clock"] and Clock.from_json(facts["clock"])),
+            Recording(starts, p, facts["missing"]),
+            Covariates(network["covariates"], arrays.pop("given_covariates"), network["calendar"]),
+            arrays.pop("multiplicity"),
+            background,
+        )
