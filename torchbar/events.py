@@ -147,7 +147,7 @@ class Events:
         )
 
 
-def _chunks(events: Events) -> Iterator[np.ndarray]:
+def cell_chunks(events: Events) -> Iterator[np.ndarray]:
     for start in range(0, len(events.cells), CELLS_AT_ONCE):
         yield np.asarray(events.cells[start : start + CELLS_AT_ONCE])
 
@@ -159,15 +159,8 @@ def counts_of(events: Events) -> np.ndarray:
 def cells_by_node(events: Events) -> np.ndarray:
     """How many occupied cells each node has."""
     size = len(events.nodes)
-    counts = (np.bincount(cells % size, minlength=size) for cells in _chunks(events))
+    counts = (np.bincount(cells % size, minlength=size) for cells in cell_chunks(events))
     return sum(counts, np.zeros(size, np.int64))
-
-
-def cells_between(events: Events, start: int, stop: int) -> np.ndarray:
-    """The cells of a block of steps, counted from its start."""
-    size = len(events.nodes)
-    low, high = np.searchsorted(events.cells, [start * size, stop * size])
-    return np.asarray(events.cells[low:high]) - start * size if start else events.cells[low:high]
 
 
 def bins_at(events: Events, steps: np.ndarray) -> np.ndarray:

@@ -70,6 +70,12 @@ def check_resumable(checkpoint: dict[str, Any], identity: dict[str, Any]) -> Non
             )
 
 
+def check_ranks_agree(trainer: pl.Trainer, identity: dict[str, Any]) -> None:
+    same = trainer.strategy.broadcast(identity) == identity
+    if not trainer.strategy.reduce_boolean_decision(same):
+        raise InputError("The ranks read different data or options. Give each the same files.")
+
+
 def scorer_in(checkpoint: dict[str, Any]) -> Scorer | None:
     """The fitted parameters. Version 1 kept no weights of covariates outside the optimizer."""
     if fitted := checkpoint["torchbar"].get("fitted"):

@@ -24,7 +24,7 @@ from torchbar.solver.scoring import Scorer
 from torchbar.solver.solver import Solver
 from torchbar.threads import one_blas_thread
 
-from .checkpoints import check_resumable, read_checkpoint, scorer_in, stamp
+from .checkpoints import check_ranks_agree, check_resumable, read_checkpoint, scorer_in, stamp
 from .data import EventData
 from .optimizer import ProximalNewton
 
@@ -152,9 +152,7 @@ class NetworkModule(pl.LightningModule):
             self._observe(data)
             return
         self.attach(data)
-        same = self.trainer.strategy.broadcast(self.identity) == self.identity
-        if not self.trainer.strategy.reduce_boolean_decision(same):
-            raise InputError("The ranks read different data or options. Give each the same files.")
+        check_ranks_agree(self.trainer, self.identity)
 
     def configure_optimizers(self) -> ProximalNewton:
         shared = self.trainer.strategy.broadcast if self.trainer.world_size > 1 else None

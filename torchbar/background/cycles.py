@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..events import CELLS_AT_ONCE, Events, bins_at
+from ..events import Events, bins_at, cell_chunks
 from .model import sigmoid
 
 LONGEST_SERIES = 2**20
@@ -56,8 +56,7 @@ def _by_group(events: Events) -> tuple[np.ndarray, int]:
     grain = -(-(high - low) // LONGEST_SERIES)
     length = -(-(high - low) // grain)
     series, group = np.zeros(GROUPS * length, np.float32), np.arange(size) % GROUPS * length
-    for start in range(0, len(events.cells), CELLS_AT_ONCE):
-        cells = np.asarray(events.cells[start : start + CELLS_AT_ONCE])
+    for cells in cell_chunks(events):
         steps = cells // size
         times = steps if len(firsts) == 1 else bins_at(events, steps) - low
         series += np.bincount(

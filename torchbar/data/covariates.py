@@ -24,8 +24,13 @@ def _waves(name: str, times: np.ndarray, unit: str, harmonics: int) -> Columns:
     }
 
 
+def weekday_of(times: np.ndarray) -> np.ndarray:
+    """From 0 for Monday."""
+    return (times.astype("datetime64[D]").astype(np.int64) + 3) % 7
+
+
 def _weekday(times: np.ndarray) -> Columns:
-    days = (times.astype("datetime64[D]").astype(np.int64) + 3) % 7
+    days = weekday_of(times)
     names = ("Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")  # against Monday
     return {name: days == day for day, name in enumerate(names, start=1)}
 

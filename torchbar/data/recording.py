@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..checks import InputError, check_choice, check_fraction, listing
 from ..events import Events, counts_of
+from .covariates import weekday_of
 
 LARGEST_TERM = 8.0
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
@@ -204,6 +205,5 @@ def _steps_under(rule: Mapping[str, Any], times: np.ndarray, name: str) -> np.nd
         days = [str(day).lower()[:3] for day in np.atleast_1d(rule["weekdays"])]
         if not dated or set(days) - set(WEEKDAYS):
             raise InputError(f"{name}: weekdays needs dated events, and names like 'Saturday'.")
-        weekday = (times.astype("datetime64[D]").astype(np.int64) + 3) % 7
-        chosen &= np.isin(weekday, [*map(WEEKDAYS.index, days)])
+        chosen &= np.isin(weekday_of(times), [*map(WEEKDAYS.index, days)])
     return chosen

@@ -8,7 +8,7 @@ from scipy import sparse
 from ..checks import Grave, listing
 from ..data.recording import exact_counts
 from ..data.windows import Observations
-from ..events import CELLS_AT_ONCE, labels_at
+from ..events import cell_chunks, labels_at
 from ..solver.solver import Solver
 
 LIKELY = np.array([0.5, 0.7, 0.85, 0.95])  # fitted chances above which steps are looked at together
@@ -84,8 +84,7 @@ def _silences(seen: Observations) -> dict[int, tuple[int, int]]:
     width = -(-len(seen) // BLOCKS)
     edges = np.minimum(np.arange(BLOCKS + 1) * width, len(seen))
     counts: np.ndarray = np.zeros(BLOCKS * size)
-    for start in range(0, len(events.cells), CELLS_AT_ONCE):
-        cells = np.asarray(events.cells[start : start + CELLS_AT_ONCE])
+    for cells in cell_chunks(events):
         steps = cells // size
         counts += np.bincount(cells - (steps - steps // width) * size, minlength=len(counts))
     counts, found = counts.reshape(BLOCKS, size), {}

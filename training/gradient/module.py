@@ -17,7 +17,7 @@ from torchbar import Events, EventWindows, InputError
 from torchbar.checks import check_count, check_fraction, listing, warn
 from torchbar.reading.sources import read_numbers
 
-from ..checkpoints import check_resumable, read_checkpoint, stamp
+from ..checkpoints import check_ranks_agree, check_resumable, read_checkpoint, stamp
 from .data import WINDOW, WindowData
 from .objective import Objective
 from .plain import PlainNetwork
@@ -172,9 +172,7 @@ class GradientModule(pl.LightningModule):
             )
             return
         self.attach(data)
-        same = self.trainer.strategy.broadcast(self.identity) == self.identity
-        if not self.trainer.strategy.reduce_boolean_decision(same):
-            raise InputError("The ranks read different data or options. Give each the same files.")
+        check_ranks_agree(self.trainer, self.identity)
 
     def configure_optimizers(self) -> Any:
         parameters = [self.module.get_parameter(name) for name in self.constrained]
