@@ -5,8 +5,11 @@ import itertools
 import numpy as np
 from scipy import special
 
+from ..threads import in_threads
+
 SIZES = 0.03 * 3.0 ** np.arange(6)  # of a shared part
 NEGLIGIBLE = 1e-5
+PROCESSES_AT_ONCE = 4
 
 
 class Mixture:
@@ -46,7 +49,7 @@ class Mixture:
         self.prior = np.einsum("kii->ki", own[:, :, self.real])
         self.beside = np.searchsorted(lags, [0, -1, last + 1])
 
-        likelihood = special.softmax(self._evidence(curves, noise)[0], axis=0)
+        likelihood = special.softmax(self._evidence(curves, noise), axis=0)
         self.weights = np.full(len(combined), 1 / len(combined))
         for _ in range(60):
             counts = (self.weights * (likelihood @ (1 / (self.weights @ likelihood)))).reshape(
@@ -62,29 +65,33 @@ class Mixture:
         for name in ("values", "vectors", "cross", "prior", "weights"):
             setattr(self, name, getattr(self, name)[self.weights > NEGLIGIBLE])
 
-    def _evidence(self, curves: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For each process and pair, the log-likelihood, and the mean and variance it predicts."""
-        centred = (curves - self.usual)[:, ~self.real] * self.scale
-        logs = np.empty((len(self.values), len(curves)))
-        mean, variance = np.empty((2, *logs.shape, self.real.sum()), np.float32)
-        for k, (values, vectors, cross) in enumerate(
-            zip(self.values, self.vectors, self.cross, strict=True)
-        ):
-            turned, precision = centred @ vectors, 1 / (values + noise[:, None])
-            logs[k] = (np.log(precision) - turned**2 * precision).sum(1) / 2
-            mean[k], variance[k] = (
-                turned * precision @ cross.T,
-                self.prior[k] - precision @ cross.T**2,
-            )
-        return logs, mean, variance
+    def _centred(self, curves: np.ndarray) -> np.ndarray:
+        return (curves - self.usual)[:, ~self.real] * self.scale
+
+    def _evidence(self, curves: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """The log-likelihood of each process and pair."""
+        centred, noise, values, vectors = (
+            np.asarray(each, np.float32)
+            for each in (self._centred(curves).T, noise, self.values, self.vectors)
+        )
+
+        def some(chosen: slice) -> np.ndarray:
+            turned, variance = vectors[chosen].mT @ centred, values[chosen, :, None] + noise
+            return (np.log(variance) + turned * turned / variance).sum(1)
+
+        groups = [slice(k, k + PROCESSES_AT_ONCE) for k in range(0, len(values), PROCESSES_AT_ONCE)]
+        return np.concatenate(in_threads(some, groups), dtype=float) / -2
 
     def predict(self, curves: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of the shared part at the real lags, which it does not look at."""
-        logs, means, variances = self._evidence(curves, noise)
-        chances = special.softmax(logs + np.log(self.weights)[:, None], axis=0)
-        mean, square = (
-            np.einsum("kn,kng->ng", chances, each) for each in (means, means**2 + variances)
-        )
+        logs, centred = self._evidence(curves, noise), self._centred(curves)
+        mean, square = np.zeros((2, len(curves), self.real.sum()))
+        for k, chance in enumerate(special.softmax(logs + np.log(self.weights)[:, None], axis=0)):
+            pairs = np.flatnonzero(chance > NEGLIGIBLE**2)
+            precision, cross = 1 / (self.values[k] + noise[pairs, None]), self.cross[k].T
+            own = centred[pairs] @ self.vectors[k] * precision @ cross
+            mean[pairs] += chance[pairs, None] * own
+            square[pairs] += chance[pairs, None] * (own**2 + self.prior[k] - precision @ cross**2)
         # Both sides high and the same step as usual is the mark of lasting edges both ways.
         (centre, *sides), margin = (curves - self.usual)[:, self.beside].T, 3 * np.sqrt(noise)
         shared = ~((np.minimum(*sides) > centre + margin) & (abs(centre) < margin))[:, None]

@@ -1,12 +1,13 @@
 """One-step estimates that undo the penalty, with sandwich variances from the loss's scores."""
 
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from ..compiled import compiled
+from ..compiled import compiled, unsigned
+from ..loss.kernel import Estimate
 from ..solver.columns import Listing
 from ..solver.frame import Table
 from ..solver.newton import positive_inverse
@@ -16,11 +17,17 @@ from ..solver.transitions import Transitions
 from ..solver.tuning import PRIOR_SD
 
 NUMBERS_AT_ONCE = 2**23
+TERMS_AT_ONCE = 2**19
+FEWEST_RUNS = 4096
+FEW_PATTERNS_UP_TO = 10  # coefficients
 RETEST_ABOVE = 1.5  # weights this large have a lopsided loss
 
 
-def sandwich_tests(solver: Solver) -> np.ndarray:
-    """The estimate, standard error and z-score of every feature of every row."""
+def sandwich_tests(solver: Solver, outside: bool = True) -> np.ndarray:
+    """The estimate, standard error and z-score of every feature of every row.
+
+    Without `outside`, only those of a row's working set mean anything.
+    """
     problem, design, rates = solver.problem, solver.design, solver.problem.rates
     results = np.zeros((3, len(solver.rows.target), design.num_features))
     rows = np.flatnonzero(~rates.constant[solver.rows.target])
@@ -28,11 +35,12 @@ def sandwich_tests(solver: Solver) -> np.ndarray:
     for start in range(0, len(rows), group):
         sandwiches = {row: _Sandwich(solver, row) for row in rows[start : start + group].tolist()}
         echoes = np.zeros(design.num_nodes)
-        for data in solver.transitions():
+        for data in _windows(solver):
             echoes += _echoes(data)
-            add_own = partial(_add_own, sandwiches, data)
+            add_own = partial(_add_own, sandwiches, data, outside)
             for measured in solver.each_row(data, list(sandwiches), add_own):
-                _add_outside(data, measured)
+                if outside:
+                    _add_outside(data, measured)
         memory = (echoes / rates.watched.clip(1) - design.lags * rates.rate**2) / (
             rates.rate * (1 / rates.p - rates.rate)
         )
@@ -43,10 +51,35 @@ def sandwich_tests(solver: Solver) -> np.ndarray:
     return results
 
 
+def _windows(solver: Solver) -> Iterator[Transitions]:
+    """Terms are held for every pattern, and a wide or bounded row has about one a run."""
+    width = solver.rows.theta.shape[1]
+    for data in solver.transitions():
+        many = solver.rows.gain.any() or width > FEW_PATTERNS_UP_TO
+        yield from data.pieces(max(TERMS_AT_ONCE // width, FEWEST_RUNS)) if many else [data]
+
+
 def _add_own(
-    sandwiches: dict, data: Transitions, row: int, table: Table, theta: np.ndarray
+    sandwiches: dict, data: Transitions, outside: bool, row: int, table: Table, theta: np.ndarray
 ) -> tuple:
-    return sandwiches[row], table.listing, sandwiches[row].add_own(data, table, theta)
+    sandwich, estimate = sandwiches[row], table.estimate(theta, detail=True)
+    sandwich.add_own(data, table, estimate)
+    if not outside:
+        return ()
+    return sandwich, table.listing, _weights(estimate.scores, estimate.curvatures, sandwich.support)
+
+
+@compiled
+def _weights(scores: np.ndarray, curvatures: np.ndarray, support: np.ndarray) -> np.ndarray:
+    """What each pattern adds to the rows of `_Sandwich.outside`, for a feature of 1."""
+    weights = np.empty((len(scores), 3 + 2 * len(support)))
+    for n in range(len(scores)):
+        error = scores[n, 0]
+        weights[n, 0], weights[n, 1], weights[n, 2] = error, curvatures[n, 0], error * error
+        for i, k in enumerate(support):
+            weights[n, 3 + i] = curvatures[n, k]
+            weights[n, 3 + len(support) + i] = error * scores[n, k]
+    return weights
 
 
 def _add_outside(data: Transitions, measured: list) -> None:
@@ -84,18 +117,14 @@ class _Sandwich:
         # For each feature: its score, curvature and noise, then its curvature and noise with S.
         self.outside = np.zeros((3 + 2 * len(self.support), design.num_features))
 
-    def add_own(self, data: Transitions, table: Table, theta: np.ndarray) -> np.ndarray:
-        """Add the working set's sums, and return the pattern weights that the rest need."""
-        estimate = table.estimate(theta, detail=True)
-        scores, curvatures, S = estimate.scores, estimate.curvatures, self.support
+    def add_own(self, data: Transitions, table: Table, estimate: Estimate) -> None:
+        """Add the working set's sums."""
+        scaled = estimate.scores * np.sqrt(table.counts)[:, None]
         self.gradient += estimate.gradient
         self.hessian += estimate.hessian
-        self.meat += scores.T * table.counts @ scores
+        self.meat += scaled.T @ scaled
         if not self.gain:  # a bounded row's errors are news, which earlier ones do not foretell
-            self.serial += _serial_sum(data, table.listing, scores, estimate.gradient)
-        errors = scores[:, :1]
-        shared = curvatures[:, S], errors * scores[:, S]
-        return np.concatenate([errors, curvatures[:, :1], errors**2, *shared], axis=1)
+            self.serial += _serial_sum(data, table.listing, estimate.scores, estimate.gradient)
 
     def test(self, problem: Problem, memory: np.ndarray) -> np.ndarray:
         """`memory` is each source's autocorrelation, summed over the lags."""
@@ -159,43 +188,27 @@ def _serial_sum(
     data: Transitions, listing: Listing, scores: np.ndarray, total: np.ndarray
 ) -> np.ndarray:
     """The sum over steps of the centred score times those of the next L, which share its inputs."""
-    n, lags = len(data), data.design.lags
-    if len(listing.quiet) > 1 or 8 * len(listing.runs) > len(data.size):
-        runs: Any
-        runs, patterns, usual = slice(None), listing.by_run(data.context), total / n
+    n, back, runs = len(data), data.within_lags, listing.runs
+    if len(listing.quiet) > 1 or 8 * len(runs) > len(data.size):
+        runs, usual = np.arange(len(data.size), dtype=np.uint32), total / n
     else:  # the runs that are not listed do not deviate
-        order = np.argsort(listing.runs, kind="stable")
-        runs, patterns, usual = (
-            listing.runs[order],
-            listing.patterns[order],
-            scores[listing.quiet[0]],
-        )
-    mean, spans = total / n - usual, (data.bounds[:-1][runs], data.size[runs].astype(np.int64))
-    return _lagged_products(*spans, patterns, scores - usual, lags) - n * lags * np.outer(
-        mean, mean
-    )
+        usual = scores[listing.quiet[0]]
+    scores, mean = scores - usual, total / n - usual
+    overlaps = unsigned(back.indptr), unsigned(back.indices), back.data
+    behind = _earlier_scores(runs, listing.by_run(data.context), overlaps, data.size, scores)
+    return behind.T @ scores - n * data.design.lags * np.outer(mean, mean)
 
 
 @compiled
-def _lagged_products(
-    starts: np.ndarray, sizes: np.ndarray, patterns: np.ndarray, scores: np.ndarray, lags: int
+def _earlier_scores(
+    runs: np.ndarray, patterns: np.ndarray, overlaps: tuple, size: np.ndarray, scores: np.ndarray
 ) -> np.ndarray:
-    ahead, total = np.zeros(scores.shape), np.zeros((scores.shape[1], scores.shape[1]))
-    for run in range(len(starts)):
-        start, stop = starts[run], starts[run] + sizes[run]
-        for later in range(run, len(starts)):
-            if starts[later] >= stop + lags:
-                break
-            pairs = 0
-            for lag in range(1, lags + 1):
-                pairs += max(
-                    min(stop + lag, starts[later] + sizes[later]) - max(start + lag, starts[later]),
-                    0,
-                )
-            for k in range(scores.shape[1] if pairs else 0):
-                ahead[patterns[run], k] += pairs * scores[patterns[later], k]
-    for n in range(len(scores)):
-        for i in range(scores.shape[1]):
-            for j in range(scores.shape[1]):
-                total[i, j] += scores[n, i] * ahead[n, j]
-    return total
+    """For each pattern, the summed scores of the steps that its own look back on."""
+    (starts, others, shares), behind = overlaps, np.zeros(scores.shape)
+    for run in runs:
+        for entry in range(starts[run], starts[run + 1]):
+            earlier = others[entry]
+            pairs = size[run] * shares[entry] * (size[earlier] > 0)
+            for k in range(scores.shape[1]):
+                behind[patterns[run], k] += pairs * scores[patterns[earlier], k]
+    return behind

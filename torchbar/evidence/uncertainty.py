@@ -40,9 +40,8 @@ def measure_edges(solver: Solver) -> Tests:
     for part in (slice(start, start + group) for start in range(0, len(rows), group)):
         nulls = solver.without(rows[part], slots[part])
         nulls.run()
-        z[rows[part], features[part]] = sandwich_tests(nulls)[2][
-            np.arange(len(rows[part])), features[part]
-        ]
+        retests = sandwich_tests(nulls, outside=False)[2]
+        z[rows[part], features[part]] = retests[np.arange(len(retests)), features[part]]
     return Tests(estimates, errors, z)
 
 

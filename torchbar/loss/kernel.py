@@ -142,8 +142,8 @@ def _add_up(
         room = max(room, C + 1 + starts[n + 1] - starts[n])
     a, u, first, second = np.zeros(room), np.zeros(room), np.zeros(room), np.zeros((room, room))
     coefficient, variable, scale = (
-        np.zeros(room, np.int64),
-        np.zeros(room, np.int64),
+        np.zeros(room, np.uint32),
+        np.zeros(room, np.uint32),
         np.zeros(room),
     )
     growth, source = np.zeros((K, len(s)), np.complex128), np.zeros(room, np.int64)
@@ -174,11 +174,15 @@ def _add_up(
         if crowded[n]:
             value = constant + _by_waves(a[0], u, size, growth, source, s, c, first, second)
             linear += slope
+        elif size == 1 and not len(series):  # as in complete data, where a call would cost most
+            value, first[0], second[0, 0] = _softplus(a[0])
         else:
             value = _by_subsets(a, u, size, series, first, second)
         for i in range(size):
             value += linear * u[i] * a[i]
             first[i] += linear * u[i]
+            for j in range(i):
+                second[j, i] = second[i, j]
 
         total += counts[n] * value
         errors[n], chances[n] = first[0], first[0] + observed[n]
@@ -186,13 +190,25 @@ def _add_up(
             k, v, score = coefficient[i], variable[i], scale[i] * first[variable[i]]
             gradient[k] += counts[n] * score
             noise[k] += counts[n] * score * score
-            for j in range(terms):
-                bend = second[max(v, variable[j]), min(v, variable[j])]
-                hessian[k, coefficient[j]] += counts[n] * scale[i] * scale[j] * bend
+            weight = counts[n] * scale[i]
+            hessian[k, k] += weight * scale[i] * second[v, v] / 2
+            for j in range(i):
+                hessian[k, coefficient[j]] += weight * scale[j] * second[v, variable[j]]
             if detail:
                 scores[n, k] += score
                 curvatures[n, k] += scale[i] * second[v, 0]
+    for k in range(K):  # so far each pair of terms is on one side of the diagonal
+        for j in range(k + 1):
+            hessian[k, j] = hessian[j, k] = hessian[k, j] + hessian[j, k]
     return total, gradient, hessian, noise, chances, errors, scores, curvatures
+
+
+@compiled
+def _softplus(y: float) -> tuple[float, float, float]:
+    """With its two derivatives."""
+    small = math.exp(-abs(y))
+    share = 1 / (1 + small)
+    return max(y, 0.0) + math.log1p(small), (1.0 if y > 0 else small) * share, small * share * share
 
 
 @compiled
@@ -216,9 +232,7 @@ def _by_subsets(
         for power in range(len(series) - 1, -1, -1):
             value, rise, bend = value * y + series[power], rise * y + value, bend * y + 2 * rise
         if not len(series):
-            small = math.exp(-abs(y))
-            value, bend = max(y, 0.0) + math.log1p(small), small / ((1 + small) * (1 + small))
-            rise = (1.0 if y > 0 else small) / (1 + small)
+            value, rise, bend = _softplus(y)
         total += weight * value
         for i in range(size):
             if subset >> i & 1:

@@ -11,8 +11,19 @@ import numpy as np
 
 from ..compiled import compiled
 
-RUNS_AT_ONCE = 512
+RUNS_AT_ONCE = 224  # so that a block stays in the cache, and its rows in different sets of it
 LARGEST_LOGIT = 25.0
+
+
+@compiled
+def _sigmoid(y: float) -> float:
+    """To 12 digits, as the 64th power of a series: unlike `exp`, that takes vector instructions."""
+    x, odds = min(max(-y, -LARGEST_LOGIT), LARGEST_LOGIT) / 64, 1.0
+    for order in range(12, 0, -1):
+        odds = 1 + odds * x * (1 / order)
+    for _ in range(6):
+        odds *= odds
+    return 1 / (1 + odds)
 
 
 @compiled
@@ -26,26 +37,29 @@ def _toss(
     slopes: np.ndarray,
     carried: np.ndarray,
 ) -> None:
-    """The chances `s` of some runs, with each toss's derivatives by its weight and by `s`."""
-    y = slopes[0]
+    """The chances `s` of some runs, with each toss's derivatives by its weight and by `s`.
+
+    The first row of `slopes` gets the derivative of the last chance by the logit.
+    """
+    y, logits = slopes[0], logits[start:]
     for n in range(len(s)):
-        y[n] = logits[start + n]
+        y[n] = logits[n]
     for i in range(len(a)):
         x, weight = counts[inputs[i]][start:], a[i]
         for n in range(len(s)):
             y[n] += weight * np.floor(x[n])
     for n in range(len(s)):
-        s[n] = 1 / (1 + math.exp(-min(max(y[n], -LARGEST_LOGIT), LARGEST_LOGIT)))
-        y[n] = s[n] * (1 - s[n])
+        chance = _sigmoid(y[n])
+        s[n], y[n] = chance, chance * (1 - chance)
     for i in range(len(a)):
         x, by_weight, by_chance = counts[inputs[i]][start:], slopes[i + 1], carried[i]
         odds = math.exp(min(max(a[i], -LARGEST_LOGIT), LARGEST_LOGIT))
         for n in range(len(s)):
-            coin, scale = x[n] - np.floor(x[n]), 1 / (1 - s[n] + s[n] * odds)
-            heads = s[n] * odds * scale
-            by_weight[n] = coin * heads * (1 - heads)
-            by_chance[n] = 1 - coin + coin * odds * scale * scale
-            s[n] = min(s[n] + coin * (heads - s[n]), 1 - 1e-12)
+            chance, coin = s[n], np.float64(x[n] - np.floor(x[n]))
+            scale = 1 / (1 - chance + chance * odds)
+            heads, kept = chance * odds * scale, 1 - coin + coin * odds * scale * scale
+            by_weight[n], by_chance[n], y[n] = coin * heads * (1 - heads), kept, y[n] * kept
+            s[n] = min(chance + coin * (heads - chance), 1 - 1e-12)
 
 
 @compiled
@@ -70,19 +84,29 @@ def _chain(
     slopes: np.ndarray,
     carried: np.ndarray,
 ) -> None:
-    """Turn those into the derivatives of the last chance: by the logit, then by each weight."""
-    later, by_logit = np.full(size, 1.0), slopes[0]
+    """Turn the other rows of `slopes` into the derivatives of the last chance by each weight."""
+    later, by_logit = carried[-1], slopes[0]
+    later[:] = 1
     for i in range(len(inputs) - 1, -1, -1):
-        by_weight, by_chance = slopes[i + 1], carried[i]
+        x, by_weight, by_chance = counts[inputs[i]][start:], slopes[i + 1], carried[i]
         for n in range(size):
-            by_weight[n] *= later[n]
+            by_weight[n] = by_weight[n] * later[n] + np.floor(x[n]) * by_logit[n]
             later[n] *= by_chance[n]
-    for n in range(size):
-        by_logit[n] *= later[n]
-    for i in range(len(inputs)):
-        x, by_weight = counts[inputs[i]][start:], slopes[i + 1]
-        for n in range(size):
-            by_weight[n] += np.floor(x[n]) * by_logit[n]
+
+
+@compiled
+def _add_products(left: np.ndarray, right: np.ndarray, total: np.ndarray) -> None:
+    """Add the lower half of `left @ right.T`, two rows by two. BLAS is slow on so few rows."""
+    for k in range(0, len(left), 2):
+        for j in range(0, k + 1, 2):
+            a = b = c = d = np.float32(0)
+            for n in range(left.shape[1]):
+                a, b = a + left[k, n] * right[j, n], b + left[k, n] * right[j + 1, n]
+                c, d = c + left[k + 1, n] * right[j, n], d + left[k + 1, n] * right[j + 1, n]
+            total[k, j] += a
+            total[k, j + 1] += b
+            total[k + 1, j] += c
+            total[k + 1, j + 1] += d
 
 
 @compiled
@@ -101,38 +125,60 @@ def recorded_loss(
 ) -> tuple:
     """The parts of an `Estimate`, times `gain`, with each run as a pattern of so many `steps`."""
     runs, C, K = len(logits), base.shape[1], base.shape[1] + len(a)
-    value, gradient, hessian = 0.0, np.zeros(K), np.zeros((K, K))
+    value, gradient, hessian = 0.0, np.zeros(K), np.zeros((K + K % 2, K + K % 2))
     chances, errors = np.empty(runs), np.empty(runs)
     scores, curvatures = np.empty((runs * detail, K)), np.empty((runs * detail, K))
-    slopes, bent = np.zeros((K, RUNS_AT_ONCE)), np.zeros((K, RUNS_AT_ONCE))
-    carried, first, second = (
-        np.empty((K, RUNS_AT_ONCE)),
-        np.empty(RUNS_AT_ONCE),
-        np.empty(RUNS_AT_ONCE),
-    )
+    slopes, carried = np.zeros((K, RUNS_AT_ONCE)), np.empty((K, RUNS_AT_ONCE))
+    # The curvature is an approximation, so single precision serves.
+    factors = np.zeros((2, len(hessian), RUNS_AT_ONCE), np.float32)
+    first, second, likely = np.empty(RUNS_AT_ONCE), np.empty(RUNS_AT_ONCE), np.empty(RUNS_AT_ONCE)
     for start in range(0, runs, RUNS_AT_ONCE):
         s, weights = chances[start : start + RUNS_AT_ONCE], steps[start:]
         _toss(logits, counts, inputs, a, start, s, slopes[C - 1 :], carried)
         _chain(counts, inputs, start, len(s), slopes[C - 1 :], carried)
+        seen, kept, by_logit, own = recorded[start:], p[start:], slopes[C - 1], errors[start:]
         for n in range(len(s)):
-            run, by_logit, none = start + n, slopes[C - 1, n], 1 - p[start + n] * s[n]
-            slope, scale = -1 / s[n] if recorded[run] else p[run] / none, gain * (weights[n] > 0)
-            if weights[n]:
-                value -= gain * weights[n] * math.log(p[run] * s[n] if recorded[run] else none)
+            none, scale = 1 - kept[n] * s[n], gain * (weights[n] > 0)
+            likely[n] = kept[n] * s[n] if seen[n] else none
+            slope, variance = (-1 if seen[n] else kept[n]), s[n] * (1 - s[n])
+            slope /= s[n] if seen[n] else none
             # Tests take the expected curvature, which is never negative; steps the observed one.
-            bend = p[run] / (s[n] * none) if detail else slope * (slope + 1 / s[n] - 1 / (1 - s[n]))
-            first[n], second[n], errors[run] = scale * slope, scale * bend, scale * slope * by_logit
-            for c in range(C):
-                slopes[c, n] = base[context[run], c] * by_logit
-            for k in range(K if detail else 0):
-                scores[run, k] = first[n] * slopes[k, n]
-                curvatures[run, k] = second[n] * by_logit * slopes[k, n]
+            bend = kept[n] / (s[n] * none) if detail else slope * (slope + (1 - 2 * s[n]) / variance)
+            first[n], second[n], own[n] = scale * slope, scale * bend, scale * slope * by_logit[n]
+        value -= gain * _sum_of_logs(likely[: len(s)], weights)
+        for n in range(len(s) * detail):
+            for k in range(K):
+                slope = base[context[start + n], k] * by_logit[n] if k < C else slopes[k, n]
+                scores[start + n, k] = first[n] * slope
+                curvatures[start + n, k] = second[n] * by_logit[n] * slope
+        for c in range(C):
+            for n in range(len(s)):
+                slopes[c, n] = base[context[start + n], c] * by_logit[n]
+        factors[:, :, len(s) :] = 0
         for k in range(K):
-            row, out, total = slopes[k], bent[k], 0.0
+            row, plain, bent, total = slopes[k], factors[0, k], factors[1, k], 0.0
             for n in range(len(s)):
                 total += weights[n] * first[n] * row[n]
-                out[n] = weights[n] * second[n] * row[n]
+                plain[n], bent[n] = row[n], weights[n] * second[n] * row[n]
             gradient[k] += total
-            out[len(s) :] = 0
-        hessian += bent @ slopes.T
+        _add_products(factors[0], factors[1], hessian)
+    hessian = hessian[:K, :K].copy()
+    for k in range(K):
+        for j in range(k):
+            hessian[j, k] = hessian[k, j]
     return value, gradient, hessian, np.zeros(K), chances, errors, scores, curvatures
+
+
+@compiled
+def _sum_of_logs(chances: np.ndarray, weights: np.ndarray) -> float:
+    """Most chances are near 1, where a short series is exact to rounding."""
+    total = 0.0
+    for n in range(len(chances)):
+        u, series = (chances[n] - 1) / (chances[n] + 1), 0.0
+        for order in range(17, 0, -2):
+            series = series * u * u + 2 / order
+        total += weights[n] * u * series * (chances[n] > 0.7)
+    for n in range(len(chances)):
+        if weights[n] and not chances[n] > 0.7:
+            total += weights[n] * math.log(chances[n])
+    return total

@@ -3,6 +3,7 @@
 An event starts a few runs and a quiet spell is one, so cost follows the events and not the steps.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ..compiled import compiled, unsigned
-from ..data.windows import Window
+from ..data.windows import Window, cut_window, history_for
 from .columns import Columns, to_array
 from .design import Design
 
@@ -34,7 +35,7 @@ class Transitions:
     """
 
     def __init__(self, window: Window, design: Design, cell_starts: np.ndarray = WHOLE) -> None:
-        self.window, self.design = window, design
+        self.window, self.design, self.cell_starts = window, design, cell_starts
         seen, length = window.observations, len(window.observations)
         steps, nodes, values = seen.cells()
         opens = np.r_[True, steps[1:] != steps[:-1]][: len(steps)]
@@ -103,13 +104,25 @@ class Transitions:
 
     def back(self, near: int, far: int) -> sparse.csr_array:
         """How many steps of each run lie `near` up to `far` steps back, on average over a run."""
-        trials = self.window.observations.events.origins[:, 0]
-        opening = self.run_at(trials)[np.searchsorted(trials, self.bounds[:-1], side="right") - 1]
-        first = np.maximum(self.run_at((self.bounds[:-1] - far + 1).clip(0)), opening)
-        stop = np.maximum(self.run_at(self.bounds[1:] - near - 1) + 1, first)
-        starts = np.r_[0, np.cumsum(stop - first)].astype(np.int32)
-        entries = _overlaps(self.bounds, first, starts, near, far)
-        return sparse.csr_array((*entries, starts), (len(first), len(first)))
+        trials = self.run_at(self.window.observations.events.origins[:, 0])
+        return sparse.csr_array(_overlaps(self.bounds, trials, near, far), (len(self.size),) * 2)
+
+    @cached_property
+    def within_lags(self) -> sparse.csr_array:
+        return self.back(1, self.design.lags + 1)
+
+    def pieces(self, most_runs: int) -> Iterator["Transitions"]:
+        """The same steps in windows of about so many runs, which are not kept."""
+        if len(self.size) <= most_runs:
+            yield self
+            return
+        window, history = self.window, history_for(self.design.lags)
+        cuts = np.r_[self.bounds[:-1:most_runs], self.bounds[-1]].clip(window.history)
+        for start, stop in pairwise(np.unique(cuts).tolist()):
+            part = cut_window(window.observations, history, start, stop)
+            part.first += window.first
+            if len(piece := Transitions(part, self.design, self.cell_starts)):
+                yield piece
 
     def column(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """The runs and values of its entries."""
@@ -221,11 +234,20 @@ def _fill_spans(
 
 
 @compiled
-def _overlaps(
-    bounds: np.ndarray, first: np.ndarray, starts: np.ndarray, near: int, far: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _overlaps(bounds: np.ndarray, trials: np.ndarray, near: int, far: int) -> tuple:
+    """`trials` has the first run of each."""
+    count, low, high, trial = len(bounds) - 1, 0, 0, 0
+    first, starts = np.empty(count, np.int32), np.zeros(count + 1, np.int32)
+    for run in range(count):
+        while trial < len(trials) and trials[trial] <= run:
+            low, trial = max(low, trials[trial]), trial + 1
+        while low < count and bounds[low + 1] <= bounds[run] - far + 1:
+            low += 1
+        while high < count and bounds[high] < bounds[run + 1] - near:
+            high += 1
+        first[run], starts[run + 1] = low, starts[run] + max(high - low, 0)
     shares, runs = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
-    for run in range(len(first)):
+    for run in range(count):
         start, stop = bounds[run], bounds[run + 1]
         for entry in range(starts[run], starts[run + 1]):
             earlier, pairs = first[run] + entry - starts[run], 0
@@ -233,4 +255,4 @@ def _overlaps(
             for lag in range(max(near, start - high + 1), min(far, stop - low)):
                 pairs += min(stop, high + lag) - max(start, low + lag)
             shares[entry], runs[entry] = pairs / (stop - start), earlier
-    return shares, runs
+    return shares, runs, starts
