@@ -45,7 +45,7 @@ class Background:
 
 
 def logit(chance: np.ndarray) -> np.ndarray:
-    return np.log(chance) - np.log1p(-chance)
+    return np.log(chance / (1 - chance))
 
 
 def sigmoid(logits: np.ndarray) -> np.ndarray:

@@ -24,13 +24,14 @@ class Scale:
 
     def shrink(self, scores: np.ndarray, information: np.ndarray) -> np.ndarray:
         """The best linear estimate of each contrast. All three are `(n, M)`."""
-        damping, (M, R) = 1 / (1 + self.own * information), self.loadings.shape
-        if not self.loadings.any():
+        damping = 1 / (1 + self.own * information)
+        loadings = self.loadings[:, self.loadings.any(0)]
+        if not (R := loadings.shape[1]):
             return self.own * scores * damping
-        outer = (self.loadings[:, :, None] * self.loadings[:, None]).reshape(M, -1)
+        outer = (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1)
         precision = ((information * damping) @ outer).reshape(-1, R, R) + np.eye(R)
-        factors = np.linalg.solve(precision, ((scores * damping) @ self.loadings)[..., None])
-        shared = factors[..., 0] @ self.loadings.T
+        factors = np.linalg.solve(precision, ((scores * damping) @ loadings)[..., None])
+        shared = (loadings @ factors[..., 0].T).T
         return shared + self.own * (scores - information * shared) * damping
 
 

@@ -6,15 +6,17 @@ network expects by more than noise, the rates move at that scale. `docs/method.m
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..compiled import compiled
 from ..events import Events, bins_at
+from ..threads import in_threads
 from .cells import ranks_of
 from .cycles import fit_cycles
 from .model import Background, as_offsets, logit, sigmoid
-from .scales import Contrasts
+from .scales import Contrasts, Scale
 
 LEAST_SHARE = 0.05  # that a half keeps of its expected events
 LEVELS_A_DEVIATION = 4
@@ -33,40 +35,41 @@ class Level:
     information: np.ndarray
 
 
-def _climb(ranks: np.ndarray, lengths: np.ndarray, tally: np.ndarray) -> Iterator[Level]:
-    """`tally` is `(cells, 5, M)`: steps, events, errors, their squares, and expected events.
+def _climb(
+    ranks: np.ndarray, lengths: np.ndarray, tally: np.ndarray, fitted: bool
+) -> Iterator[Level]:
+    """The tally is used up: a block's sums are kept in its first cell.
 
-    It is used up: a block's sums are kept in its first cell.
+    Noise is measured about the expected events, unless those were `fitted` to these very cells.
     """
     blocks, lengths = np.arange(len(ranks)), lengths.copy()
     for rank in np.unique(ranks[1:]).tolist():
         joined = ranks[blocks] == rank
         first, second = blocks[np.flatnonzero(joined) - 1], blocks[joined]
-        yield Level(
-            rank, first, second, float(np.median(lengths[first])), *_join(tally, first, second)
-        )
+        splits = (each.T for each in _join(tally, first, second, fitted))
+        yield Level(rank, first, second, float(np.median(lengths[first])), *splits)
         blocks = blocks[~joined]
         lengths[first] += lengths[second]
 
 
 @compiled
-def _join(tally: np.ndarray, first: np.ndarray, second: np.ndarray) -> tuple:
+def _join(tally: np.ndarray, first: np.ndarray, second: np.ndarray, fitted: bool) -> tuple:
     """Given a block's total, its split is binomial, with the noise of thinning."""
-    shape = len(first), tally.shape[2]
+    shape = len(tally), len(first)
     shares, scores, information = np.zeros(shape), np.zeros(shape), np.zeros(shape)
-    for n in range(len(first)):
-        block, other = tally[first[n]], tally[second[n]]
-        for m in range(shape[1]):
-            early, due = block[1, m], block[4, m]
+    for m, cells in enumerate(tally):
+        for n, cell in enumerate(first):
+            early, due = cells[cell, 1], cells[cell, 2]
             for k in range(5):
-                block[k, m] += other[k, m]
-            steps, observed, errors, expected = block[0, m], block[1, m], block[2, m], block[4, m]
-            share = shares[n, m] = min(max(due / max(expected, 1e-300), 0.0), 1.0)
+                cells[cell, k] += cells[second[n], k]
+            steps, observed, expected = cells[cell, 0], cells[cell, 1], cells[cell, 2]
+            errors, squares = observed - expected * (not fitted), cells[cell, 4 if fitted else 3]
+            share = shares[m, n] = min(max(due / max(expected, 1e-300), 0.0), 1.0)
             if observed > 1e-6 and 0 < share < 1:
-                noise = (steps * block[3, m] - errors * errors) / max(steps - 1, 1.0)
+                noise = (steps * squares - errors * errors) / max(steps - 1, 1.0)
                 weight = observed / max(noise, observed / 20)
-                scores[n, m] = weight * (early - share * observed)
-                information[n, m] = weight * observed * share * (1 - share)
+                scores[m, n] = weight * (early - share * observed)
+                information[m, n] = weight * observed * share * (1 - share)
     return shares, scores, information
 
 
@@ -77,12 +80,9 @@ def _slack(coupling: np.ndarray) -> float:
 def has_background(
     events: Events, starts: np.ndarray, tally: np.ndarray, coupling: np.ndarray
 ) -> bool:
-    """`tally` is `(cells, 5, M)`: steps, events, expected ones, squared errors and events."""
-    steps, observed, expected, squares, _ = tally.swapaxes(0, 1)
-    tally = np.ascontiguousarray(
-        np.stack([steps, observed, observed - expected, squares, expected], 1)
-    )
-    levels = _climb(ranks_of(events, starts), np.diff(starts, append=len(events)), tally)
+    """`tally` is `(M, cells, 5)`: steps, events, expected ones, squared errors and events."""
+    lengths = np.diff(starts, append=len(events))
+    levels = _climb(ranks_of(events, starts), lengths, tally, fitted=False)
     slack = _slack(coupling)
     return any(
         Contrasts(each.scores, each.information, coupling).stand_out(slack) for each in levels
@@ -93,47 +93,39 @@ def estimate_background(
     events: Events, old: Background, tally: np.ndarray, coupling: np.ndarray, finest: int
 ) -> Background | None:
     """A fresh estimate on the cells of `old`, under which the tally was taken. None if flat."""
-    steps, observed, expected, noise, squares = np.ascontiguousarray(tally.swapaxes(0, 1))
+    steps, observed, expected, noise, squares = tally.T
     lengths = np.diff(old.starts, append=len(events))
-    rate = (observed.sum(0) / np.maximum(steps.sum(0), 1)).clip(1e-12, 0.98)
+    totals = np.ones(len(lengths)) @ tally
+    rate = (totals[:, 1] / np.maximum(totals[:, 0], 1)).clip(1e-12, 0.98)
     # What the network would expect with no background, as steps at the average rate.
-    exposure = expected / sigmoid(logit(rate) + old.offsets())
+    exposure = expected / sigmoid(logit(rate) + np.asfortranarray(old.levels) * old.step)
     logits, amplitudes = logit(rate), old.amplitudes
     if len(old.frequencies):
         angles = np.outer(bins_at(events, old.starts) + (lengths - 1) / 2, old.frequencies)
         amplitudes = fit_cycles(angles, exposure.clip(0), observed, logits, noise)
         logits = logits + (np.exp(1j * angles) @ amplitudes).real
-    expected = exposure * sigmoid(logits)
+    expected[:] = exposure * sigmoid(logits)
 
-    # Errors about the old background are too small, since it was fitted to these very events.
-    tally = np.stack([steps, observed, observed, squares, expected], 1)
-    levels = list(_climb(ranks_of(events, old.starts), lengths, tally))
-    multipliers, scales, clear = np.ones(steps.shape), [], bool(amplitudes.any())
-    for level in reversed(levels):
-        multipliers[level.second] = multipliers[level.first]
-        if 1 << level.rank < finest:
-            continue
-        contrasts = Contrasts(level.scores, level.information, coupling)
-        clear = clear or contrasts.stand_out(_slack(coupling))
-        if scale := contrasts.learn():
+    levels = list(_climb(ranks_of(events, old.starts), lengths, tally, fitted=True))[::-1]
+    learned = in_threads(partial(_learn, coupling, finest), levels, steps.size)
+    multipliers, scales, clear = np.ones(steps.shape[::-1]), [], bool(amplitudes.any())
+    for level, (stands_out, scale, difference) in zip(levels, learned, strict=True):
+        _split(multipliers, level.first, level.second, level.share.T, difference.T)
+        clear |= stands_out
+        if scale:
             scales.append((level.width, scale.loadings, scale.own))
-            difference, share = scale.shrink(level.scores, level.information), level.share
-            limits = ((1 - LEAST_SHARE) / np.maximum(part, 0.1) for part in (share, 1 - share))
-            difference = np.maximum(np.minimum(difference, next(limits)), -next(limits))
-            multipliers[level.first] *= 1 + difference * (1 - share)
-            multipliers[level.second] *= 1 - difference * share
     if not clear:
         return None
 
-    offsets = logits - logit(rate) + as_offsets(multipliers, rate)
-    deviation = np.sqrt(np.average(offsets**2, 0, lengths).max())
+    offsets = logits - logit(rate) + as_offsets(multipliers.T, rate)
+    deviation = np.sqrt((lengths / lengths.sum() @ offsets**2).max())
     step = np.clip(deviation / LEVELS_A_DEVIATION, 0.02, 0.125)
     widths, loadings, own = (
         map(np.array, zip(*scales, strict=True))
         if scales
         else (old.widths[:0], old.loadings[:0], old.own[:0])
     )
-    rounded = (offsets / step).round().clip(-127, 127).astype(np.int8)
+    rounded = (offsets / step).round().clip(-127, 127).astype(np.int8, order="C")
     return replace(
         old,
         levels=rounded,
@@ -143,3 +135,34 @@ def estimate_background(
         own=own,
         amplitudes=amplitudes,
     )
+
+
+def _learn(
+    coupling: np.ndarray, finest: int, level: Level
+) -> tuple[bool, Scale | None, np.ndarray]:
+    """Whether the level stands out, how its rates move, and the estimate of each contrast."""
+    stands_out, scale = False, None
+    if 1 << level.rank >= finest:
+        contrasts = Contrasts(level.scores, level.information, coupling)
+        stands_out, scale = contrasts.stand_out(_slack(coupling)), contrasts.learn()
+    if scale is None:
+        return stands_out, None, np.zeros_like(level.share)
+    return stands_out, scale, np.asfortranarray(scale.shrink(level.scores, level.information))
+
+
+@compiled
+def _split(
+    multipliers: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    shares: np.ndarray,
+    differences: np.ndarray,
+) -> None:
+    """Hand each block's multiplier on to its halves. Arrays have a row for each node."""
+    for m in range(len(multipliers)):
+        for n in range(len(first)):
+            whole, share, room = multipliers[m, first[n]], shares[m, n], 1 - LEAST_SHARE
+            low, high = -room / max(1 - share, 0.1), room / max(share, 0.1)
+            difference = max(min(differences[m, n], high), low)
+            multipliers[m, first[n]] = whole * (1 + difference * (1 - share))
+            multipliers[m, second[n]] = whole * (1 - difference * share)

@@ -2,18 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 
-from ..solver.columns import Listing, is_dense
+from ..solver.columns import Listing
 from ..solver.frame import Table
 from ..solver.solver import Solver
-from ..solver.transitions import Transitions
-from ..threads import in_threads
 
 NUMBERS_AT_ONCE = 2**24
+ENTRIES_AT_ONCE = 2**23
 
 
 @dataclass(frozen=True)
@@ -60,13 +58,12 @@ def correlate(
         return row, table.listing, weights
 
     for data in solver.transitions():
-        events = data.targets.tocsr()
-        events = events.toarray() if is_dense(events) else events
         groups = solver.each_row(data, rows.tolist(), weigh)
         while measured := _up_to(NUMBERS_AT_ONCE, groups):
             done, listings, weights = map(list, zip(*measured, strict=True))
-            count = partial(_against_earlier, data, events, listings, weights)
-            sums[:, done] += np.stack(in_threads(count, spans, len(data.size)), 2)
+            for some in _batches(np.array(spans), data.targets.nnz):
+                found = np.stack(data.earlier(np.array(spans)[some]).sums(listings, weights), 1)
+                sums[:, done, some] += found.reshape(2, len(done), -1, M)
 
     # The target's noise times the source's variance, both weighted by the target's chances.
     (surplus, expected), p, rate = sums, rates.p, rates.rate
@@ -77,11 +74,11 @@ def correlate(
     return Correlogram(list(spans), surplus, expected, slope, variance, 1 / np.outer(p, p)[:, None])
 
 
-def _against_earlier(
-    data: Transitions, events: Any, listings: list, weights: list, span: tuple[int, int]
-) -> np.ndarray:
-    earlier = data.columns(events if span == (0, 1) else data.back(*span) @ events)
-    return np.stack(earlier.sums(listings, weights), 1)
+def _batches(spans: np.ndarray, events: int) -> list[slice]:
+    """Neighbouring spans whose matrix, with up to an entry for each event and lag, is not large."""
+    batch = np.diff(spans).cumsum() * events // ENTRIES_AT_ONCE
+    starts = np.flatnonzero(np.diff(batch, prepend=-1, append=-1)).tolist()
+    return [slice(*each) for each in pairwise(starts)]
 
 
 def _up_to(numbers: int, groups: Iterator[list]) -> list:

@@ -36,7 +36,7 @@ def measure_edges(solver: Solver) -> Tests:
     features = solver.rows.features[rows, slots]
     doubtful = abs(z[rows, features]) < RETEST_BELOW
     rows, slots, features = rows[doubtful], slots[doubtful], features[doubtful]
-    group = max(design.num_nodes, 64)
+    group = max(design.num_nodes, 128)
     for part in (slice(start, start + group) for start in range(0, len(rows), group)):
         nulls = solver.without(rows[part], slots[part])
         nulls.run()

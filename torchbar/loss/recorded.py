@@ -143,7 +143,9 @@ def recorded_loss(
             slope, variance = (-1 if seen[n] else kept[n]), s[n] * (1 - s[n])
             slope /= s[n] if seen[n] else none
             # Tests take the expected curvature, which is never negative; steps the observed one.
-            bend = kept[n] / (s[n] * none) if detail else slope * (slope + (1 - 2 * s[n]) / variance)
+            bend = (
+                kept[n] / (s[n] * none) if detail else slope * (slope + (1 - 2 * s[n]) / variance)
+            )
             first[n], second[n], own[n] = scale * slope, scale * bend, scale * slope * by_logit[n]
         value -= gain * _sum_of_logs(likely[: len(s)], weights)
         for n in range(len(s) * detail):

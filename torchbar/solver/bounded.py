@@ -68,7 +68,8 @@ class Expected:
                 s = chances_of(logits, earlier, parents, self.guide.weights[node, parents])
                 true = s * (1 - p) / (1 - p * s)
             true[data.column(node)[0]] = 1
-            self.counts[depth, node::M] = [back @ true for back in data.looking_back]
+            for block, back in enumerate(data.looking_back):
+                self.counts[depth, block * M + node] = back @ true
             self.known[depth, node] = True
         return self.counts[depth]
 

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import chain, groupby
-from operator import itemgetter
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +11,10 @@ from scipy import sparse
 from ..compiled import compiled, unsigned
 from ..threads import in_threads
 
-DENSE_ABOVE = 0.2
-LONG_ABOVE = 0.3  # of the runs: such a listing is cheaper to spell out than to follow
-CELLS_AT_ONCE = 2**18
+DENSE_ABOVE = 0.1
+LONG_ABOVE = 0.12  # of the runs: such a listing is cheaper to spell out than to follow
+WEIGHTS_AT_ONCE = 128
+CELLS_AT_ONCE = 2**17
 
 
 class Listing(NamedTuple):
@@ -38,22 +38,16 @@ def to_array(matrix: Any) -> np.ndarray:
     return matrix.toarray(out=np.empty(matrix.shape, order="F" if matrix.format == "csc" else "C"))
 
 
-def is_dense(matrix: sparse.sparray) -> bool:
-    return bool(matrix.nnz > DENSE_ABOVE * matrix.shape[0] * matrix.shape[1])
-
-
 class Columns:
     """A matrix with a row for each run, which stands for `size` steps."""
 
     def __init__(
-        self, matrix: Any, size: np.ndarray, context: np.ndarray, num_contexts: int
+        self, matrix: sparse.sparray, size: np.ndarray, context: np.ndarray, num_contexts: int
     ) -> None:
-        self.is_dense = isinstance(matrix, np.ndarray) or is_dense(matrix)
-        self.matrix = matrix if self.is_dense else matrix.tocsr()
+        self.is_dense = bool(matrix.nnz > DENSE_ABOVE * matrix.shape[0] * matrix.shape[1])
+        self.matrix = matrix.tocsr()
         self.size, self.context, self.num_contexts = size, context, num_contexts
-        # A cached_property would lock out the threads that work on other matrices.
-        self._sparse: list[tuple[np.ndarray, ...]] = []
-        self._entries: tuple[np.ndarray, ...] = ()
+        self._by_run = _parts(self.matrix)
 
     @cached_property
     def dense(self) -> np.ndarray:
@@ -63,50 +57,44 @@ class Columns:
     def totals(self) -> np.ndarray:
         return self.size @ self.matrix
 
-    def _both_ways(self) -> list[tuple[np.ndarray, ...]]:
-        """The matrix, and its sums over each context."""
+    @cached_property
+    def _by_context(self) -> tuple[np.ndarray, ...]:
+        if self.num_contexts == 1:
+            return _parts(sparse.csr_array(self.totals[None]))
         starts = np.searchsorted(self.context, np.arange(self.num_contexts + 1))
         members = sparse.csr_array((self.size, np.arange(len(self.size)), starts))
-        summed = sparse.csr_array(self.totals[None]) if len(starts) == 2 else members @ self.matrix
-        return [
-            (*map(unsigned, sparse.safely_cast_index_arrays(m)), m.data)
-            for m in (self.matrix, summed)
-        ]
+        return _parts(members @ self.matrix)
 
     def sums(self, listings: Sequence[Listing], weights: Sequence[np.ndarray]) -> list[np.ndarray]:
         """For each row's `(patterns, Q)` weights, the `(Q, columns)` weighted sums."""
         rows = [(a, np.ascontiguousarray(b)) for a, b in zip(listings, weights, strict=True)]
-        if self.is_dense:
-            ends = np.cumsum([each.shape[1] * len(self.size) for _, each in rows]) // CELLS_AT_ONCE
-            grouped = groupby(zip(ends, rows, strict=True), key=itemgetter(0))
-            groups = [[row for _, row in members] for _, members in grouped]
-            return [*chain(*in_threads(self._dense_sums, groups, self.dense.size))]
-        long = [self._is_long(listing) for listing in listings]
-        if any(long) and not self._entries:
-            entries = self.matrix.tocoo(copy=False)
-            amounts = entries.data * self.size.take(entries.row)
-            self._entries = *map(unsigned, sparse.safely_cast_index_arrays(entries)), amounts
-        if not all(long):
-            self._sparse = self._sparse or self._both_ways()
-        work = self.matrix.nnz if any(long) else len(listings[0].runs) + self.num_contexts
-        return in_threads(lambda row: self._sparse_sums(*row), rows, work)
+        listed = sum(len(listing.runs) for listing in listings) / len(rows) + self.num_contexts
+        shared = self._by_run, self.size, self.context, self.matrix.shape[1]
+        if listed < LONG_ABOVE * len(self.size):
+            by_context = self._by_context
+            return in_threads(lambda row: _scatter(*row, by_context, *shared).T, rows, listed)
+        ends = np.cumsum([each.shape[1] for each in weights])
+        groups = (ends - 1) * max(-(-ends[-1] // WEIGHTS_AT_ONCE), 2) // ends[-1]
+        together = [[rows[i] for i in np.flatnonzero(groups == each)] for each in np.unique(groups)]
+        work = (self.matrix.nnz + len(self.size)) * ends[-1] / 10
+        return [*chain(*in_threads(self._side_by_side, together, work))]
 
-    def _is_long(self, listing: Listing) -> bool:
-        return len(listing.runs) + self.num_contexts > LONG_ABOVE * len(self.size)
+    def _side_by_side(self, rows: list[tuple[Listing, np.ndarray]]) -> list[np.ndarray]:
+        """Each entry is read once for all the rows, whose weights fill a vector."""
+        patterns = [listing.by_run(self.context) for listing, _ in rows]
+        bounds = np.cumsum([0, *(weights.shape[1] for _, weights in rows)]).tolist()
+        width = -(-bounds[-1] // 4) * 4
+        sums = np.zeros((self.matrix.shape[1], width))
+        block = np.zeros((min(CELLS_AT_ONCE // width, len(self.size)), width))
+        for start in range(0, len(self.size), len(block)):
+            for own, (_, weights), first in zip(patterns, rows, bounds, strict=False):
+                _gather(own[start : start + len(block)], weights, block, first)
+            _add_entries(self._by_run, self.size, start, block, sums)
+        return np.split(sums.T[: bounds[-1]], bounds[1:-1])
 
-    def _sparse_sums(self, listing: Listing, weights: np.ndarray) -> np.ndarray:
-        width = self.matrix.shape[1]
-        if self._is_long(listing):
-            return _by_entry(listing.by_run(self.context), weights, self._entries, width).T
-        by_run, by_context = self._sparse
-        return _scatter(listing, weights, by_run, by_context, self.size, self.context, width).T
 
-    def _dense_sums(self, rows: list[tuple[Listing, np.ndarray]]) -> list[np.ndarray]:
-        bounds = np.cumsum([0, *(each.shape[1] for _, each in rows)]).tolist()
-        by_run = np.empty((bounds[-1], len(self.size)))
-        for (listing, weights), first in zip(rows, bounds, strict=False):
-            _gather(listing.by_run(self.context), weights, self.size, by_run[first:])
-        return np.split(by_run @ self.dense, bounds[1:-1])
+def _parts(matrix: sparse.csr_array) -> tuple[np.ndarray, ...]:
+    return *map(unsigned, sparse.safely_cast_index_arrays(matrix)), matrix.data
 
 
 @compiled
@@ -120,34 +108,36 @@ def _spell_out(listing: Listing, context: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _gather(patterns: np.ndarray, weights: np.ndarray, size: np.ndarray, out: np.ndarray) -> None:
-    for q in range(weights.shape[1]):
-        for run in range(len(size)):
-            out[q, run] = weights[patterns[run], q] * size[run]
+def _gather(patterns: np.ndarray, weights: np.ndarray, block: np.ndarray, first: int) -> None:
+    Q, at = np.uint32(weights.shape[1]), np.uint32(first)
+    if Q <= 2:  # as in screening, where a loop over so few would cost more than the work
+        last = Q - np.uint32(1)
+        for n in range(len(patterns)):
+            block[n, at], block[n, at + last] = weights[patterns[n], 0], weights[patterns[n], last]
+        return
+    for n in range(len(patterns)):
+        for q in range(Q):
+            block[n, at + q] = weights[patterns[n], q]
 
 
 @compiled
-def _by_entry(patterns: np.ndarray, weights: np.ndarray, entries: tuple, width: int) -> np.ndarray:
-    (runs, columns, amounts), Q = entries, weights.shape[1]
-    sums = np.zeros((width, max(Q, 2)))
-    if Q <= 2:  # as in screening, where a loop over so few would cost more than the work
-        for i in range(len(runs)):
-            sums[columns[i], 0] += amounts[i] * weights[patterns[runs[i]], 0]
-            sums[columns[i], 1] += amounts[i] * weights[patterns[runs[i]], np.uint32(Q - 1)]
-        return sums[:, :Q]
-    for i in range(len(runs)):
-        column, pattern, amount = columns[i], patterns[runs[i]], amounts[i]
-        for q in range(Q):
-            sums[column, q] += amount * weights[pattern, q]
-    return sums[:, :Q]
+def _add_entries(
+    by_run: tuple, size: np.ndarray, first: int, block: np.ndarray, sums: np.ndarray
+) -> None:
+    columns, starts, values = by_run
+    for n in range(min(len(block), len(size) - first)):
+        for entry in range(starts[first + n], starts[first + n + 1]):
+            column, amount = columns[entry], values[entry] * size[first + n]
+            for q in range(block.shape[1]):
+                sums[column, q] += amount * block[n, q]
 
 
 @compiled
 def _scatter(
     listing: Listing,
     weights: np.ndarray,
-    by_run: tuple,
     by_context: tuple,
+    by_run: tuple,
     size: np.ndarray,
     context: np.ndarray,
     width: int,

@@ -13,17 +13,14 @@ from .transitions import Transitions
 
 
 class Survey:
+    """`tally` is `(M, cells, 5)`: steps, events, expected ones, squared errors and events."""
+
     def __init__(self, solver: Solver, starts: np.ndarray) -> None:
         self.solver, self.frame, self.starts = solver, solver.frame, starts
-        self.by_node = np.zeros((solver.design.num_nodes, len(starts), 5))
+        self.tally = np.zeros((solver.design.num_nodes, len(starts), 5))
 
     def arrays(self) -> list[np.ndarray]:
-        return [self.by_node]
-
-    @property
-    def tally(self) -> np.ndarray:
-        """`(cells, 5, M)`: steps, events, expected ones, squared errors and squared events."""
-        return self.by_node.transpose(1, 2, 0)
+        return [self.tally]
 
     def add(self, data: Transitions) -> None:
         # Time is measured in the steps that count, so that a run's size is its length.
@@ -35,7 +32,7 @@ class Survey:
 
         def pour(row: int, table: Table, theta: np.ndarray) -> None:
             terms = table.counts > 0, table.observed, table.estimate(theta).chances
-            _pour(table.listing, *terms, spans[0], spans[1], data.context, ends, self.by_node[row])
+            _pour(table.listing, *terms, spans[0], spans[1], data.context, ends, self.tally[row])
 
         list(
             self.solver.each_row(
@@ -56,7 +53,7 @@ class Survey:
         effects = np.zeros((len(rate), len(rate)))
         np.add.at(effects, (targets, sources), special.expit(without + a) - special.expit(without))
 
-        steps, _, _, errors, _ = self.by_node.sum(1).T
+        steps, _, _, errors, _ = (np.ones(len(self.starts)) @ self.tally).T
         unit = np.sqrt(np.maximum(steps, 1) / np.maximum(errors, 1e-9))
         # A bounded row expects the missed events, so it only shares the surprise of them.
         bounded, spread = solver.rows.gain[:, None] > 0, np.sqrt(rate * (1 / rates.p - 1))

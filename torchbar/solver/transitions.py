@@ -107,6 +107,16 @@ class Transitions:
         trials = self.run_at(self.window.observations.events.origins[:, 0])
         return sparse.csr_array(_overlaps(self.bounds, trials, near, far), (len(self.size),) * 2)
 
+    def earlier(self, spans: np.ndarray) -> Columns:
+        """For each span `(near, far)` of lags and each node, its events that far back."""
+        events, trials = self.targets.tocsr(), self.window.observations.events.origins[:, 0]
+        steps = np.repeat(self.bounds[:-1], np.diff(events.indptr))
+        span_of, M = np.full(spans.max() + 1, -1), self.design.num_nodes
+        for span, (near, far) in enumerate(spans):
+            span_of[near:far] = span
+        parts = _earlier(self.bounds, trials.copy(), steps, events.indices, events.data, span_of, M)
+        return self.columns(sparse.csr_array(parts, (len(self.size), len(spans) * M)))
+
     @cached_property
     def within_lags(self) -> sparse.csr_array:
         return self.back(1, self.design.lags + 1)
@@ -256,3 +266,39 @@ def _overlaps(bounds: np.ndarray, trials: np.ndarray, near: int, far: int) -> tu
                 pairs += min(stop, high + lag) - max(start, low + lag)
             shares[entry], runs[entry] = pairs / (stop - start), earlier
     return shares, runs, starts
+
+
+@compiled
+def _earlier(
+    bounds: np.ndarray,
+    trials: np.ndarray,
+    steps: np.ndarray,
+    nodes: np.ndarray,
+    values: np.ndarray,
+    span_of: np.ndarray,
+    size: int,
+) -> tuple:
+    """A node may have several entries in a run and a span. They add up."""
+    room = len(steps) * np.count_nonzero(span_of >= 0)  # pages that stay unused cost nothing
+    shares, columns = np.empty(room), np.empty(room, np.int32)
+    starts, count, low, trial = np.zeros(len(bounds), np.int32), 0, 0, 0
+    for run in range(len(bounds) - 1):
+        start, stop = bounds[run], bounds[run + 1]
+        while trial + 1 < len(trials) and trials[trial + 1] <= start:
+            trial += 1
+        while low < len(steps) and steps[low] < max(start - len(span_of) + 2, trials[trial]):
+            low += 1
+        for event in range(low, len(steps)):
+            if steps[event] >= stop:
+                break
+            last, share = -1, values[event] / (stop - start)
+            for lag in range(start - steps[event], min(stop - steps[event], len(span_of))):
+                span = span_of[np.uint64(lag)]
+                if span >= 0 and span == last:
+                    shares[np.uint64(count - 1)] += share
+                elif span >= 0:
+                    shares[np.uint64(count)] = share
+                    columns[np.uint64(count)] = span * size + nodes[event]
+                    last, count = span, count + 1
+        starts[run + 1] = count
+    return shares[:count], columns[:count], starts

@@ -41,7 +41,9 @@ def test_screening_and_surveys_equal_sums_over_the_steps(basis, dense_above, mon
     np.testing.assert_allclose(plan.sums.variances, errors.T**2 @ (x - x.mean(0)) ** 2, atol=1e-5)
     watched, u = u[3:].isfinite().numpy(), u[3:].nan_to_num().numpy()
     terms = np.stack([watched, u, (u + errors) * watched, errors**2, u**2], axis=1)
-    np.testing.assert_allclose(survey.tally, np.add.reduceat(terms, [0, 97, 417, 998]), atol=1e-5)
+    np.testing.assert_allclose(
+        survey.tally.transpose(1, 2, 0), np.add.reduceat(terms, [0, 97, 417, 998]), atol=1e-5
+    )
 
 
 @BASES
