@@ -94,7 +94,9 @@ def _unpenalised(solver: Solver) -> np.ndarray:
     state, C, weights = solver.rows, solver.design.num_base, solver.coefficients()[1]
     rows, slots = np.nonzero(state.theta[:, C:])
     steps = state.gradient[rows, C + slots] / state.hessian[rows, C + slots, C + slots].clip(1e-300)
-    weights[rows, state.features[rows, slots]] -= steps.clip(-1, 1)
+    features = state.features[rows, slots]
+    longest = 1 / solver.design.per_lag[features]
+    weights[rows, features] -= steps.clip(-longest, longest)
     return weights
 
 

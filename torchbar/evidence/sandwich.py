@@ -139,9 +139,10 @@ class _Sandwich:
         shared_curvature, shared_noise = np.split(self.outside[3:], 2)
 
         # A faint prior keeps the errors finite where the data says nothing.
-        prior = PRIOR_SD**-2
-        hessian = self.hessian[np.ix_(S, S)] + np.diag(prior * (S >= C))
-        inverse = positive_inverse(hessian, abs(hessian.diagonal()) + prior)
+        per_lag = problem.design.per_lag
+        unit, prior = np.r_[np.ones(C), per_lag[self.features]][S], PRIOR_SD**-2
+        hessian = self.hessian[np.ix_(S, S)] + np.diag(prior * unit**2 * (S >= C))
+        inverse = positive_inverse(hessian, abs(hessian.diagonal()) + prior * unit**2)
         meat = self.meat[np.ix_(S, S)]
         # With a handful of events the measured noise can be near zero; thinning alone gives this.
         least = 1 / (rates.p[self.target] * rates.feature_p)
@@ -149,7 +150,8 @@ class _Sandwich:
         # Outside S: the score, less what the coefficients in S can absorb.
         absorbed = inverse @ shared_curvature
         score = score - self.gradient[S] @ absorbed
-        curvature = np.maximum(curvature - (shared_curvature * absorbed).sum(0), 0) + prior
+        curvature = np.maximum(curvature - (shared_curvature * absorbed).sum(0), 0)
+        curvature += prior * per_lag**2
         noise = noise + (absorbed * (meat @ absorbed - 2 * shared_noise)).sum(0)
         echo = self.serial[0, 0] / max(self.meat[0, 0], prior) * memory / self.lags
         noise = noise * np.maximum(1 + 2 * echo, 0.5)
@@ -158,7 +160,7 @@ class _Sandwich:
         z = estimates / errors
         # A count far above its expectation is a ratio, and the weight is its logarithm.
         recorded = rates.rate * rates.p
-        skew = (1 - 2 * recorded[self.target]) * np.resize(1 - 2 * recorded, len(z))
+        skew = (1 - 2 * recorded[self.target]) * np.resize(1 - 2 * recorded, len(z)) * per_lag
         excess = np.maximum(skew * estimates, 1e-9)
         estimates, errors = np.array([estimates, errors]) * np.log1p(excess) / excess
 
@@ -167,7 +169,7 @@ class _Sandwich:
         chosen = self.features[S[weights] - C]
         serial = self.serial[np.ix_(S, S)]
         variance = (inverse @ (meat + serial + serial.T) @ inverse).diagonal()[weights]
-        step = -(inverse @ self.gradient[S]).clip(-2, 2)[weights]
+        step = -(inverse @ self.gradient[S]).clip(-2 / unit, 2 / unit)[weights]
         # As above, the step stands for a ratio of counts, by which the curvature changes too.
         change = np.maximum(skew[chosen] * step, -0.9)
         ratio, modelled = 1 + change, inverse.diagonal()[weights] * (self.gain or least[chosen])
@@ -190,7 +192,7 @@ def _serial_sum(
     """The sum over steps of the centred score times those of the next L, which share its inputs."""
     n, back, runs = len(data), data.within_lags, listing.runs
     if len(listing.quiet) > 1 or 8 * len(runs) > len(data.size):
-        runs, usual = np.arange(len(data.size), dtype=np.uint32), total / n
+        runs, usual = data.every_run, total / n
     else:  # the runs that are not listed do not deviate
         usual = scores[listing.quiet[0]]
     scores, mean = scores - usual, total / n - usual

@@ -32,7 +32,8 @@ def measure_edges(solver: Solver) -> Tests:
     """Large weights have a lopsided loss, so the doubtful ones are tested in a fit without them."""
     design = solver.design
     estimates, errors, z = sandwich_tests(solver)
-    rows, slots = np.nonzero(abs(solver.rows.theta[:, design.num_base :]) > RETEST_ABOVE)
+    weights = solver.rows.theta[:, design.num_base :] * design.per_lag[solver.rows.features]
+    rows, slots = np.nonzero(abs(weights) > RETEST_ABOVE)
     features = solver.rows.features[rows, slots]
     doubtful = abs(z[rows, features]) < RETEST_BELOW
     rows, slots, features = rows[doubtful], slots[doubtful], features[doubtful]
@@ -50,7 +51,7 @@ def as_uncertainty(solver: Solver, tests: Tests, A: np.ndarray) -> Uncertainty:
     problem, design, tested = solver.problem, solver.design, solver.problem.allowed
     estimates, errors = (
         np.where(tested, tests.estimates, 0),
-        np.where(tested, tests.errors, PRIOR_SD),
+        np.where(tested, tests.errors, PRIOR_SD / design.per_lag),
     )
     p_values = np.where(
         tested, 2 * special.ndtr(problem.rates.continuity() - abs(tests.z)), 1

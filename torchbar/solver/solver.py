@@ -60,7 +60,8 @@ class Solver:
         state, rates = self.rows, self.problem.rates
         if self.growing:
             state.put(rows, self._first_rows())
-        state.theta[rows, 1:] = state.theta[rows, 1:].clip(-LARGEST_START, LARGEST_START)
+        largest = LARGEST_START / self._units(rows, state.features.shape[1])[:, 1:]
+        state.theta[rows, 1:] = state.theta[rows, 1:].clip(-largest, largest)
         state.theta[rows, 0] = state.theta[rows, 0].clip(-30, LARGEST_START)
         state.gain[rows] = (rates.target_noise / rates.target_variance)[state.target[rows]]
         state.remeasure(rows)
@@ -172,9 +173,10 @@ class Solver:
     def penalty(self, rows: np.ndarray, width: int) -> Penalty:
         lam, knee = self.rows.lam[rows, :width], self.rows.knee[rows, :width]
         tuning, state = self.problem.tuning, self.rows
-        ridge = np.full(lam.shape, tuning.ridge)
+        unit = self._units(rows, width)[:, self.design.num_base :]
+        ridge = tuning.ridge * unit**2
         if self.frame.guide is not None:
-            prior = self.design.per_lag[state.features[rows, :width]] / self.frame.guide.usual_size
+            prior = unit / self.frame.guide.usual_size
             ridge = np.maximum(
                 ridge, state.gain[rows, None] * prior**2 / self.problem.stream.num_steps
             )
@@ -183,6 +185,11 @@ class Solver:
         return Penalty(
             lam, knee, ridge, np.where(free, math.inf, tuning.radius[state.target[rows]])
         )
+
+    def _units(self, rows: np.ndarray, width: int) -> np.ndarray:
+        """What a unit of each coefficient adds to a logit. A block spreads it over its lags."""
+        per_lag = self.design.per_lag[self.rows.features[rows, :width]]
+        return np.c_[np.ones((len(rows), self.design.num_base)), per_lag]
 
     def _scale(self, rows: np.ndarray, width: int) -> np.ndarray:
         """The curvature of each coefficient with no edges. Its first column is the target's."""
@@ -258,7 +265,7 @@ class Solver:
         )
         if self.design.q not in (2, 3):
             # Curvature changes by a factor of e for each unit of logit, so long steps overshoot.
-            length = abs(goal - theta).max(1)
+            length = (abs(goal - theta) * self._units(rows, width)).max(1)
             far = length > 1
             shrink = (1 + np.log(length[far])) / length[far]
             goal[far] = theta[far] + shrink[:, None] * (goal - theta)[far]

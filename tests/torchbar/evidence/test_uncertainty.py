@@ -5,8 +5,10 @@ from scipy import stats
 
 from benchmarks.accuracy import calibration
 from benchmarks.common import dense_case, quiet_fit, rare_case, seeded
-from tests.simulation import simulate
+from tests.simulation import chain, simulate
 from torchbar import UnbiasedMissingLoss, thin
+from torchbar.evidence import sandwich
+from torchbar.solver import stream
 
 
 @pytest.mark.parametrize(("case", "steps"), [(dense_case, 2000), (rare_case, 100_000)])
@@ -65,3 +67,38 @@ def test_p_values_of_rare_coincidences_match_fishers_test_in_both_tails(count):
     chance = stats.hypergeom(len(z) - 1, len(after), z[1:, 1].sum())
     exact = stats.norm.isf(min(chance.cdf(count), chance.sf(count - 1)))
     assert stats.norm.isf(quiet_fit(z, 0.6).p_values[1, 0] / 2) == pytest.approx(exact, abs=0.2)
+
+
+@pytest.mark.parametrize("p", [1, 0.8])
+def test_a_weight_that_lasts_for_a_long_block_of_lags_is_not_shrunk(p):
+    A = torch.zeros(2, 60)
+    A[1, ::2] = 2.0
+    logs = [simulate(A, -6.0, 30_000, p, seed) for seed in range(8)]
+    networks = [quiet_fit(z, p, lags=30, lag_basis=1, background=None) for z in logs]
+    assert np.mean([each.A[1, 0] for each in networks]) == pytest.approx(2, abs=0.2)
+    low, high = np.array([[end[1, 0] for end in each.intervals()] for each in networks]).T
+    assert ((low < 2) & (high > 2)).sum() >= 7
+    assert max(each.p_values[1, 0] for each in networks) < 1e-3
+
+
+def test_a_pair_left_out_has_the_same_interval_in_a_block_as_the_pooled_odds_ratio():
+    A = torch.zeros(2, 40)
+    A[1, ::2] = 0.7
+    z = simulate(A, torch.tensor([-7.0, -4.0]), 200_000, 1)
+    network = quiet_fit(z, 1, lags=20, lag_basis=1, background=None, strictness=100)
+    after = np.convolve(z[:, 0], np.r_[0, np.ones(20)])[: len(z)] > 0
+    ratio = z[after, 1].mean().logit() - z[~after, 1].mean().logit()
+    low, high = network.intervals()
+    assert not network.A.any() and float((low + high)[1, 0] / 2) == pytest.approx(
+        ratio.item(), abs=0.1
+    )
+
+
+@pytest.mark.parametrize("weight", [1.5, 6.0])
+def test_short_windows_and_no_kept_tables_change_no_test(weight, monkeypatch):
+    z = simulate(chain(3, weight, lags=2), -2.0, 4000, 0.6)
+    whole = quiet_fit(z, 0.6, lags=2).standard_errors
+    for name, value in (("TERMS_AT_ONCE", 0), ("FEWEST_RUNS", 700), ("FEW_PATTERNS_UP_TO", 0)):
+        monkeypatch.setattr(sandwich, name, value)
+    monkeypatch.setattr(stream, "MOST_TABLE_BYTES", 0)
+    np.testing.assert_allclose(quiet_fit(z, 0.6, lags=2).standard_errors, whole, rtol=1e-2)
