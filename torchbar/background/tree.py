@@ -93,7 +93,7 @@ def estimate_background(
     events: Events, old: Background, tally: np.ndarray, coupling: np.ndarray, finest: int
 ) -> Background | None:
     """A fresh estimate on the cells of `old`, under which the tally was taken. None if flat."""
-    steps, observed, expected, noise, squares = tally.T
+    steps, observed, expected, noise, _ = tally.T
     lengths = np.diff(old.starts, append=len(events))
     totals = np.ones(len(lengths)) @ tally
     rate = (totals[:, 1] / np.maximum(totals[:, 0], 1)).clip(1e-12, 0.98)

@@ -31,13 +31,16 @@ class Expected:
     def __init__(self, data: Transitions, guide: Guide, offsets: np.ndarray) -> None:
         """`offsets` is `(contexts, M)`."""
         self.data, self.guide, self.offsets = data, guide, offsets
-        self.counts = np.empty(
-            (GENERATIONS + 2, data.design.num_inputs, len(data.size)), np.float32
-        )
+        shape = data.design.num_inputs, len(data.size)
+        self.counts = [np.empty(shape, np.float32) for _ in range(GENERATIONS + 2)]
         self.known = np.zeros((GENERATIONS + 2, data.design.num_nodes), bool)
-        every = np.arange(len(data.size), dtype=np.uint32)
-        self.listing = Listing(every, every, np.zeros(len(data.cell), np.uint32))
+        self.listing = Listing(data.every_run, data.every_run, np.zeros(len(data.cell), np.uint32))
         self.period = data.window.observations.recording.period_of(data.bounds[:-1])
+
+    def make_room(self) -> None:
+        """Earlier generations only serve to find the last, so they go if they are large."""
+        if self.known.mean() * len(self.counts) * self.counts[0].nbytes > self.data.room:
+            self.counts[:-1], self.known[:-1] = map(np.empty_like, self.counts[:-1]), False
 
     def chance_of_record(self, node: int) -> np.ndarray:
         """In each run, for a cell that holds an event."""
@@ -69,7 +72,7 @@ class Expected:
                 true = s * (1 - p) / (1 - p * s)
             true[data.column(node)[0]] = 1
             for block, back in enumerate(data.looking_back):
-                self.counts[depth, block * M + node] = back @ true
+                self.counts[depth][block * M + node] = back @ true
             self.known[depth, node] = True
         return self.counts[depth]
 

@@ -69,10 +69,10 @@ class Columns:
         """For each row's `(patterns, Q)` weights, the `(Q, columns)` weighted sums."""
         rows = [(a, np.ascontiguousarray(b)) for a, b in zip(listings, weights, strict=True)]
         listed = sum(len(listing.runs) for listing in listings) / len(rows) + self.num_contexts
-        shared = self._by_run, self.size, self.context, self.matrix.shape[1]
         if listed < LONG_ABOVE * len(self.size):
-            by_context = self._by_context
-            return in_threads(lambda row: _scatter(*row, by_context, *shared).T, rows, listed)
+            shared: Any = self._by_context, self._by_run, self.size, self.context
+            shared += (self.matrix.shape[1],)
+            return in_threads(lambda row: _scatter(*row, *shared).T, rows, listed)
         ends = np.cumsum([each.shape[1] for each in weights])
         groups = (ends - 1) * max(-(-ends[-1] // WEIGHTS_AT_ONCE), 2) // ends[-1]
         together = [[rows[i] for i in np.flatnonzero(groups == each)] for each in np.unique(groups)]

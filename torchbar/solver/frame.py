@@ -35,6 +35,8 @@ class Frame:
         for start in range(0, len(rows), size):
             yield rows[start : start + size]
             tick()
+        if self.guide:
+            data.kept["expected"].make_room()
 
     def _prepare(self, data: Transitions) -> None:
         if data.kept.get("frame") is self:
@@ -44,18 +46,22 @@ class Frame:
             offsets = np.asfortranarray(self.background.levels[data.cell]) * self.background.step
         offsets = np.broadcast_to(offsets, (len(data.cell), data.design.num_nodes))
         expected = self.guide and Expected(data, self.guide, offsets)
-        data.kept = {"frame": self, "offsets": offsets, "expected": expected}
+        data.kept = {"frame": self, "offsets": offsets, "expected": expected, "room": data.room}
 
     def table(
         self, data: Transitions, key: int, target: int, features: np.ndarray, gain: float = 0
     ) -> Table:
-        """A row's table, kept under `key` until the row changes. With a gain it is bounded."""
+        """A row's table, kept under `key` while it holds and there is room. A gain bounds it."""
         self._prepare(data)
+        identity, kept = (target, features.tobytes(), gain), data.kept
+        if key in kept and kept[key][0] == identity:
+            return kept[key][1]
+        kept["room"] += kept.pop(key)[1].nbytes if key in kept else 0
         if gain:  # as cheap to make as to keep
-            return BoundedTable(data.kept["expected"], target, features, gain)
-        identity = target, features.tobytes()
-        if data.kept.get(key, (None,))[0] != identity:
-            needed = NOTHING if self.needed is None else np.flatnonzero(self.needed[target])
-            offsets = data.kept["offsets"][:, target].copy()
-            data.kept[key] = identity, PatternTable(data, target, features, offsets, needed)
-        return data.kept[key][1]
+            return BoundedTable(kept["expected"], target, features, gain)
+        needed = NOTHING if self.needed is None else np.flatnonzero(self.needed[target])
+        table = PatternTable(data, target, features, kept["offsets"][:, target].copy(), needed)
+        if table.nbytes <= kept["room"]:
+            kept["room"] -= table.nbytes
+            kept[key] = identity, table
+        return table

@@ -9,6 +9,7 @@ from .sums import Pass
 NOISY_ERROR = 0.3  # a weight's standard error, beyond which the loss is far from quadratic...
 NOISY_INFLATION = 1.5  # ...if thinning also inflates its variance more than it does a rare edge's
 MOST_CROWDED_STEPS = 200
+MOST_CROWDED_SHARE = 0.01  # of the runs: each costs the bounded likelihood a hundredth as much
 RARE_BELOW = -1.5  # logits
 COMMON = 0.15
 CHEAP_CELLS = 10_000_000
@@ -37,7 +38,8 @@ def noisy_rows(solver: Solver, plan: Pass, improved: np.ndarray) -> np.ndarray:
         > RARE_BELOW
     )
     noisy = improved & (wild & (plan.trial[:, C:] != 0)).any(1)
-    noisy |= (sums.crowded > MOST_CROWDED_STEPS) | solver.diverged()[plan.rows]
+    noisy |= sums.crowded > max(MOST_CROWDED_STEPS, MOST_CROWDED_SHARE * rates.num_runs)
+    noisy |= solver.diverged()[plan.rows]
     if problem.options.radius == "auto":
         noisy |= solver.bound_rows()[plan.rows]
     chosen, live = plan.rows[noisy & thinned], ~rates.constant

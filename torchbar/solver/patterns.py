@@ -49,6 +49,7 @@ class PatternTable:
         contexts = data.base_groups, unsigned(offsets), data.context
         places, listed, codes = _encode(matrix, columns, blocking, *contexts)
         numbers, firsts = _number(codes)
+        listed = data.every_run if len(listed) == len(data.size) else listed
         self.listing = Listing(listed, numbers[len(offsets) :], numbers[: len(offsets)])
         self.counts, context = _count(
             self.listing, firsts, data.size, data.context, data.context_size
@@ -57,6 +58,8 @@ class PatternTable:
         base = offsets.take(context), data.base.take(context, axis=0)
         patterns = Patterns(self.counts, self.observed, *base, starts, slots, values, len(inputs))
         self.kernel = Kernel(patterns, design.q)
+        self.nbytes = numbers.nbytes + sum(each.nbytes for each in patterns[:-1])
+        self.nbytes += listed.nbytes * (listed is not data.every_run)
         self.crowded = self.counts @ self.kernel.crowded if self.kernel.any_crowded else 0.0
 
     def estimate(self, theta: np.ndarray, detail: bool = False) -> Estimate:

@@ -20,12 +20,13 @@ class Rates:
     """
 
     def __init__(self, stream: Stream) -> None:
-        self.design, self.num_steps = stream.design, stream.num_steps
+        self.design, self.num_steps, self.num_runs = stream.design, stream.num_steps, 0
         n, M, F = self.num_steps, self.design.num_nodes, self.design.num_features
         targets, sums = np.zeros((4, M)), np.zeros((3, F))
         self.together = np.full((M, F) if len(stream.events.gaps) else (1, 1), float(n))
         for data in stream.over():
             u = data.targets
+            self.num_runs += np.count_nonzero(data.size)
             powers = np.ones(u.nnz), u.data, u.data**2
             targets[:3] += [data.size @ type(u)((x, u.indices, u.indptr), u.shape) for x in powers]
             sums += [each.totals for each in (data.features, data.squares, data.true_squares)]

@@ -21,6 +21,7 @@ from .validation import check_axes, check_steps
 
 MOST_KEPT_ENTRIES = 40_000_000
 MOST_KEPT_STREAMING = 2**22
+MOST_TABLE_BYTES = 2**29
 
 
 class Stream:
@@ -64,7 +65,8 @@ class Stream:
             self._kept, self._kept_starts = {}, cell_starts
         key = window.first + window.history, len(window.observations)
         if key not in self._kept:
-            self._kept[key] = Transitions(window, self.design, cell_starts)
+            data = self._kept[key] = Transitions(window, self.design, cell_starts)
+            data.room = MOST_TABLE_BYTES * len(data) / self.num_steps
         return self._kept[key]
 
     def over(self, cell_starts: np.ndarray = WHOLE) -> Iterator[Transitions]:

@@ -79,6 +79,8 @@ class Transitions:
             # One type of index, so that the loops over it are compiled once.
             matrix.indices, matrix.indptr = sparse.safely_cast_index_arrays(matrix)
         self.kept: dict[Any, Any] = {}  # what the rows' tables keep from pass to pass
+        self.room = 0.0  # for that, in bytes
+        self.every_run = np.arange(len(self.size), dtype=np.uint32)
 
     def __len__(self) -> int:
         return self.num_steps

@@ -23,9 +23,10 @@ def fit_of(z, options, passes=0):
 
 
 @BASES
-@pytest.mark.parametrize("dense_above", [0, 9])
-def test_screening_and_surveys_equal_sums_over_the_steps(basis, dense_above, monkeypatch):
-    monkeypatch.setattr(columns, "DENSE_ABOVE", dense_above)
+@pytest.mark.parametrize("long_above", [0, 9])
+def test_screening_and_surveys_equal_sums_over_the_steps(basis, long_above, monkeypatch):
+    monkeypatch.setattr(columns, "LONG_ABOVE", long_above)
+    monkeypatch.setattr(columns, "CELLS_AT_ONCE", 400)
     z = simulate(chain(4, lags=3), -3.0, 1500, P).double()
     z[400:450, 1] = z[700, 2] = torch.nan
     fit = fit_of(z, Options(P, lags=3, lag_basis=basis))
