@@ -21,7 +21,10 @@ GAP = 1e-6
 MODES = {"one process": (1, "loky"), "two processes": (2, "loky"), "two threads": (2, "threading")}
 
 
-def adelie(inputs: Any, lam: float, tolerance: float) -> Callable[[np.ndarray], np.ndarray]:
+def adelie(
+    inputs: Any, lam: float, tolerance: float, levels: int = 1
+) -> Callable[[np.ndarray], np.ndarray]:
+    """With more `levels`, it comes down to `lam` along a path from the empty model."""
     import adelie as ad
 
     matrix = (ad.matrix.sparse if sparse.issparse(inputs) else ad.matrix.dense)(
@@ -35,7 +38,10 @@ def adelie(inputs: Any, lam: float, tolerance: float) -> Callable[[np.ndarray], 
             "early_exit": False,
             "progress_bar": False,
         }
-        state = ad.grpnet(matrix, ad.glm.binomial(y), lmda_path=np.array([lam]), **options)
+        path = np.array([lam])
+        if levels > 1 and (top := abs(inputs.T @ (y - y.mean())).max() / len(y)) > lam:
+            path = np.geomspace(top, lam, levels)
+        state = ad.grpnet(matrix, ad.glm.binomial(y), lmda_path=path, **options)
         return np.r_[state.intercepts[-1], state.betas[-1].toarray().ravel()]
 
     return fit
@@ -108,8 +114,9 @@ def race(peer: Any, x: np.ndarray, lam: float, goal: float) -> dict[str, Any]:
 
 if __name__ == "__main__":
     raster, lam, goal = np.load(sys.argv[1]), float(sys.argv[2]), float(sys.argv[3])
-    print(
-        json.dumps(
-            {peer.__name__: race(peer, raster, lam, goal) for peer in (adelie, skglm, liblinear)}
-        )
-    )
+    peers = {
+        "adelie": partial(adelie, levels=int(sys.argv[4])),
+        "skglm": skglm,
+        "liblinear": liblinear,
+    }
+    print(json.dumps({name: race(peer, raster, lam, goal) for name, peer in peers.items()}))

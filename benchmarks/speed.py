@@ -32,9 +32,10 @@ from .common import (
 )
 
 HERE = Path(__file__).parent
+# How to read each, and the levels on adelie's path: with 10 or fewer it diverges on the culture.
 RECORDINGS = {
-    "culture/TC89_DIV15_A.nexTimestamps": {"bin_width": 0.01, "start": 0},
-    "synapses/twenty.mat": {"key": "data.spk", "bin_width": 2},
+    "culture/TC89_DIV15_A.nexTimestamps": ({"bin_width": 0.01, "start": 0}, 20),
+    "synapses/twenty.mat": ({"key": "data.spk", "bin_width": 2}, 1),
 }
 
 
@@ -46,7 +47,7 @@ def peers_python(folder: Path) -> Path:
     return python
 
 
-def race(python: Path, title: str, x: Tensor, defaults: bool = True) -> str:
+def race(python: Path, title: str, x: Tensor, defaults: bool = True, levels: int = 1) -> str:
     # Three standard errors of a score: the paper's 0.75 / sqrt(T) when half the cells are full.
     lam = 3 * x.float().var(0).median().item() / math.sqrt(len(x))
     complete = partial(quiet_fit, x, 1, penalty="l1", lam=lam, radius=math.inf)
@@ -54,7 +55,7 @@ def race(python: Path, title: str, x: Tensor, defaults: bool = True) -> str:
     goal = (UnbiasedMissingLoss(1)(x, network.A, network.nu) + lam * network.A.abs().sum()).item()
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "x.npy"), x.numpy())
-        command = [python, HERE / "peers.py", path, repr(lam), repr(goal)]
+        command = [python, HERE / "peers.py", path, repr(lam), repr(goal), str(levels)]
         peers = json.loads(subprocess.check_output(command).splitlines()[-1])
 
     z, fastest = thin(x, 0.6, seeded(21)), min(peer["seconds"] for peer in peers.values())
@@ -79,13 +80,10 @@ def fits(environment: Path) -> str:
 
 def recordings(environment: Path, folder: Path) -> str:
     python, tables = peers_python(environment), []
-    for name, options in RECORDINGS.items():
+    for name, (options, levels) in RECORDINGS.items():
         if path := data_or_skip(folder, name):
-            tables.append(
-                race(
-                    python, name, read_events(path, **options).to_dense(torch.bool), defaults=False
-                )
-            )
+            x = read_events(path, **options).to_dense(torch.bool)
+            tables.append(race(python, name, x, defaults=False, levels=levels))
     return "\n".join(tables)
 
 

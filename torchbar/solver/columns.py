@@ -14,6 +14,7 @@ from ..threads import in_threads
 DENSE_ABOVE = 0.1
 LONG_ABOVE = 0.12  # of the runs: such a listing is cheaper to spell out than to follow
 WEIGHTS_AT_ONCE = 128
+RUNS_AT_ONCE = 250
 CELLS_AT_ONCE = 2**17
 
 
@@ -32,10 +33,7 @@ class Listing(NamedTuple):
 
 
 def to_array(matrix: Any) -> np.ndarray:
-    if isinstance(matrix, np.ndarray):
-        return matrix
-    # SciPy adds into the array, which on fresh zero pages faults twice: give it one to clear.
-    return matrix.toarray(out=np.empty(matrix.shape, order="F" if matrix.format == "csc" else "C"))
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 class Columns:
@@ -50,10 +48,6 @@ class Columns:
         self._by_run = _parts(self.matrix)
 
     @cached_property
-    def dense(self) -> np.ndarray:
-        return to_array(self.matrix)
-
-    @cached_property
     def totals(self) -> np.ndarray:
         return self.size @ self.matrix
 
@@ -64,6 +58,14 @@ class Columns:
         starts = np.searchsorted(self.context, np.arange(self.num_contexts + 1))
         members = sparse.csr_array((self.size, np.arange(len(self.size)), starts))
         return _parts(members @ self.matrix)
+
+    def against(self, weights: sparse.csc_array) -> np.ndarray:
+        """For each column of `(runs, any)` weights, the weighted sums."""
+        if not self.is_dense:
+            sized = weights.data * self.size.take(weights.indices)
+            by_row = sparse.csr_array((sized, weights.indices, weights.indptr), weights.shape[::-1])
+            return (by_row @ self.matrix).toarray()
+        return _dense_product(_parts(weights), self._by_run, self.size, self.matrix.shape[1])
 
     def sums(self, listings: Sequence[Listing], weights: Sequence[np.ndarray]) -> list[np.ndarray]:
         """For each row's `(patterns, Q)` weights, the `(Q, columns)` weighted sums."""
@@ -95,6 +97,27 @@ class Columns:
 
 def _parts(matrix: sparse.csr_array) -> tuple[np.ndarray, ...]:
     return *map(unsigned, sparse.safely_cast_index_arrays(matrix)), matrix.data
+
+
+@compiled
+def _dense_product(by_column: tuple, by_run: tuple, size: np.ndarray, width: int) -> np.ndarray:
+    """In blocks of runs: fresh memory for the whole of both would cost more than the product."""
+    (runs, ends, weights), (columns, starts, values) = by_column, by_run
+    left, right = np.empty((len(ends) - 1, RUNS_AT_ONCE)), np.empty((RUNS_AT_ONCE, width))
+    sums, following = np.zeros((len(left), width)), ends[:-1].copy()
+    for first in range(0, len(size), RUNS_AT_ONCE):
+        left[:], right[:], stop = 0, 0, min(first + RUNS_AT_ONCE, len(size))
+        for m in range(len(left)):
+            entry = following[m]
+            while entry < ends[m + 1] and runs[entry] < stop:
+                left[m, runs[entry] - first] = weights[entry] * size[runs[entry]]
+                entry += np.uint32(1)
+            following[m] = entry
+        for run in range(first, stop):
+            for entry in range(starts[run], starts[run + 1]):
+                right[run - first, columns[entry]] = values[entry]
+        sums += left @ right
+    return sums
 
 
 @compiled

@@ -7,7 +7,6 @@ import numpy as np
 
 from .penalty import Penalty
 
-MOST_ITERATIONS = 500
 LEAST_CURVATURE = 1e-6
 
 
@@ -64,7 +63,7 @@ def _minimise(
     penalty: Penalty,
     tolerance: np.ndarray,
 ) -> np.ndarray:
-    """Accelerated proximal gradient in a diagonal metric, restarted when it turns back."""
+    """Make the model convex, and choose a metric in which a gradient step cannot overshoot."""
     metric = (
         np.maximum(abs(np.einsum("rkk->rk", curvature)), LEAST_CURVATURE * scale) + penalty.ridge
     )
@@ -75,16 +74,5 @@ def _minimise(
     shift = np.where(penalty.binds(start), 0, np.maximum(-1.5 * values[:, 0], 0))
     curvature = curvature + _diagonal_matrix(shift[:, None] * metric)
     metric = metric * np.maximum(values[:, -1] + shift, 1)[:, None]
-    slope = slope - np.matvec(curvature, start)
     enough = tolerance[:, None] * np.sqrt(scale) / np.maximum(metric, scale)
-
-    weights, ahead, streak = start, start, np.zeros(len(start))
-    for _ in range(MOST_ITERATIONS):
-        stepped = penalty.descend(ahead, slope + np.matvec(curvature, ahead), metric)
-        correction, move = stepped - ahead, stepped - weights
-        weights = stepped
-        if (abs(correction) <= enough).all():
-            break
-        streak = (streak + 1) * (np.vecdot(correction * metric, move) > 0)
-        ahead = weights + (np.maximum(streak - 1, 0) / (streak + 2))[:, None] * move
-    return weights
+    return penalty.minimise(start, slope, curvature, metric, enough)

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
-from ..loss.projection import project_l1_ball
+from ..compiled import compiled
+
+MOST_ITERATIONS = 500
 
 
 @dataclass(frozen=True)
@@ -34,25 +35,75 @@ class Penalty:
     def smooth_gradient(self, w: np.ndarray) -> np.ndarray:
         return self.ridge * w - self.lam * np.minimum(np.maximum(w / self.knee, -1), 1)
 
-    def prox(self, w: np.ndarray, metric: np.ndarray) -> np.ndarray:
-        """Soft-threshold, then project, both in the metric that scaled the gradient step."""
-        threshold = self.lam / metric
-        w = w - np.minimum(np.maximum(w, -threshold), threshold)
-        outside = abs(w).sum(1) > self.radius
-        if outside.any():
-            rows, radius, metric_rows = (
-                torch.from_numpy(x[outside]) for x in (w, self.radius, metric)
-            )
-            w[outside] = project_l1_ball(rows, radius, metric=metric_rows).numpy()
-        return w
-
-    def descend(self, w: np.ndarray, gradient: np.ndarray, metric: np.ndarray) -> np.ndarray:
-        """One proximal gradient step, given the gradient of the loss."""
-        return self.prox(w - (gradient + self.smooth_gradient(w)) / metric, metric)
+    def minimise(
+        self,
+        start: np.ndarray,
+        slope: np.ndarray,
+        curvature: np.ndarray,
+        metric: np.ndarray,
+        enough: np.ndarray,
+    ) -> np.ndarray:
+        """A quadratic about `start` plus this, until no weight's step is more than `enough`."""
+        arrays = start, slope, curvature, metric, enough, *vars(self).values()
+        return _minimise(*map(np.ascontiguousarray, arrays))
 
     def residual(self, w: np.ndarray, gradient: np.ndarray, metric: np.ndarray) -> np.ndarray:
-        """How far that step moves each weight: zero exactly at a stationary point."""
-        return abs(self.descend(w, gradient, metric) - w)
+        """How far one proximal step moves each weight: zero exactly at a stationary point."""
+        unused = np.empty((len(w), 0, 0))
+        return abs(self.minimise(w, gradient, unused, metric, np.full(w.shape, np.inf)) - w)
 
     def binds(self, w: np.ndarray) -> np.ndarray:
         return abs(w).sum(1) >= self.radius * (1 - 1e-9)
+
+
+@compiled
+def _minimise(
+    start: np.ndarray,
+    slope: np.ndarray,
+    curvature: np.ndarray,
+    metric: np.ndarray,
+    enough: np.ndarray,
+    lam: np.ndarray,
+    knee: np.ndarray,
+    ridge: np.ndarray,
+    radius: np.ndarray,
+) -> np.ndarray:
+    """Accelerated proximal gradient in a diagonal metric, restarted when it turns back."""
+    weights, K = start.copy(), start.shape[1]
+    for r in range(len(start)):
+        ahead, stepped, streak = start[r].copy(), np.empty(K), 0
+        for iteration in range(MOST_ITERATIONS):
+            for k in range(K):
+                w, gradient = ahead[k], slope[r, k]
+                for j in range(K if iteration else 0):
+                    gradient += curvature[r, k, j] * (ahead[j] - start[r, j])
+                gradient += ridge[r, k] * w - lam[r, k] * min(max(w / knee[r, k], -1.0), 1.0)
+                w, threshold = w - gradient / metric[r, k], lam[r, k] / metric[r, k]
+                stepped[k] = w - min(max(w, -threshold), threshold)
+            _project(stepped, metric[r], radius[r])
+            done, onward = True, 0.0
+            for k in range(K):
+                done &= abs(stepped[k] - ahead[k]) <= enough[r, k]
+                onward += (stepped[k] - ahead[k]) * metric[r, k] * (stepped[k] - weights[r, k])
+            streak = streak + 1 if onward > 0 else 0
+            momentum = max(streak - 1, 0) / (streak + 2)
+            for k in range(K):
+                ahead[k] = stepped[k] + momentum * (stepped[k] - weights[r, k])
+                weights[r, k] = stepped[k]
+            if done:
+                break
+    return weights
+
+
+@compiled
+def _project(w: np.ndarray, metric: np.ndarray, radius: float) -> None:
+    """`project_l1_ball` in place, by Michelot's method: shrink, drop the zeros, and repeat."""
+    for _ in range(len(w)):
+        norm = ease = 0.0
+        for k in range(len(w)):
+            norm, ease = norm + abs(w[k]), ease + (w[k] != 0) / metric[k]
+        if norm <= radius * (1 + 1e-15):
+            return
+        for k in range(len(w)):
+            threshold = (norm - radius) / ease / metric[k]
+            w[k] -= min(max(w[k], -threshold), threshold)

@@ -25,11 +25,11 @@ class Rates:
         targets, sums = np.zeros((4, M)), np.zeros((3, F))
         self.together = np.full((M, F) if len(stream.events.gaps) else (1, 1), float(n))
         for data in stream.over():
-            u = data.targets
-            self.num_runs += np.count_nonzero(data.size)
-            powers = np.ones(u.nnz), u.data, u.data**2
-            targets[:3] += [data.size @ type(u)((x, u.indices, u.indptr), u.shape) for x in powers]
-            sums += [each.totals for each in (data.features, data.squares, data.true_squares)]
+            self.num_runs += int(np.count_nonzero(data.size))
+            targets[:3] += data.powers(data.targets)
+            _, plain, squared = data.powers(data.by_feature())
+            _, inputs, squared_inputs = data.powers(data.inputs)
+            sums += [plain, squared, squared - data.tied((squared_inputs - inputs)[None], 2)[0]]
             if data.has_gaps:
                 targets[3] += data.size @ data.away
                 self.together -= _apart(data)

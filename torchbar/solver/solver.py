@@ -261,7 +261,7 @@ class Solver:
             scale,
             state.damping[rows],
             self.penalty(rows, width),
-            0.1 * accuracy * np.sqrt(scale[:, 0]),
+            0.01 * accuracy * np.sqrt(scale[:, 0]),
         )
         if self.design.q not in (2, 3):
             # Curvature changes by a factor of e for each unit of logit, so long steps overshoot.

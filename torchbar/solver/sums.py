@@ -9,7 +9,6 @@ from scipy import sparse, special
 
 from ..checks import InputError
 from ..threads import in_threads
-from .columns import Columns, to_array
 from .frame import Frame
 from .problem import Problem
 from .transitions import Transitions
@@ -65,40 +64,24 @@ class Pass:
     def by_coincidences(self, data: Transitions) -> None:
         """With `nu` alone in the model, a step's error depends on nothing but its target."""
         sums, n, nu, u = self.sums, len(data), self.trial, data.targets
-        rate, size = special.expit(nu), data.size.take(u.indices)
-
-        def weighted(values: np.ndarray) -> sparse.csr_array:
-            return sparse.csr_array((values * size, u.indices, u.indptr), u.shape[::-1])
-
-        def against(columns: Columns, values: np.ndarray) -> np.ndarray:
-            weights = weighted(values)
-            found = (
-                to_array(weights) @ columns.dense if columns.is_dense else weights @ columns.matrix
-            )
-            return to_array(found)[self.target]
-
-        def totals(values: np.ndarray) -> np.ndarray:
-            return weighted(values).sum(1)[self.target, None]
-
-        events = totals(u.data)
+        rate, events = special.expit(nu), data.powers(u)[1, self.target, None]
         sums.loss += (n * np.logaddexp(0, nu) - nu * events)[:, 0]
         sums.gradient += n * rate - events
         sums.hessian += (n * rate * (1 - rate))[:, None]
-        sums.scores += (rate * data.features.totals - against(data.features, u.data))[self.screened]
+        together = data.features.against(u)[self.target]
+        sums.scores += (rate * data.features.totals - together)[self.screened]
         if self.problem.options.lam == "auto":
-            rates = np.zeros(u.shape[1])
+            rates, centre = np.zeros(u.shape[1]), self.problem.rates.feature_mean
             rates[self.target] = rate[:, 0]
             # A squared error is the squared rate, plus this where there is a record.
-            extra, centre = (
-                u.data * (u.data - 2 * np.repeat(rates, np.diff(u.indptr))),
-                self.problem.rates.feature_mean,
-            )
+            values = u.data * (u.data - 2 * np.repeat(rates, np.diff(u.indptr)))
+            extra = sparse.csc_array((values, u.indices, u.indptr), u.shape)
             plain, squared = (
-                rate**2 * x.totals + against(x, extra) for x in (data.features, data.squares)
+                rate**2 * x.totals + x.against(extra)[self.target]
+                for x in (data.features, data.squares)
             )
-            sums.variances += (
-                squared - 2 * centre * plain + centre**2 * (n * rate**2 + totals(extra))
-            )[self.screened]
+            total = n * rate**2 + data.powers(extra)[1, self.target, None]
+            sums.variances += (squared - 2 * centre * plain + centre**2 * total)[self.screened]
 
     def by_patterns(self, data: Transitions) -> None:
         """The general way, row by row."""

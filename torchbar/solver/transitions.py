@@ -66,11 +66,13 @@ class Transitions:
             self.base[:, 1:] = (covariates - design.covariate_centre) / design.covariate_scale
 
         runs = self.run_at(occupied + shifts[:, None])
-        self.entries = self._spans(nodes, np.cumsum(opens) - 1, runs, values)
+        self.entries = self._spans(nodes, opens, runs, values)
         self.has_gaps = bool(len(gaps := seen.events.gaps))
         if self.has_gaps:
             runs = self.run_at(np.ascontiguousarray(gaps[:, 1:].T))
-            away = self._spans(gaps[:, 0].copy(), np.arange(len(gaps)), runs, np.ones(len(gaps)))
+            away = self._spans(
+                gaps[:, 0].copy(), np.ones(len(gaps), bool), runs, np.ones(len(gaps))
+            )
             stand_ins = [
                 (back @ away @ sparse.diags_array(design.mean)).tocsc()
                 for back in self.looking_back
@@ -92,12 +94,13 @@ class Transitions:
         return (np.searchsorted(self.bounds, steps, side="right") - 1).astype(np.int32)
 
     def _spans(
-        self, nodes: np.ndarray, places: np.ndarray, runs: np.ndarray, values: np.ndarray
+        self, nodes: np.ndarray, opens: np.ndarray, runs: np.ndarray, values: np.ndarray
     ) -> sparse.csc_array:
-        """M columns for each pair of neighbouring rows of `runs`, with each value between them."""
-        parts = _fill_spans(
-            unsigned(nodes), unsigned(places), unsigned(runs), values, self.design.num_nodes
-        )
+        """M columns for each pair of neighbouring rows of `runs`, with each value between them.
+
+        A value that `opens` moves on to the next column of `runs`.
+        """
+        parts = _fill_spans(unsigned(nodes), opens, unsigned(runs), values, self.design.num_nodes)
         return sparse.csc_array(parts, (len(self.size), len(parts[2]) - 1))
 
     @cached_property
@@ -178,15 +181,20 @@ class Transitions:
         identity = sparse.eye_array(self.design.num_nodes)
         return inputs @ sparse.kron(self.design.block_basis**power, identity, format="csc")
 
+    def powers(self, part: sparse.csc_array) -> np.ndarray:
+        """For each column, the sums over steps of its entries to the powers 0, 1 and 2."""
+        return _powers(unsigned(part.indptr), unsigned(part.indices), part.data, self.size)
+
     def columns(self, matrix: sparse.sparray) -> Columns:
         return Columns(matrix, self.size, self.context, len(self.cell))
 
+    def by_feature(self) -> sparse.csc_array:
+        """Unbiased estimates of the features, `(runs, B*M)`."""
+        return self.tied(self.inputs + self.stand_ins if self.has_gaps else self.inputs)
+
     @cached_property
     def features(self) -> Columns:
-        """Unbiased estimates of the features, `(runs, B*M)`."""
-        return self.columns(
-            self.tied(self.inputs + self.stand_ins if self.has_gaps else self.inputs)
-        )
+        return self.columns(self.by_feature())
 
     @cached_property
     def squares(self) -> Columns:
@@ -214,7 +222,7 @@ class Transitions:
         """Unbiased sums of `x x'` and of `target x'`, for `x` the base and all the features."""
         base, features = self.base[self.context], self.features
         if features.is_dense:
-            x = np.c_[base, features.dense]
+            x = np.c_[base, features.matrix.toarray()]
         else:
             x = sparse.hstack([sparse.csr_array(base), features.matrix], format="csr")
         weighted = x * self.size[:, None]
@@ -226,23 +234,26 @@ class Transitions:
 
 @compiled
 def _fill_spans(
-    nodes: np.ndarray, places: np.ndarray, runs: np.ndarray, values: np.ndarray, size: int
+    nodes: np.ndarray, opens: np.ndarray, runs: np.ndarray, values: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    ends = np.zeros((len(runs) - 1) * size + 2, np.int32)
+    ends = np.zeros((len(runs) - 1) * size + 2, np.uint32)
     for block in range(len(runs) - 1):
-        lengths, first, stop = ends[block * size + 2 :], runs[block], runs[block + 1]
+        lengths, first, stop, place = ends[block * size + 2 :], runs[block], runs[block + 1], -1
         for i in range(len(nodes)):
-            lengths[nodes[i]] += stop[places[i]] - first[places[i]]
+            place += opens[i]
+            lengths[nodes[i]] += stop[place] - first[place]
     for column in range(1, len(ends)):
         ends[column] += ends[column - 1]
     filled, rows = np.empty(ends[-1]), np.empty(ends[-1], np.int32)
     for block in range(len(runs) - 1):
-        free, first, stop = ends[block * size + 1 :], runs[block], runs[block + 1]
+        free, first, stop, place = ends[block * size + 1 :], runs[block], runs[block + 1], -1
         for i in range(len(nodes)):
-            for run in range(first[places[i]], stop[places[i]]):
-                filled[free[nodes[i]]], rows[free[nodes[i]]] = values[i], run
-                free[nodes[i]] += 1
-    return filled, rows, ends[:-1]
+            place, at, run = place + opens[i], free[nodes[i]], first[place + opens[i]]
+            while run < stop[place]:
+                filled[at], rows[at] = values[i], run
+                at, run = at + np.uint32(1), run + np.uint32(1)
+            free[nodes[i]] = at
+    return filled, rows, ends[:-1].view(np.int32)
 
 
 @compiled
@@ -304,3 +315,18 @@ def _earlier(
                     last, count = span, count + 1
         starts[run + 1] = count
     return shares[:count], columns[:count], starts
+
+
+@compiled
+def _powers(
+    starts: np.ndarray, runs: np.ndarray, values: np.ndarray, size: np.ndarray
+) -> np.ndarray:
+    sums = np.empty((3, len(starts) - 1))
+    for column in range(len(starts) - 1):
+        count = total = squares = 0.0
+        for entry in range(starts[column], starts[column + 1]):
+            steps, value = size[runs[entry]], values[entry]
+            count, total = count + steps, total + steps * value
+            squares += steps * value * value
+        sums[0, column], sums[1, column], sums[2, column] = count, total, squares
+    return sums
