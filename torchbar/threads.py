@@ -14,12 +14,15 @@ Result = TypeVar("Result")
 THREADED_FROM = 50_000
 
 
+def threads_for(work: float) -> int:
+    return torch.get_num_threads() if work >= THREADED_FROM else 1
+
+
 def in_threads(
     function: Callable[[Any], Result], items: Sequence[Any], work: float = math.inf
 ) -> list[Result]:
     """Map a function that mostly runs compiled loops, over `work` numbers an item."""
-    count = min(torch.get_num_threads(), len(items))
-    if count < 2 or work < THREADED_FROM:
+    if (count := min(threads_for(work), len(items))) < 2:
         return [*map(function, items)]
     with ThreadPoolExecutor(count) as pool:
         return [*pool.map(function, items)]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ..compiled import compiled, unsigned
-from ..threads import in_threads
+from ..threads import in_threads, threads_for
 
 DENSE_ABOVE = 0.1
 LONG_ABOVE = 0.12  # of the runs: such a listing is cheaper to spell out than to follow
@@ -76,9 +76,10 @@ class Columns:
             shared += (self.matrix.shape[1],)
             return in_threads(lambda row: _scatter(*row, *shared).T, rows, listed)
         ends = np.cumsum([each.shape[1] for each in weights])
-        groups = (ends - 1) * max(-(-ends[-1] // WEIGHTS_AT_ONCE), 2) // ends[-1]
+        work = (self.matrix.nnz + 8 * len(self.size)) * ends[-1] / 200
+        count = max(-(-ends[-1] // WEIGHTS_AT_ONCE), threads_for(work))
+        groups = (ends - 1) * count // ends[-1]
         together = [[rows[i] for i in np.flatnonzero(groups == each)] for each in np.unique(groups)]
-        work = (self.matrix.nnz + len(self.size)) * ends[-1] / 10
         return [*chain(*in_threads(self._side_by_side, together, work))]
 
     def _side_by_side(self, rows: list[tuple[Listing, np.ndarray]]) -> list[np.ndarray]:
