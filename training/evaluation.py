@@ -12,7 +12,7 @@ from torchbar.data.recording import Recording, as_recording
 from torchbar.data.windows import Observations
 from torchbar.evidence.assessment import Assessment
 from torchbar.filtering.record import prepare
-from torchbar.fit import assess, sketch, to_network
+from torchbar.fit import sketch, to_network
 from torchbar.selection.sweep import compare_guesses
 from torchbar.solver.options import Options
 from torchbar.solver.problem import Problem
@@ -23,12 +23,14 @@ HELD_OUT_SHARE = 0.2
 MOST_SCORED_CELLS = 2_000_000
 
 
-def refit(found: Assessment, recording: Recording) -> Network:
+def refit(found: Assessment, recording: Recording) -> Assessment:
     """With another p. It starts from the fit at hand, and keeps its edges and its background."""
-    before = found.fit.problem
-    seen = replace(before.stream.observations, recording=recording)
-    problem = Problem(seen, replace(before.options, tolerance=1e-4), streaming=True)
-    return to_network(Assessment(found.fit.continued(problem, found.weights != 0), like=found))
+    seen = found.fit.problem.stream.observations
+    return found.varied(_problem(replace(seen, recording=recording), found.fit.problem.options))
+
+
+def _problem(seen: Observations, options: Options) -> Problem:
+    return Problem(seen, replace(options, tolerance=1e-4), streaming=True)
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ def sensitivity(found: Assessment, network: Network) -> Sensitivity:
     for recording in map(seen.recording.scaled, (0.8, 1.2)):
         if (recording.p != seen.recording.p).any():
             try:
-                networks.append(refit(found, recording))
+                networks.append(to_network(refit(found, recording)))
             except InputError:  # some node is recorded more often than this p allows
                 impossible.append(recording.mean(len(seen)).mean().item())
     tried = sorted(each.p.mean().item() for each in networks)
@@ -77,9 +79,9 @@ def held_out(seen: Observations, found: Assessment) -> HeldOut:
     """`seen` is all the data, of which the fit had the first steps."""
     total, options = len(seen), found.fit.problem.options
     split = len(found.fit.problem.stream.observations)
-    if refitted := split == total:  # afresh, since the fit at hand has seen the steps to be scored
+    if refitted := split == total:
         split = total - max(round(HELD_OUT_SHARE * total), 1)
-        found = assess(seen[:split], replace(options, tolerance=1e-4), streaming=True)
+        found = found.shortened(_problem(seen[:split], options))
     network = to_network(found)
     background = options.background if options.learns_background else None
     empty = replace(options, allowed=[], nu=None, q="exact", background=background)
@@ -87,7 +89,7 @@ def held_out(seen: Observations, found: Assessment) -> HeldOut:
     models = {
         "No network": (_without_edges(seen[:split], empty), seen.recording),
         "This network": (network, seen.recording),
-        "Ignoring the missing events": (refit(found, complete), complete),
+        "Ignoring the missing events": (to_network(refit(found, complete)), complete),
     }
 
     steps = min(total - split, max(MOST_SCORED_CELLS // len(network.nodes), 1000))

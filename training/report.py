@@ -156,5 +156,5 @@ def _periods(found: Assessment) -> list[float]:
 
 def _as_data_url(figure: Figure) -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", bbox_inches="tight", metadata={"Software": None})
+    figure.savefig(buffer, format="png", metadata={"Software": None})
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -1,6 +1,6 @@
 """A fitted background: its offsets over the fitted steps, and what it tells of other steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,10 @@ class Background:
         return cls(
             starts, levels, np.zeros(()), none[:, 0], none[..., None], none, frequencies, amplitudes
         )
+
+    def before(self, step: int) -> "Background":
+        kept = self.starts < step
+        return replace(self, starts=self.starts[kept], levels=self.levels[kept])
 
     def offsets(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         return self.levels[cells] * self.step

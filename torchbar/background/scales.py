@@ -7,6 +7,9 @@ between the halves' rates, is taken to be shared factors plus a part of each nod
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
+
+from ..compiled import compiled
 
 MOST_FACTORS = 6
 LARGEST_VARIANCE = 4.0  # that of a block with all its events in one half
@@ -24,15 +27,41 @@ class Scale:
 
     def shrink(self, scores: np.ndarray, information: np.ndarray) -> np.ndarray:
         """The best linear estimate of each contrast. All three are `(n, M)`."""
-        damping = 1 / (1 + self.own * information)
-        loadings = self.loadings[:, self.loadings.any(0)]
-        if not (R := loadings.shape[1]):
-            return self.own * scores * damping
-        outer = (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1)
-        precision = ((information * damping) @ outer).reshape(-1, R, R) + np.eye(R)
-        factors = np.linalg.solve(precision, ((scores * damping) @ loadings)[..., None])
-        shared = (loadings @ factors[..., 0].T).T
-        return shared + self.own * (scores - information * shared) * damping
+        factors = np.ascontiguousarray(self.loadings.T[self.loadings.any(0)])
+        return _shrink(factors, self.own, *map(np.ascontiguousarray, (scores, information)))
+
+
+@compiled
+def _shrink(
+    factors: np.ndarray, own: np.ndarray, scores: np.ndarray, information: np.ndarray
+) -> np.ndarray:
+    (R, M), estimates = factors.shape, np.empty(scores.shape)
+    system, damping = np.empty((R, R + 1)), np.empty(M)
+    for n in range(len(scores)):
+        for m in range(M):
+            damping[m], estimates[n, m] = 1 / (1 + own[m] * information[n, m]), 0
+        # The upper half of the factors' precision, beside their scores.
+        for r in range(R):
+            for s in range(r, R + 1):
+                total = 1.0 if s == r else 0.0
+                for m in range(M):
+                    other = scores[n, m] if s == R else factors[s, m] * information[n, m]
+                    total += factors[r, m] * damping[m] * other
+                system[r, s] = total
+        for r in range(R):  # Gaussian elimination
+            for below in range(r + 1, R):
+                ratio = system[r, below] / system[r, r]
+                for s in range(below, R + 1):
+                    system[below, s] -= ratio * system[r, s]
+        for r in range(R - 1, -1, -1):
+            strength = system[r, R] / system[r, r]
+            for above in range(r):
+                system[above, R] -= strength * system[above, r]
+            for m in range(M):
+                estimates[n, m] += strength * factors[r, m]
+        for m in range(M):
+            estimates[n, m] = (estimates[n, m] + own[m] * scores[n, m]) * damping[m]
+    return estimates
 
 
 class Contrasts:
@@ -62,8 +91,6 @@ class Contrasts:
 
     def stand_out(self, slack: float) -> bool:
         """Whether they are clearly more than noise, which may be `slack` times the modelled."""
-        from scipy import special
-
         if not self.size:
             return False
         chi_square = self.tested * self.variance / MISFIT

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from ..compiled import compiled
 from .model import Background, as_offsets
 from .scales import Scale
 
 TURNS_REMEMBERED = 50
+CELLS_AT_ONCE = 2**15
 
 
 def track(
@@ -23,16 +25,18 @@ def track(
         rate: Each node's usual chance of an event.
     """
     offsets = np.zeros(observed.shape)
-    for frequency, amplitudes in zip(background.frequencies, background.amplitudes, strict=True):
+    if len(frequencies := background.frequencies):
         # The nodes keep their fitted strengths and relative phases. The common phase is followed.
-        turning = np.exp(1j * frequency * np.arange(len(observed)))
-        sums = np.c_[
-            (observed - expected) @ amplitudes.conj() / turning,
-            expected @ (abs(amplitudes) ** 2 * (1 - rate)),
-        ]
-        score, information = _recent(sums, TURNS_REMEMBERED * 2 * np.pi / frequency, causal).T
-        gain = 2 * score / (information.real + 4)
-        offsets += np.outer(gain / np.maximum(abs(gain), 1) * turning, amplitudes).real
+        amplitudes, errors = background.amplitudes, observed - expected
+        turning = np.exp(1j * np.outer(np.arange(len(observed)), frequencies))
+        scores = (errors @ amplitudes.real.T - 1j * (errors @ amplitudes.imag.T)) / turning
+        information = expected @ (abs(amplitudes) ** 2 * (1 - rate)).T
+        for cycle, memory in enumerate(TURNS_REMEMBERED * 2 * np.pi / frequencies):
+            terms = np.c_[scores[:, cycle].real, scores[:, cycle].imag, information[:, cycle]]
+            real, imaginary, known = _recent(terms, memory, causal).T
+            gain = 2 * (real + 1j * imaginary) / (known + 4)
+            turning[:, cycle] *= gain / np.maximum(abs(gain), 1)
+        offsets += turning.real @ amplitudes.real - turning.imag @ amplitudes.imag
     if not len(background.widths):
         return offsets
 
@@ -40,30 +44,33 @@ def track(
         expected = expected * np.exp(offsets) / (1 + rate * np.expm1(offsets))
     grain = max(int(background.widths.min()) // 4, 1)
     starts = np.arange(0, len(observed), grain)
-    tally = np.stack(
-        [np.add.reduceat(each, starts, dtype=float) for each in (observed, expected)], 1
-    )
-    multipliers = np.ones((len(starts), len(rate)))
+    tally = np.hstack([np.add.reduceat(each, starts, dtype=float) for each in (observed, expected)])
+    multipliers, M = np.ones((len(starts), len(rate))), len(rate)
     for width, loadings, own in zip(
         background.widths, background.loadings, background.own, strict=True
     ):
-        seen, usual = (
-            _recent(tally, width / grain * (0.5 if causal else 0.25), causal).swapaxes(0, 1) * 2
-        )
-        usual *= multipliers
-        half = Scale(loadings[:, loadings.any(0)] / 2, own / 4)  # a half strays by half a contrast
-        multipliers *= (1 + half.shrink(seen - usual, usual)).clip(0.05)
+        recent = _recent(tally, width / grain * (0.5 if causal else 0.25), causal)
+        half = Scale(loadings / 2, own / 4)  # a half strays by half a contrast
+        for start in range(0, len(starts), length := max(CELLS_AT_ONCE // M, 1)):
+            block = slice(start, start + length)
+            usual = 2 * recent[block, M:] * multipliers[block]
+            multipliers[block] *= (1 + half.shrink(2 * recent[block, :M] - usual, usual)).clip(0.05)
     return offsets + np.repeat(as_offsets(multipliers, rate), grain, axis=0)[: len(observed)]
 
 
 def _recent(values: np.ndarray, memory: float, causal: bool) -> np.ndarray:
     """Sums along the first axis, with weights that fade over `memory` rows."""
-    from scipy.signal import lfilter
+    sums = np.zeros(values.shape) if causal else values.copy()
+    for direction in (1,) if causal else (1, -1):
+        _add_fading(values, np.exp(-1 / memory), direction, sums)
+    return sums
 
-    fade = np.exp(-1 / memory)
-    sums = lfilter([0, fade**0.5], [1, -fade], values, axis=0)
-    return (
-        sums
-        if causal
-        else sums + values + lfilter([0, fade**0.5], [1, -fade], values[::-1], axis=0)[::-1]
-    )
+
+@compiled
+def _add_fading(values: np.ndarray, fade: float, direction: int, sums: np.ndarray) -> None:
+    total, weight = np.zeros(values.shape[1]), fade**0.5
+    for position in range(len(values)):
+        n = position if direction > 0 else len(values) - 1 - position
+        for k in range(len(total)):
+            sums[n, k] += total[k]
+            total[k] = fade * total[k] + weight * values[n, k]

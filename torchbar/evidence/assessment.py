@@ -1,11 +1,14 @@
 """A finished fit, checked against the data, and corrected where shared input is left."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 
 from ..intervals import Uncertainty
+from ..solver.problem import Problem
 from ..solver.rounds import Fit
+from ..solver.solver import Solver
 from ..threads import one_blas_thread
 from .correlogram import correlate
 from .dependence import Dependence
@@ -22,38 +25,67 @@ class Assessment:
 
     Attributes:
         fit: The one that the tests rest on.
+        penalised: The one that chose the edges, before any were set aside for shared input.
         weights: Those to report, by feature. `A` has them by lag, with `nu` and the covariates'
             `effects`.
     """
 
     @one_blas_thread()
-    def __init__(self, fit: Fit, like: "Assessment | None" = None) -> None:
-        """Given `like`, skip the checks and take its allowance for shared input."""
-        self.fit = fit
-        self.shared: Shared | None = like.shared if like else None
-        problem = fit.problem
+    def __init__(self, fit: Fit) -> None:
+        self.fit = self.penalised = fit
+        self.shared: Shared | None = None
+        problem, self.widespread = fit.problem, False
         self.warnings = [*doubts_about_data(problem), *doubts_about_fit(fit)]
-        if like is None and fit.finished and not problem.options.as_published:
+        if fit.finished and not problem.options.as_published:
             left = self._dependence()
             if fit.learning and left.widespread and fit.solver.frame.background is None:
                 # In a small, dense network the edges can hide a background from the first look.
                 again = Fit(problem).seek_background().run()
                 if again.finished and again.solver.frame.background is not None:
-                    fit = self.fit = again
+                    fit = self.fit = self.penalised = again
                     left = self._dependence()
             self.warnings += doubts_about_recording(fit.solver)
             if fit.learning and (left.in_the_same_step or fit.solver.frame.background is not None):
-                if left.widespread:
-                    self._set_edges_aside()
-                self.shared = measure_shared(self.fit.solver)
+                self.widespread = left.widespread
+                self._measure_shared_input()
             self.warnings += left.doubts(learning=fit.learning)
-        self.solver = self.fit.solver
-        self.weights, (self.A, self.nu, self.effects) = (
-            self.solver.coefficients()[1],
-            self.solver.parameters(),
-        )
+        self._conclude()
+
+    @one_blas_thread()
+    def varied(self, problem: Problem) -> "Assessment":
+        """Of a like problem, with these edges, this background and this much shared input."""
+        return self._with(self.fit.continued(problem, self.weights != 0))._conclude()
+
+    @one_blas_thread()
+    def shortened(self, problem: Problem) -> "Assessment":
+        """Of the first steps. They alone choose the edges, so that later ones can judge them."""
+        found = self._with(self.penalised.shortened(problem))
+        if self.shared is not None:
+            found._measure_shared_input()
+        return found._conclude()
+
+    def _with(self, fit: Fit) -> "Assessment":
+        """The outcome of the checks carries over."""
+        found = copy(self)
+        found.fit = found.penalised = fit
+        vars(found).pop("tests", None)
+        return found
+
+    def _measure_shared_input(self) -> None:
+        if self.widespread:
+            self._set_edges_aside()
+        self.shared = measure_shared(self.solver)
+
+    def _conclude(self) -> "Assessment":
+        self.weights = self.solver.coefficients()[1]
+        self.A, self.nu, self.effects = self.solver.parameters()
         if self.shared is not None:
             self._take_out_shared_input(self.shared)
+        return self
+
+    @property
+    def solver(self) -> Solver:
+        return self.fit.solver
 
     def _dependence(self) -> Dependence:
         solver, lags = self.fit.solver, self.fit.problem.design.lags

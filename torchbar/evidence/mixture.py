@@ -1,7 +1,5 @@
 """Predicts the shared part of a pair's curve of coincidences at the real lags, from the others."""
 
-import itertools
-
 import numpy as np
 from scipy import special
 
@@ -40,17 +38,18 @@ class Mixture:
             [nothing, same_step],
         )
         self.shape = tuple(map(len, choices))
-        combined = list(itertools.product(*choices))
-        totals = np.array([sum(parts) for parts in combined])[:, seen][:, :, seen]
-        self.values, self.vectors = np.linalg.eigh(totals * np.outer(self.scale, self.scale))
+        index = np.indices(self.shape).reshape(len(choices), -1)
+        totals = sum(
+            (np.array(each)[:, seen][:, :, seen] * np.outer(self.scale, self.scale))[chosen]
+            for each, chosen in zip(choices, index, strict=True)
+        )
+        parts = zip(*in_threads(np.linalg.eigh, np.array_split(totals, 8)), strict=True)
+        self.values, self.vectors = map(np.concatenate, parts)
         self.values = self.values.clip(0)
-        own = np.array([parts[0] for parts in combined])[:, self.real]
-        self.cross = own[:, :, seen] * self.scale @ self.vectors
-        self.prior = np.einsum("kii->ki", own[:, :, self.real])
         self.beside = np.searchsorted(lags, [0, -1, last + 1])
 
         likelihood = special.softmax(self._evidence(curves, noise), axis=0)
-        self.weights = np.full(len(combined), 1 / len(combined))
+        self.weights = np.full(len(likelihood), 1 / len(likelihood))
         for _ in range(60):
             counts = (self.weights * (likelihood @ (1 / (self.weights @ likelihood)))).reshape(
                 self.shape
@@ -62,8 +61,11 @@ class Mixture:
             self.weights = np.einsum(
                 "a,b,c,d->abcd", *(each / each.sum() for each in margins)
             ).ravel()
-        for name in ("values", "vectors", "cross", "prior", "weights"):
-            setattr(self, name, getattr(self, name)[self.weights > NEGLIGIBLE])
+        kept = self.weights > NEGLIGIBLE
+        self.values, self.vectors = self.values[kept], self.vectors[kept]
+        self.weights, own = self.weights[kept], np.array(shared)[:, self.real][index[0, kept]]
+        self.cross = own[:, :, seen] * self.scale @ self.vectors
+        self.prior = np.einsum("kii->ki", own[:, :, self.real])
 
     def _centred(self, curves: np.ndarray) -> np.ndarray:
         return (curves - self.usual)[:, ~self.real] * self.scale
@@ -86,12 +88,16 @@ class Mixture:
         """The mean and variance of the shared part at the real lags, which it does not look at."""
         logs, centred = self._evidence(curves, noise), self._centred(curves)
         mean, square = np.zeros((2, len(curves), self.real.sum()))
-        for k, chance in enumerate(special.softmax(logs + np.log(self.weights)[:, None], axis=0)):
-            pairs = np.flatnonzero(chance > NEGLIGIBLE**2)
+        chances = special.softmax(logs + np.log(self.weights)[:, None], axis=0)
+        for k in np.flatnonzero(chances.max(1) > NEGLIGIBLE / 100):
+            pairs = np.flatnonzero(chances[k] > NEGLIGIBLE / 100)
             precision, cross = 1 / (self.values[k] + noise[pairs, None]), self.cross[k].T
-            own = centred[pairs] @ self.vectors[k] * precision @ cross
-            mean[pairs] += chance[pairs, None] * own
-            square[pairs] += chance[pairs, None] * (own**2 + self.prior[k] - precision @ cross**2)
+            own, chance = (
+                centred[pairs] @ self.vectors[k] * precision @ cross,
+                chances[k, pairs, None],
+            )
+            mean[pairs] += chance * own
+            square[pairs] += chance * (own**2 + self.prior[k] - precision @ cross**2)
         # Both sides high and the same step as usual is the mark of lasting edges both ways.
         (centre, *sides), margin = (curves - self.usual)[:, self.beside].T, 3 * np.sqrt(noise)
         shared = ~((np.minimum(*sides) > centre + margin) & (abs(centre) < margin))[:, None]

@@ -6,7 +6,6 @@ from itertools import pairwise
 import numpy as np
 import torch
 
-from ..background.tracking import track
 from ..network import Network
 from ..process import BARProcess
 from .methods import build_filter, seeded
@@ -18,6 +17,8 @@ def with_background(record: Record, model: BARProcess | Network, causal: bool = 
     timeline = model.timeline if isinstance(model, Network) else None
     if timeline is None or timeline.background is None or not len(record):
         return record
+    from ..background.tracking import track  # it loads Numba
+
     chances = build_filter("marginal", record, 1, seeded(None, record)).run()[0]
     observed, expected = (
         each.cpu().numpy() for each in (record.z, chances * record.p * record.watched)

@@ -47,6 +47,25 @@ class Fit:
         """A finished fit of a like problem, with this background and just these features."""
         return Fit(problem, self.solver.restricted(support & problem.allowed, problem)).run()
 
+    def shortened(self, problem: Problem) -> "Fit":
+        """A finished fit to the first steps alone. It starts here, and edges may come and go."""
+        old, before = self.solver, self.solver.coefficients()[1]
+        solver = old.restricted((before != 0) & problem.allowed, problem)
+        # An automatic level is so many standard errors, and those grow as the steps get fewer.
+        growth = self.problem.stream.num_steps / problem.stream.num_steps
+        scale = np.sqrt(growth) if problem.options.lam == "auto" else 1
+        matches = solver.rows.features[:, :, None] == old.rows.features[:, None]
+        rows, new, known = np.nonzero(matches & (old.rows.features[:, None] >= 0))
+        solver.rows.lam[rows, new] = scale * old.rows.lam[rows, known]
+        solver.rows.knee[rows, new] = scale * old.rows.knee[rows, known]
+        if (background := old.frame.background) is not None:
+            solver.frame = replace(
+                old.frame, background=background.before(len(problem.stream.events))
+            )
+        solver.growing, fit = True, Fit(problem, solver)
+        fit.before = before
+        return fit.run()
+
     @property
     def finished(self) -> bool:
         return self.solver.finished and not self.surveying
