@@ -15,18 +15,18 @@ from torchbar import filter_events, fit_network, load_network
 pytestmark = pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
 
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("released/*/")), ids=lambda p: p.name)
-def release(request):
-    return request.param
+RELEASES = Path(__file__).with_name("released")
 
 
+@pytest.mark.parametrize("release", sorted(RELEASES.glob("*/")), ids=lambda path: path.name)
 def test_the_program_runs(release, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(release / "program.py"))
     assert (tmp_path / "objects.pickle").exists()
 
 
-def test_the_pickles_give_the_same_answers(release, tmp_path):
+def test_pickles_from_0_1_give_the_same_answers(tmp_path):
+    release = RELEASES / "0.1.0"
     old = pickle.loads((release / "objects.pickle").read_bytes())
     answers, network, events = old["answers"], old["network"], old["events"]
     z = answers["z"]
@@ -52,3 +52,13 @@ def test_the_pickles_give_the_same_answers(release, tmp_path):
     np.testing.assert_allclose(estimator.fit(z.numpy()).network_.A, weights, atol=1e-5)
     assert old["filtered"].log_likelihood < 0 < old["totals"].overall[0]
     assert old["path"].best.A[1, 0] > 1
+
+
+def test_pickles_from_0_2_give_the_same_answers():
+    old = pickle.loads((RELEASES / "0.2.0" / "objects.pickle").read_bytes())
+    network, answers = old["network"], old["answers"]
+    assert_frame_equal(network.edges(), pl.DataFrame(answers["edges"]))
+    np.testing.assert_allclose(network.baseline()[::50], answers["baseline"], rtol=1e-12)
+    predicted = filter_events(network, answers["z"], 0.8).predicted
+    np.testing.assert_allclose(predicted, answers["predicted"], rtol=1e-9)
+    assert old["estimate"].high <= 1 and old["particles"].particles == 4
