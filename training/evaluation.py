@@ -70,6 +70,7 @@ class HeldOut:
     scores: list[Score]
     steps: int
     refitted: bool
+    has_edges: bool
     estimated_events: float
     chances: Tensor  # of a record, in each watched cell
     outcomes: Tensor
@@ -82,18 +83,22 @@ def held_out(seen: Observations, found: Assessment) -> HeldOut:
     if refitted := split == total:
         split = total - max(round(HELD_OUT_SHARE * total), 1)
         found = found.shortened(_problem(seen[:split], options))
-    network = to_network(found)
+    network, has_edges = to_network(found), bool(found.A.any())
     background = options.background if options.learns_background else None
     empty = replace(options, allowed=[], nu=None, q="exact", background=background)
     complete = as_recording(1.0, seen.events)
     models = {
-        "No network": (_without_edges(seen[:split], empty), seen.recording),
+        # Two backgrounds would differ a little, and with no edge that would pass for a gain.
+        "No network": (
+            _without_edges(seen[:split], empty) if has_edges else network,
+            seen.recording,
+        ),
         "This network": (network, seen.recording),
         "Ignoring the missing events": (to_network(refit(found, complete)), complete),
     }
 
     steps = min(total - split, max(MOST_SCORED_CELLS // len(network.nodes), 1000))
-    warm_up = min(max(20 * network.lags, steps if found.solver.frame.background else 0), split)
+    warm_up = min(max(20 * network.lags, steps // 4 if found.solver.frame.background else 0), split)
     span = slice(split - warm_up, split + steps)
     block = seen[span]
     z, watched = block.events.to_dense()[warm_up:], block.events.watched()[warm_up:]
@@ -119,7 +124,9 @@ def held_out(seen: Observations, found: Assessment) -> HeldOut:
     of_record = (
         chances["This network"] * prepare(network, block.events, block.recording, given).p[warm_up:]
     )
-    return HeldOut(scores, steps, refitted, estimate.sum().item(), of_record[watched], z[watched])
+    return HeldOut(
+        scores, steps, refitted, has_edges, estimate.sum().item(), of_record[watched], z[watched]
+    )
 
 
 def _without_edges(seen: Observations, options: Options) -> Network:

@@ -13,8 +13,10 @@ from torchbar import InputError, Network, plots
 from torchbar.checks import Grave
 from torchbar.events import cells_by_node
 from torchbar.evidence.assessment import Assessment
+from torchbar.plots.calibration import in_groups, plot_groups
 from torchbar.plots.checks import plot_coincidences, plot_course, plot_profile
-from torchbar.progress import phase
+from torchbar.plots.order import as_shown
+from torchbar.progress import phase, tick
 from torchbar.selection.profile import WIDEST_OF_USE, PEstimate, profile_p
 from torchbar.storage import write_text
 
@@ -23,30 +25,33 @@ from .evaluation import FDR, HeldOut, held_out, sensitivity
 from .exhibits import coincidences_of, course_of
 from .module import NetworkModule
 from .summary import advise_width, facts
-from .tables import interval_in_words
+from .tables import interval_in_words, share_on_itself
 
 EDGES_LISTED = 100
 MOST_PROFILED_CELLS = 4_000_000
 
 
 def verdict(
-    network: Network, scored: HeldOut | None, estimate: PEstimate | None
+    network: Network, scored: HeldOut | None, estimate: PEstimate | None, misfits: bool = True
 ) -> tuple[str, str]:
-    """How far to trust the network: a grade, and the reason in a sentence."""
+    """How far to trust the network: a grade, and the reason in a sentence.
+
+    Unless it `misfits`, its warnings are from reading the file.
+    """
     gain, error = (
         (scored.scores[1].recorded_gain, scored.scores[1].recorded_error) if scored else (0, 0)
     )
     if any(isinstance(message, Grave) for message in network.warnings):
-        return "poor", "Do not rely on this network: the fit failed a check that it depends on."
+        return "poor", "Do not rely on this network: it failed the check in red below."
     if network.edges(FDR).is_empty():
         return "fair", "There is no finding to trust or doubt: no edge stands out from the noise."
     if gain < -2 * error:
         return "poor", "Do not rely on this network: it predicts later steps worse than no network."
-    reasons = (
-        ["the checks below found that the model does not fit in every way"]
-        if network.warnings
-        else []
-    )
+    reasons = []
+    if network.warnings and misfits:
+        reasons.append("the checks below found that the model does not fit in every way")
+    elif network.warnings:
+        reasons.append("there are notes below on how the file was read")
     if gain <= 2 * error:
         reasons.append("it is not shown to predict later steps better than no network")
     if estimate and not estimate.warnings and not estimate.low <= network.p[0] <= estimate.high:
@@ -58,6 +63,15 @@ def verdict(
         "The findings can be trusted as far as the data can tell: every check passed, "
         "and the network predicts later steps better than no network.",
     )
+
+
+def furthest_astray(
+    predicted: np.ndarray, seen: np.ndarray, margin: np.ndarray
+) -> tuple[float, float] | None:
+    """The chance and frequency of the worst group, if it is off by a fifth, and well past noise."""
+    gap = abs(seen - predicted)
+    astray = gap * (gap > 2 * margin) * (gap > np.minimum(predicted, 1 - predicted) / 5)
+    return (predicted[astray.argmax()], seen[astray.argmax()]) if astray.any() else None
 
 
 def _estimate_p(found: Assessment, model: NetworkModule) -> PEstimate | None:
@@ -80,13 +94,19 @@ def write_report(
     progress: bool,
 ) -> None:
     with phase("Trying other values of p", progress):
-        sweep, edges = sensitivity(found, network), network.edges()
+        edges = as_shown(network.edges().to_dicts(), FDR)
+        sweep = sensitivity(found, network) if edges else None
     with phase("Estimating p", progress):
         estimate = _estimate_p(found, model)
-    holding = set(sweep.table.filter("holds").select("source", "target", "lag").rows())
+    holding = set(sweep.table.filter("holds")["source", "target", "lag"].rows() if sweep else ())
+    for edge in edges:
+        edge["holds"] = (edge["source"], edge["target"], edge["lag"]) in holding
+    findings = [edge for edge in edges if edge["q_value"] <= FDR]
     page: dict[str, Any] = {
         "network": network,
         "fdr": FDR,
+        "grave": [message for message in network.warnings if isinstance(message, Grave)],
+        "misfits": bool(found.warnings),
         "facts": facts(data.events),
         "advice": advise_width(data.events) if data.path else "",
         "fitted_steps": data.split,
@@ -111,23 +131,25 @@ def write_report(
             strict=True,
         ),
         "num_edges": len(edges),
-        "num_passing": len(network.edges(FDR)),
-        "edges": edges.sort(edges["q_value"] > FDR, maintain_order=True)
-        .head(EDGES_LISTED)
-        .to_dicts(),
+        "num_passing": len(findings),
+        "on_itself": share_on_itself(findings),
+        "num_holding": sum(edge["holds"] for edge in edges),
+        "edges": edges[:EDGES_LISTED],
         "sweep": sweep,
-        "holding": holding,
     }
-    figures = {
-        "graph": plots.plot_graph(network, FDR),
-        "heat_map": plots.plot_heat_map(network),
-        "intervals": plots.plot_intervals(network),
-        "sweep": plots.plot_sweep(sweep.table),
-    }
+    figures = {}
+    if sweep:
+        figures = {
+            "graph": plots.plot_graph(network, FDR),
+            "heat_map": plots.plot_heat_map(network),
+            "intervals": plots.plot_intervals(network),
+            "sweep": plots.plot_sweep(sweep.table),
+        }
     with phase("Scoring held-out steps", progress):
         try:
             page["held_out"] = scored = held_out(model.seen, found)
-            figures["calibration"] = plots.plot_calibration(scored.chances, scored.outcomes)
+            groups = in_groups(scored.chances, scored.outcomes)
+            figures["calibration"], page["astray"] = plot_groups(*groups), furthest_astray(*groups)
         except InputError as error:
             page["held_out"], page["why_not"] = None, str(error)
     with phase("Counting coincidences", progress):
@@ -136,7 +158,7 @@ def write_report(
             figures["coincidences"] = plot_coincidences(curves, network.lags)
     if estimate and len(estimate.profile):
         figures["profile"] = plot_profile(estimate, network.p[0].item())
-    page["grade"], page["verdict"] = verdict(network, page["held_out"], estimate)
+    page["grade"], page["verdict"] = verdict(network, page["held_out"], estimate, page["misfits"])
 
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -144,7 +166,8 @@ def write_report(
         undefined=jinja2.StrictUndefined,
     )
     templates.filters["as"], templates.filters["interval"] = format, interval_in_words
-    images = {name: _as_data_url(figure) for name, figure in figures.items()}
+    with phase("Drawing", progress):
+        images = {name: _as_data_url(figure) for name, figure in figures.items()}
     write_text(path, templates.get_template("report.html").render(images=images, **page))
 
 
@@ -156,5 +179,6 @@ def _periods(found: Assessment) -> list[float]:
 
 def _as_data_url(figure: Figure) -> str:
     buffer = io.BytesIO()
+    tick()
     figure.savefig(buffer, format="png", metadata={"Software": None})
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -12,6 +12,7 @@ from torchbar.events import save_events
 from torchbar.evidence.assessment import Assessment
 from torchbar.fit import sketch, to_network
 from torchbar.plots import plot_heat_map
+from torchbar.plots.order import as_shown
 from torchbar.progress import phase
 from torchbar.storage import naming
 
@@ -20,7 +21,7 @@ from .data import EventData
 from .evaluation import FDR
 from .module import NetworkModule
 from .report import write_report
-from .tables import interval_in_words, write_csv
+from .tables import interval_in_words, share_on_itself, write_csv
 
 EDGES_SHOWN = 10
 UNCHECKED = "The run stopped before it checked this fit or tested its edges. Resume it to do so."
@@ -66,20 +67,22 @@ def publish(
 
 
 def _describe_edges(network: Network) -> list[str]:
-    findings, rate = network.edges(FDR), f"a false discovery rate of {FDR:.0%}"
-    if not len(findings):
+    findings = as_shown(network.edges(FDR).to_dicts())
+    rate = f"a false discovery rate of {FDR:.0%}"
+    if not findings:
         return [
             f"No edge stands out from the noise{'' if network.converged else ' so far'}, at {rate}."
         ]
-    shown = findings.head(EDGES_SHOWN).rows(named=True)
+    shown = findings[:EDGES_SHOWN]
     names = [f"{edge['source']} -> {edge['target']}" for edge in shown]
-    title = "strongest" if len(findings) > len(shown) else "edge"
+    title = f"first {len(shown)}" if len(findings) > len(shown) else "edge"
     width = max(len(title), *map(len, names))
-    lines = [f"Findings at {rate}: {len(findings):,}.", ""]
-    lines.append(f"  {title:{width}}  lag  weight    95% interval   p-value")
+    lags = max(3, *(len(edge["lags"]) for edge in shown))
+    lines = [f"Findings at {rate}: {len(findings):,}{share_on_itself(findings)}.", ""]
+    lines.append(f"  {title:{width}}  {'lag':>{lags}}  weight    95% interval   p-value")
     for name, edge in zip(names, shown, strict=True):
         numbers = f"{edge['weight']:+6.2f}  {interval_in_words(edge):>14}  {edge['p_value']:8.1e}"
-        lines.append(f"  {name:{width}}  {edge['lag']:3}  {numbers}")
+        lines.append(f"  {name:{width}}  {edge['lags']:>{lags}}  {numbers}")
     return lines
 
 

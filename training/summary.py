@@ -82,8 +82,9 @@ def advise_width(events: Events) -> str:
         width = f"{decade * max(step for step in (1, 2, 5) if step * decade <= target * 1.001):g}"
     current = events.summary["bin_width"]
     if merged > MERGED_AT_MOST:
-        binned = events.summary["layout"] in ("wide", "dates_across")
-        finer = " That needs finer data than this table." if binned else ""
+        counted = events.summary["events"] > events.summary.get("rows_read", math.inf)
+        binned = counted or events.summary["layout"] in ("wide", "dates_across")
+        finer = " That needs finer data than this table of counts." if binned else ""
         return (
             f"Suggested bin_width: {width}. At {current}, {merged:.0%} of events are merged.{finer}"
         )

@@ -22,3 +22,10 @@ def interval_in_words(edge: dict[str, Any]) -> str:
     if math.isinf(low) != math.isinf(high):
         return f"above {low:+.2f}" if math.isinf(high) else f"below {high:+.2f}"
     return f"{low:+.2f} to {high:+.2f}"
+
+
+def share_on_itself(edges: list[dict[str, Any]]) -> str:
+    """A clause to follow their number."""
+    if not (count := sum(edge["source"] == edge["target"] for edge in edges)):
+        return ""
+    return f" ({'all' if count == len(edges) > 1 else f'{count:,}'} from a node to itself)"

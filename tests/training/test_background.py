@@ -53,6 +53,8 @@ def test_the_report_opens_with_a_verdict(run, write_config, drifting, background
     ).read_text()
     assert f'</h1>\n<p class="verdict {grade}">' in page
     assert ("The fit learned that background" in page) == (background == "auto")
+    assert ('<p class="warning poor">The placebo' in page) == (background is None)
+    assert ("expect a larger one" in page) == (background is None)
 
 
 def test_the_pictures_show_the_data(drifting):

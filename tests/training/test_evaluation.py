@@ -7,12 +7,15 @@ import polars as pl
 import pytest
 import torch
 
+from benchmarks.worlds import world
 from tests.simulation import chain, simulate
 from torchbar import filter_events, fit_network, load_network
 from torchbar.data.sources import as_events
-from torchbar.fit import assess
+from torchbar.fit import assess, to_network
 from torchbar.solver.options import Options
-from training.evaluation import held_out
+from torchbar.solver.problem import Problem
+from training.evaluation import held_out, sensitivity
+from training.report import furthest_astray
 from training.tables import interval_in_words
 
 
@@ -39,6 +42,45 @@ def test_held_out_scores_come_from_fits_to_the_earlier_steps():
 
     gains = (results[1].step_log_likelihood - results[0].step_log_likelihood)[1600:]
     assert found.scores[1].recorded_error == pytest.approx(gains.std().item() / 20, rel=0.4)
+
+
+def test_what_only_the_later_steps_show_is_not_in_the_earlier_fit():
+    early, late = torch.zeros(2, 4, 4)
+    early[1, 0], late[3, 2], late[1, 0] = 0.6, 3.0, -3.0
+    cycle = 2 * torch.sin(torch.arange(5000) * 2 * np.pi / 50)[:, None].expand(-1, 4)
+    drift = torch.linspace(-1, 1, 8000)[:, None].expand(-1, 4)
+    parts = (early, 8000, drift), (late, 5000, cycle)
+    z = torch.cat([simulate(A, -1.5, steps, 0.8, offset=offset) for A, steps, offset in parts])
+    seen, options = Options(0.8).observe(as_events(z)), Options(0.8)
+    whole = assess(seen, options)
+    assert whole.A[3, 2] > 0 and len(whole.solver.frame.background.frequencies)
+
+    found = whole.shortened(Problem(seen[:8000], options))
+    assert not len(found.solver.frame.background.frequencies)
+    assert found.A[1, 0] > 0.3 and found.A[3, 2] == 0
+    np.testing.assert_allclose(found.A, assess(seen[:8000], options).A, atol=0.05)
+
+
+def test_a_background_alone_is_no_gain_over_no_network():
+    drift = torch.sin(torch.arange(4000) / 200)[:, None].expand(-1, 5)
+    z = simulate(torch.zeros(5, 5), -2.0, 4000, 0.8, offset=drift)
+    seen = Options(0.8).observe(as_events(z))
+    found = held_out(seen, assess(seen, Options(0.8, strictness=2)))
+    assert not found.has_edges and found.scores[1].recorded_gain == 0
+
+
+def test_weights_at_other_p_come_by_the_same_route_as_those_reported():
+    z = world("shared, as fast as influence", 0, nodes=12, edges=12, steps=8000)[1]
+    found = assess(Options(0.7).observe(as_events(z)), Options(0.7))
+    assert found.shared is not None
+    np.testing.assert_allclose(found.varied(found.fit.problem).A, found.A, atol=0.01)
+    assert sensitivity(found, to_network(found)).tried == pytest.approx([0.56, 0.7, 0.84])
+
+
+def test_chances_are_called_astray_if_far_off_and_beyond_noise():
+    predicted, margin = np.array([0.01, 0.1, 0.5, 0.6]), np.array([0.001, 0.2, 0.01, 0.01])
+    assert furthest_astray(predicted, np.array([0.01, 0.3, 0.55, 0.6]), margin) is None
+    assert furthest_astray(predicted, np.array([0.02, 0.3, 0.3, 0.6]), margin) == (0.5, 0.3)
 
 
 def table_after(heading, page):
@@ -80,3 +122,27 @@ def test_one_sided_intervals_are_put_in_words():
     limits = (2.0, np.inf), (-np.inf, -1.5)
     words = [interval_in_words({"low": low, "high": high}) for low, high in limits]
     assert words == ["above +2.00", "below -1.50"]
+
+
+def test_tied_lags_count_once_and_links_between_nodes_come_first(run, write_config, capsys):
+    A = torch.tensor([[-3.0, 0], [1.0, 0]]).repeat(1, 3)
+    np.save("z.npy", z := simulate(A, -1.5, 6000, 1).numpy())
+    data = {"time": None, "node": None, "bin_width": None, "path": "z.npy"}
+    config = write_config(data, {"p": 1.0, "lags": 3, "lag_basis": 1, "strictness": 2})
+    page, out = (run(config, report=True) / "report.html").read_text(), capsys.readouterr().out
+    expected = [["0", "1", "1-3"], ["0", "0", "1-3"]]
+    assert [row[:3] for row in table_after("<h2>Edges", page)] == expected
+    assert [
+        re.findall(r"[\d-]+(?= )", line)[:3] for line in out.splitlines() if "->" in line
+    ] == expected
+    assert "kept 2 edges" in page and "at all of these: 2." in page
+    assert (
+        "2 (1 from a node to itself)" in out and "noise</strong> (1 from a node to itself)" in page
+    )
+
+    options = Options(1.0, lags=3, lag_basis=1, strictness=2)
+    seen = options.observe(as_events(z))
+    score = held_out(seen, assess(seen, options)).scores[1]
+    shown = table_after("<h2>Held-out", page)[1][1].split(" ± ")
+    totals = [1200 * score.recorded_gain, 1200 * score.recorded_error]
+    assert [*map(float, shown)] == pytest.approx(totals, abs=0.1)

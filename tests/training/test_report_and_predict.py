@@ -42,7 +42,8 @@ def test_the_report_is_whole_and_keeps_names_as_text(run, dated):
 def test_the_report_survives_scant_data(run, write_config, tmp_path, end):
     (tmp_path / "log.csv").write_text("t,who\n0,a\n1,b\n")
     page = (run(write_config({"end": end}), report=True) / "report.html").read_text()
-    assert "None stands out" in page and ("too little data" in page) == (end == 2)
+    assert "kept 0 edges" in page and ("too little data" in page) == (end == 2)
+    assert "<h2>The network" not in page and "predicts better" not in page
 
 
 def test_predictions_are_the_librarys_by_date_and_name(run, dated, tmp_path, capsys, monkeypatch):

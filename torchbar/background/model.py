@@ -37,9 +37,11 @@ class Background:
             starts, levels, np.zeros(()), none[:, 0], none[..., None], none, frequencies, amplitudes
         )
 
-    def before(self, step: int) -> "Background":
+    def before(self, step: int, frequencies: np.ndarray) -> "Background":
+        """The offsets up to a step, as the start of an estimate with these cycles."""
         kept = self.starts < step
-        return replace(self, starts=self.starts[kept], levels=self.levels[kept])
+        blank = Background.flat(self.starts[kept], self.levels.shape[1], frequencies)
+        return replace(blank, levels=self.levels[kept], step=self.step)
 
     def offsets(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         return self.levels[cells] * self.step

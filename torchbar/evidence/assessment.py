@@ -54,7 +54,8 @@ class Assessment:
     @one_blas_thread()
     def varied(self, problem: Problem) -> "Assessment":
         """Of a like problem, with these edges, this background and this much shared input."""
-        return self._with(self.fit.continued(problem, self.weights != 0))._conclude()
+        support = self.solver.coefficients()[1] != 0
+        return self._with(self.fit.continued(problem, support))._conclude()
 
     @one_blas_thread()
     def shortened(self, problem: Problem) -> "Assessment":

@@ -69,8 +69,8 @@ class Dependence:
         if copies.any():
             yield (
                 f"Some nodes are copies of each other, or nearly: {self._names(copies, 0, 'and')}. "
-                "Their edges may go to either, or be split between them. Keep one of each, with "
-                "nodes."
+                "Their edges may go to either, or be split between them. Use the nodes option to "
+                "keep one of each."
             )
         if (same_step := self.same_step & ~copies).any():
             yield (

@@ -61,7 +61,10 @@ def plot_course(course: Course, nodes: list[str]) -> Figure:
         axes[1].invert_yaxis()
         figure.colorbar(image, ax=axes[1], label="background (log odds)", pad=0.01)
     ticks = np.unique(np.linspace(0, len(course.labels) - 1, 5).astype(int))
-    axes[-1].set_xticks(course.edges[ticks], [course.labels[i][:19] for i in ticks], size=9)
+    axes[-1].set_xticks(
+        course.edges[ticks], [course.labels[i][:19].replace("T", "\n") for i in ticks], size=9
+    )
+    axes[-1].set_xlabel("time")
     return figure
 
 

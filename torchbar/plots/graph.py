@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, FancyArrowPatch
@@ -22,8 +23,14 @@ from .style import (
 
 
 def plot_graph(network: Network, fdr: float = 0.1, most: int = 25) -> Figure:
-    """The `most` strongest edges as arrows from source to target, dashed unless they pass `fdr`."""
-    every = network.edges().unique(["source", "target"], keep="first", maintain_order=True)
+    """Edges as arrows from source to target, dashed unless they pass `fdr`.
+
+    Of more than `most`, it takes the findings first, then links between nodes, then the strongest.
+    """
+    every = network.edges().sort(
+        pl.col("q_value") > fdr, pl.col("source") == pl.col("target"), maintain_order=True
+    )
+    every = every.unique(["source", "target"], keep="first", maintain_order=True)
     edges, nodes = every.head(most), network.nodes
     if len(nodes) > 30:
         linked = {*edges["source"], *edges["target"]}
@@ -83,7 +90,7 @@ def plot_graph(network: Network, fdr: float = 0.1, most: int = 25) -> Figure:
     handles = [Line2D([], [], color=colour, ls=dash) for colour, dash in key.values()]
     figure.legend(handles, key, loc="outside lower center", ncols=3, frameon=False)
     if len(edges) < len(every):
-        figure.suptitle(f"The {len(edges)} strongest of {len(every):,} linked pairs", size=10)
+        figure.suptitle(f"The first {len(edges)} of {len(every):,} linked pairs", size=10)
     axes.set(xlim=(-1.3, 1.3), ylim=(-1.3, 1.3), aspect="equal")
     axes.set_axis_off()
     return figure

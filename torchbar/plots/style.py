@@ -56,7 +56,7 @@ def shorten(name: str, most: int = 22) -> str:
 
 
 def edge_name(edge: dict[str, Any], with_lag: bool) -> str:
-    lag = f" (lag {edge['lag']})" if with_lag else ""
+    lag = f" (lag{'s' * ('-' in edge['lags'])} {edge['lags']})" if with_lag else ""
     return f"{shorten(edge['source'], 16)} → {shorten(edge['target'], 16)}{lag}"
 
 

@@ -9,6 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from ..network import Network
+from .order import as_shown
 from .style import (
     LOWERS,
     NEUTRAL,
@@ -53,7 +54,7 @@ def plot_heat_map(network: Network) -> Figure:
             weight = weights[target, source]
             colour = "white" if abs(weight) > 0.6 * limit else "black"
             axes.text(source, target, f"{weight:.2f}", ha="center", va="center", size=9, c=colour)
-    upright = len(nodes) > 20 or max(map(len, nodes)) > 3
+    upright = len(nodes) > 20 or max(map(len, nodes)) > min(3, 45 / len(nodes))
     name_ticks(axes.xaxis, nodes, rotation=90 * upright)
     name_ticks(axes.yaxis, nodes)
     axes.spines[:].set_visible(True)
@@ -64,8 +65,11 @@ def plot_heat_map(network: Network) -> Figure:
 
 
 def plot_intervals(network: Network, most: int = 25) -> Figure:
-    """The strongest edges, with their 95% intervals. An arrow marks an end with no bound."""
-    edges = network.edges().head(most)
+    """The strongest edges with their 95% intervals, links between different nodes first.
+
+    An arrow marks an end with no bound.
+    """
+    edges = pl.DataFrame(as_shown(network.edges().to_dicts())[:most])
     figure, axes = new_figure(7, 1.2 + 0.24 * len(edges))
     if edges.is_empty():
         say_nothing_to_draw(axes, "No edges")
@@ -93,12 +97,13 @@ def plot_sweep(sweep: pl.DataFrame, most: int = 10) -> Figure:
         say_nothing_to_draw(axes, "No edge is reported at any of these values of p")
         return figure
     lagged, lines, names = bool((sweep["lag"] > 1).any()), [], []
-    for rows in sweep.partition_by("source", "target", "lag")[:most]:
-        (line,) = axes.plot(rows["p"], rows["weight"], "-" if rows["holds"][0] else "--")
-        fill = [line.get_color() if reported else "white" for reported in rows["reported"]]
-        axes.scatter(rows["p"], rows["weight"], c=fill, edgecolors=line.get_color(), s=22, zorder=3)
+    curves = sweep.group_by("source", "target", "lag", maintain_order=True).all().to_dicts()
+    for edge in as_shown(curves)[:most]:
+        (line,) = axes.plot(edge["p"], edge["weight"], "-" if edge["holds"][0] else "--")
+        fill = [line.get_color() if reported else "white" for reported in edge["reported"]]
+        axes.scatter(edge["p"], edge["weight"], c=fill, edgecolors=line.get_color(), s=22, zorder=3)
         lines.append(line)
-        names.append(f" {edge_name(rows.row(0, named=True), lagged)}")  # a leading _ would hide it
+        names.append(f" {edge_name(edge, lagged)}")  # a leading _ would hide it
     for text in figure.legend(
         lines, names, loc="outside right upper", frameon=False, fontsize=9
     ).get_texts():

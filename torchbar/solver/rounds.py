@@ -58,12 +58,12 @@ class Fit:
         rows, new, known = np.nonzero(matches & (old.rows.features[:, None] >= 0))
         solver.rows.lam[rows, new] = scale * old.rows.lam[rows, known]
         solver.rows.knee[rows, new] = scale * old.rows.knee[rows, known]
-        if (background := old.frame.background) is not None:
-            solver.frame = replace(
-                old.frame, background=background.before(len(problem.stream.events))
-            )
         solver.growing, fit = True, Fit(problem, solver)
         fit.before = before
+        if (background := old.frame.background) is not None:  # it is learned again, in one round
+            background = background.before(len(problem.stream.events), fit._cycles)
+            solver.frame, fit.rounds = replace(old.frame, background=background), MOST_ROUNDS - 1
+            fit.learning = fit.surveying = True
         return fit.run()
 
     @property

@@ -82,3 +82,14 @@ def test_the_heat_map_shows_each_pairs_strongest_lag():
     network = fit_network(simulate(chain(2, -1.5, lags=2), -1.0, 4000, 1.0), 1.0, lags=2)
     shown = plots.plot_heat_map(network).axes[0].images[0].get_array()
     assert shown[1, 0] == network.A[1, 2] < -1
+
+
+def test_links_between_nodes_are_drawn_before_loops_and_tied_lags_once():
+    z = simulate(torch.tensor([[-3.0, 0], [1.0, 0]]).repeat(1, 2), -1.5, 6000, 1)
+    options = {"lags": 2, "lag_basis": 1, "strictness": 2}
+    network, names = fit_network(z, 1, **options), ["0 → 1 (lags 1-2)", "0 → 0 (lags 1-2)"]
+    labels = plots.plot_intervals(network).axes[0].get_yticklabels()
+    legend = plots.plot_sweep(sweep_p(z, [0.9, 1.0], **options)).legends[0].get_texts()
+    assert [[text.get_text().strip() for text in each] for each in (labels, legend)] == [names] * 2
+    (only,) = plots.plot_graph(network, most=1).axes[0].patches
+    assert isinstance(only, FancyArrowPatch)

@@ -93,7 +93,7 @@ def read_series(series: Sequence[Series], request: Request, account: Account) ->
             series = [each for each in series if each.node not in bounds]
             account.warn(
                 f"{listing(bounds)} describe the recording, and were left out. If they are nodes, "
-                "list the nodes in nodes."
+                "list every node in the nodes option."
             )
     if request.nodes is None and request.top is None:
         # One time each is what a single node's times look like, written along a line.

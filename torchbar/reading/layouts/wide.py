@@ -122,7 +122,7 @@ def _first_column_as_time(table: Table, request: Request, calendar: dict[str, in
     if rising and len(values) > 20 and request.nodes is None and 0 not in calendar.values():
         raise InputError(
             f"The first column of {table.source}, {table.columns[0]!r}, counts upwards. If it is "
-            "the time, set time; if it is a node, list the nodes in nodes."
+            "the time, set time; if it is a node, list every node in the nodes option."
         )
     return None
 
@@ -174,7 +174,7 @@ def _node_columns(
         if parts := [name for name, j in named if j in calendar]:
             account.warn(
                 f"{listing(parts)} name parts of a date, and were left out. If they give the "
-                "time, set time; if they are nodes, list the nodes in nodes."
+                "time, set time; if they are nodes, list every node in the nodes option."
             )
         named = without_remarks(table, [(n, j) for n, j in named if j not in calendar], account)
     if twice := [name for name, n in Counter(name for name, _ in named).items() if n > 1]:
