@@ -11,6 +11,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from torchbar.data.sources import as_events
 from torchbar.events import counts_of
 
 from .common import DATA, data_or_skip, dense_case, markdown, rare_case, seeded
+from .real_data import SYNAPSE_LAGS
 
 # This has to run on any version, so it builds Events from the fields that all of them share.
 PROGRAM = """
@@ -47,31 +49,41 @@ print(json.dumps([*np.min(times, 0), peak]))
 """
 
 
-def cases(folder: Path) -> Iterator[tuple[str, Events, dict[str, Any]]]:
+def widened(events: Events, nodes: int, steps: int) -> Events:
+    """A recording of more nodes: copies of it side by side, each a fifth later than the last."""
+    size = len(events.nodes)
+    times, own = np.divmod(events.cells, size)
+    copies = np.arange(-(-nodes // size))[:, None]
+    times, own = (times + copies * len(events) // 5) % len(events), own + copies * size
+    cells = (times * nodes + own)[(own < nodes) & (times < steps)]
+    return Events(np.sort(cells), steps, [str(j) for j in range(nodes)])
+
+
+def cases(folder: Path) -> Iterator[tuple[str, Events, dict[str, Any], bool]]:
+    """The last item says whether 0.1.0 can finish it in a minute or two."""
     for name, (_, x) in (
         ("dense", dense_case(8000, seeded(20))),
         ("rare", rare_case(50_000, seeded(20), 200)),
     ):
-        yield f"simulated, {name}", as_events(thin(x, 0.6, seeded(21))), {"p": 0.6}
+        yield f"simulated, {name}", as_events(thin(x, 0.6, seeded(21))), {"p": 0.6}, True
     if path := data_or_skip(folder, "culture/TC89_DIV15_A.nexTimestamps"):
-        for p in (1, 0.8):
-            yield f"culture, p = {p}", read_events(path, bin_width=0.01, start=0), {"p": p}
+        events = read_events(path, bin_width=0.01, start=0)
+        for name, each in (("culture", events), ("200 units", widened(events, 200, 12_000))):
+            for p in (1, 0.8):
+                yield f"{name}, p = {p}", each, {"p": p}, p == 1
     if path := data_or_skip(folder, "alarms/Alarm.csv"):
         for width, lags, blocks, p in ((5, 12, 2, 1), (1, 60, 3, 0.6)):
             events = read_events(
                 path, "start_timestamp", "alarm_id", width, 0, trial="device_id", max_steps=10**10
             )
-            yield (
-                f"alarms, {width} s, p = {p}",
-                events.thin(p, seeded(27)),
-                {"p": p, "lags": lags, "lag_basis": blocks},
-            )
+            options = {"p": p, "lags": lags, "lag_basis": blocks}
+            yield f"alarms, {width} s, p = {p}", events.thin(p, seeded(27)), options, p == 1
     if path := data_or_skip(folder, "synapses/twenty.mat"):
-        yield (
-            "twenty.mat",
-            read_events(path, key="data.spk", bin_width=2),
-            {"p": 1, "lags": 3, "lag_basis": 1},
-        )
+        events, options = read_events(path, key="data.spk", bin_width=2), {"p": 1} | SYNAPSE_LAGS
+        yield "twenty.mat", events, options, True
+        events = widened(events, 50, len(events))
+        yield "50 neurons, p = 0.8", events, options | {"p": 0.8}, False
+        yield "50 neurons, every edge fitted", events, options | {"lam": 0}, False
 
 
 def measure(python: str, file: Path, options: dict[str, Any], limit: float) -> list[float | str]:
@@ -86,18 +98,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("python", help="The interpreter of an environment with the other version.")
     parser.add_argument("--data", type=Path, default=DATA)
-    parser.add_argument("--limit", type=float, default=60, help="Seconds for a case.")
+    parser.add_argument("--limit", type=float, default=150, help="Seconds for a case.")
+    parser.add_argument("--all", action="store_true", help="Try the other version on every case.")
     arguments, rows = parser.parse_args(), []
     warnings.simplefilter("ignore", TorchbarWarning)
     with tempfile.TemporaryDirectory() as folder:
-        for name, events, options in cases(arguments.data):
+        for name, events, options, compared in cases(arguments.data):
             arrays = {"cells": events.cells, "counts": counts_of(events), "trials": events.origins}
             np.savez(file := Path(folder, "events.npz"), shape=events.shape, **arrays)
-            both = (
-                measure(python, file, options, arguments.limit)
-                for python in (arguments.python, sys.executable)
-            )
-            rows.append([name, *(value for figures in both for value in figures)])
+            run = partial(measure, file=file, options=options, limit=arguments.limit)
+            other = run(arguments.python) if compared or arguments.all else ["-"] * 3
+            rows.append([name, *other, *run(sys.executable)])
+            print(*rows[-1], file=sys.stderr)
     columns = [
         f"{version}: {what}"
         for version in ("other", "this")

@@ -1,31 +1,30 @@
-"""Shows that a long phase is alive. The solver ticks, and whoever opened the phase sees it."""
+"""Shows that a long phase is alive."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any
+from threading import Event, Thread
 
 DELAY = 2.0  # seconds: shorter phases show nothing
-
-_bar: ContextVar[Any] = ContextVar("bar", default=None)
+INTERVAL = 0.5
 
 
 @contextmanager
 def phase(name: str, shown: bool = True) -> Iterator[None]:
+    """A clock that runs in a thread, so that the work need not know of it."""
     if not shown:
         yield
         return
     from tqdm import tqdm
 
-    layout = "{desc}: {elapsed}"
-    with tqdm(desc=name, delay=DELAY, bar_format=layout, miniters=1, mininterval=0.5) as bar:
-        token = _bar.set(bar)
+    def beat() -> None:
+        while not done.wait(INTERVAL):
+            bar.update()
+
+    done, clock = Event(), Thread(target=beat, daemon=True)
+    with tqdm(desc=name, delay=DELAY, bar_format="{desc}: {elapsed}", miniters=1) as bar:
+        clock.start()
         try:
             yield
         finally:
-            _bar.reset(token)
-
-
-def tick() -> None:
-    if (bar := _bar.get()) is not None:
-        bar.update()
+            done.set()
+            clock.join()

@@ -60,7 +60,9 @@ def coincidences_of(fit: Fit, network: Network, fdr: float, most: int = 6) -> li
     support = solver.coefficients()[1] != 0
     for m, j in pairs:
         support[m, j :: len(rates.p)] = False
-    counted = correlate(fit.continued(fit.problem, support).solver, spans, np.unique(pairs))
+    counted = correlate(
+        fit.continued(fit.problem, support, guides=1).solver, spans, np.unique(pairs)
+    )
     far, curves = np.array(spans)[:, 1], []
     for edge, (m, j) in zip(edges, pairs, strict=True):
         # The leads of a pair are the lags of its reverse.

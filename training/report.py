@@ -16,7 +16,7 @@ from torchbar.evidence.assessment import Assessment
 from torchbar.plots.calibration import in_groups, plot_groups
 from torchbar.plots.checks import plot_coincidences, plot_course, plot_profile
 from torchbar.plots.order import as_shown
-from torchbar.progress import phase, tick
+from torchbar.progress import phase
 from torchbar.selection.profile import WIDEST_OF_USE, PEstimate, profile_p
 from torchbar.storage import write_text
 
@@ -179,6 +179,5 @@ def _periods(found: Assessment) -> list[float]:
 
 def _as_data_url(figure: Figure) -> str:
     buffer = io.BytesIO()
-    tick()
     figure.savefig(buffer, format="png", metadata={"Software": None})
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -55,7 +55,7 @@ class Assessment:
     def varied(self, problem: Problem) -> "Assessment":
         """Of a like problem, with these edges, this background and this much shared input."""
         support = self.solver.coefficients()[1] != 0
-        return self._with(self.fit.continued(problem, support))._conclude()
+        return self._with(self.fit.continued(problem, support, guides=1))._conclude()
 
     @one_blas_thread()
     def shortened(self, problem: Problem) -> "Assessment":
@@ -96,8 +96,8 @@ class Assessment:
         """False edges soak up shared input at every lag. Keep those that stand out without."""
         problem, chosen = self.fit.problem, self.fit.solver.coefficients()[1] != 0
         itself = chosen & np.resize(np.eye(len(chosen), dtype=bool), chosen.T.shape).T
-        z = abs(measure_shared(self.fit.continued(problem, itself).solver).z)
-        self.fit = self.fit.continued(problem, itself | (z > self._threshold + ~chosen))
+        z = abs(measure_shared(self.fit.continued(problem, itself, guides=1).solver).z)
+        self.fit = self.fit.continued(problem, itself | (z > self._threshold + ~chosen), guides=2)
 
     @property
     def _threshold(self) -> float:

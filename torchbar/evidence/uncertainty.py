@@ -40,6 +40,7 @@ def measure_edges(solver: Solver) -> Tests:
     group = max(design.num_nodes, 128)
     for part in (slice(start, start + group) for start in range(0, len(rows), group)):
         nulls = solver.without(rows[part], slots[part])
+        nulls.rough = bool(nulls.rows.gain.any())  # slow to settle, and the test makes up for it
         nulls.run()
         retests = sandwich_tests(nulls, outside=False)[2]
         z[rows[part], features[part]] = retests[np.arange(len(retests)), features[part]]

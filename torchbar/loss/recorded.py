@@ -50,7 +50,7 @@ def _toss(
             y[n] += weight * np.floor(x[n])
     for n in range(len(s)):
         chance = _sigmoid(y[n])
-        s[n], y[n] = chance, chance * (1 - chance)
+        s[n], y[n] = chance, chance * (1 - chance) * (abs(y[n]) < LARGEST_LOGIT)
     for i in range(len(a)):
         x, by_weight, by_chance = counts[inputs[i]][start:], slopes[i + 1], carried[i]
         odds = math.exp(min(max(a[i], -LARGEST_LOGIT), LARGEST_LOGIT))

@@ -5,12 +5,15 @@ far. Those chances come from a guide: the network as it stood at the end of the 
 """
 
 from dataclasses import dataclass
+from functools import partial
+from threading import RLock
 
 import numpy as np
 from scipy import linalg
 
 from ..loss.kernel import Estimate
 from ..loss.recorded import chances_of, recorded_loss
+from ..threads import in_threads
 from .columns import Listing
 from .transitions import Transitions
 
@@ -34,6 +37,7 @@ class Expected:
         shape = data.design.num_inputs, len(data.size)
         self.counts = [np.empty(shape, np.float32) for _ in range(GENERATIONS + 2)]
         self.known = np.zeros((GENERATIONS + 2, data.design.num_nodes), bool)
+        self.lock = RLock()
         self.listing = Listing(data.every_run, data.every_run, np.zeros(len(data.cell), np.uint32))
         self.period = data.window.observations.recording.period_of(data.bounds[:-1])
 
@@ -57,24 +61,25 @@ class Expected:
 
     def find(self, inputs: np.ndarray, depth: int = GENERATIONS + 1) -> np.ndarray:
         """`(inputs, runs)`, with at least these rows filled, from so many generations of misses."""
-        data, M = self.data, self.data.design.num_nodes
-        for node in np.unique(inputs % M).tolist():
-            if self.known[depth, node]:
-                continue
-            p, true = self.chance_of_record(node), np.zeros(len(data.size))
-            if depth and (p < 1).any():
-                parents = np.flatnonzero(self.guide.weights[node])
-                earlier, logits = (
-                    self.find(parents, depth - 1),
-                    self.logits(node, self.guide.base[node]),
-                )
-                s = chances_of(logits, earlier, parents, self.guide.weights[node, parents])
-                true = s * (1 - p) / (1 - p * s)
-            true[data.column(node)[0]] = 1
-            for block, back in enumerate(data.looking_back):
-                self.counts[depth][block * M + node] = back @ true
-            self.known[depth, node] = True
+        with self.lock:  # other rows want the same nodes, so their threads wait
+            nodes = np.unique(inputs % self.data.design.num_nodes)
+            if len(nodes := nodes[~self.known[depth, nodes]]):
+                if depth:
+                    self.find(np.flatnonzero(self.guide.weights[nodes].any(0)), depth - 1)
+                in_threads(partial(self._fill, depth), nodes.tolist(), 4 * len(self.data.size))
+                self.known[depth, nodes] = True
         return self.counts[depth]
+
+    def _fill(self, depth: int, node: int) -> None:
+        data, weights = self.data, self.guide.weights[node]
+        p, true = self.chance_of_record(node), np.zeros(len(data.size))
+        if depth and (p < 1).any():
+            parents, logits = np.flatnonzero(weights), self.logits(node, self.guide.base[node])
+            s = chances_of(logits, self.counts[depth - 1], parents, weights[parents])
+            true = s * (1 - p) / (1 - p * s)
+        true[data.column(node)[0]] = 1
+        for block, back in enumerate(data.looking_back):
+            self.counts[depth][block * data.design.num_nodes + node] = back @ true
 
 
 class BoundedTable:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..background.model import Background
-from ..progress import tick
 from .bounded import BoundedTable, Expected, Guide
 from .patterns import NOTHING, PatternTable
 from .transitions import WHOLE, Transitions
@@ -34,7 +33,6 @@ class Frame:
         size = max(NUMBERS_AT_ONCE // (len(data.size) * width), 2)
         for start in range(0, len(rows), size):
             yield rows[start : start + size]
-            tick()
         if self.guide:
             data.kept["expected"].make_room()
 

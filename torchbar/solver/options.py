@@ -41,7 +41,7 @@ class Options:
     self_edges: bool = True
     nu: float | None = None
     tolerance: float = 1e-6
-    max_passes: int = 300
+    max_passes: int = 1000
     background: Literal["auto"] | None = "auto"
     missing: str = "events"
     version_1: bool = False  # only a resumed checkpoint sets it

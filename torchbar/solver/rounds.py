@@ -43,9 +43,14 @@ class Fit:
         self.checked, self.surveying, self.settled = not self.learning, False, False
         self.before = np.zeros(problem.allowed.shape)
 
-    def continued(self, problem: Problem, support: np.ndarray) -> "Fit":
-        """A finished fit of a like problem, with this background and just these features."""
-        return Fit(problem, self.solver.restricted(support & problem.allowed, problem)).run()
+    def continued(self, problem: Problem, support: np.ndarray, guides: int = MOST_ROUNDS) -> "Fit":
+        """A finished fit of a like problem, with this background and just these features.
+
+        Bounded rows get up to so many new `guides`.
+        """
+        fit = Fit(problem, self.solver.restricted(support & problem.allowed, problem))
+        fit.rounds, fit.solver.rough = MOST_ROUNDS - guides, bool(fit.solver.rows.gain.any())
+        return fit.run()
 
     def shortened(self, problem: Problem) -> "Fit":
         """A finished fit to the first steps alone. It starts here, and edges may come and go."""

@@ -103,3 +103,17 @@ def test_ebola_has_no_runaway_weight(real_data):
     )
     network = quiet_fit(events, 0.8)
     assert network.converged and network.A.abs().max() < 6 and agree(network)
+
+
+@pytest.mark.parametrize("nu", [-30.0, 30.0])
+def test_the_gradient_is_flat_where_the_logit_is_capped(nu):
+    counts, ones = np.float32([[1.3, 1.0]]), np.ones(2)
+
+    def loss(theta):
+        model = theta[0] * ones, counts, np.array([0]), theta[1:].copy()
+        record = np.array([True, False]), ones, ones
+        return recorded_loss(*model, ones[:, None], np.zeros(2, np.uint32), *record, 1.0, False)
+
+    theta = np.array([nu, 0.5])
+    slopes = [(loss(theta + h)[0] - loss(theta - h)[0]) / 2e-2 for h in 1e-2 * np.eye(2)]
+    np.testing.assert_allclose(loss(theta)[1], slopes, atol=2e-3)
