@@ -80,11 +80,11 @@ def objective(theta: np.ndarray, x: np.ndarray, lam: float) -> float:
     return (np.logaddexp(0, logits) - x[1:] * logits).mean(0).sum() + lam * abs(theta[:, 1:]).sum()
 
 
-def race(peer: Any, x: np.ndarray, lam: float, goal: float) -> dict[str, Any]:
-    forms = {
-        "dense": np.asfortranarray(x[:-1], float),
-        "sparse": sparse.csc_matrix(x[:-1], dtype=float),
-    }
+def race(peer: Any, x: np.ndarray, lam: float, goal: float, dense: bool) -> None:
+    """Print a line for each turn, so that there is something to say if time runs out."""
+    forms = {"sparse": sparse.csc_matrix(x[:-1], dtype=float)}
+    if dense:
+        forms["dense"] = np.asfortranarray(x[:-1], float)
     targets = np.ascontiguousarray(x[1:].T)
 
     def run(
@@ -99,24 +99,23 @@ def race(peer: Any, x: np.ndarray, lam: float, goal: float) -> dict[str, Any]:
     form = min(
         forms, key=lambda form: min(run(form, "one process", 1e-5, rows=4)[0] for _ in range(2))
     )
+
+    def report(seconds: float, mode: str) -> None:
+        setting = f"{form}, {mode}, tolerance {tolerance:g}"
+        print(json.dumps({"seconds": seconds, "objective": value, "setting": setting}), flush=True)
+
     for tolerance in 10.0 ** -np.arange(2, 13):
-        if (value := objective(run(form, "two processes", tolerance)[1], x, lam)) <= goal * (
-            1 + GAP
-        ):
+        seconds, theta = run(form, "two processes", tolerance)
+        value = objective(theta, x, lam)
+        report(seconds, "two processes")
+        if value <= goal * (1 + GAP):
             break
-    repeats = range(5 if x.size < 10**6 else 1)
-    seconds, mode = min(
-        (run(form, mode, tolerance)[0], mode) for mode, _ in product(MODES, repeats)
-    )
-    setting = f"{form}, {mode}, tolerance {tolerance:g}"
-    return {"seconds": seconds, "objective": value, "setting": setting}
+    for _, mode in product(range(5 if x.size < 10**6 else 1), reversed(MODES)):
+        if (again := run(form, mode, tolerance)[0]) < seconds:
+            report(seconds := again, mode)
 
 
 if __name__ == "__main__":
-    raster, lam, goal = np.load(sys.argv[1]), float(sys.argv[2]), float(sys.argv[3])
-    peers = {
-        "adelie": partial(adelie, levels=int(sys.argv[4])),
-        "skglm": skglm,
-        "liblinear": liblinear,
-    }
-    print(json.dumps({name: race(peer, raster, lam, goal) for name, peer in peers.items()}))
+    name, path, lam, goal, levels, dense = json.loads(sys.argv[1])
+    peers = {"adelie": partial(adelie, levels=levels), "skglm": skglm, "liblinear": liblinear}
+    race(peers[name], np.load(path), lam, goal, dense)

@@ -4,6 +4,8 @@ import argparse
 import contextlib
 import io
 import json
+import subprocess
+import sys
 import tempfile
 import time
 from collections import Counter
@@ -14,7 +16,7 @@ from unittest import mock
 
 from training import fit, report, results
 
-from .common import DATA, data_or_skip, markdown
+from .common import DATA, best_time, data_or_skip, markdown
 from .real_data import SYNAPSE_LAGS
 
 FILES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
@@ -70,13 +72,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=DATA)
     data, rows = parser.parse_args().data, []
+    command = [sys.executable, "-c", "import training.fit"]
+    imports = best_time(lambda: subprocess.run(command, check=True), 1)
     with tempfile.TemporaryDirectory() as folder:
         measure(["--config", "demo", "--trainer.default_root_dir", folder])
         for name, options in FILES.items():
             if path := data_or_skip(data, name):
                 fitting, page, profile = measure(arguments_for(path, *options, folder))
-                rows.append([name, fitting, page, page / fitting, profile])
-    print(markdown(["file", "fit, s", "report, s", "report / fit", "profile of p, s"], rows))
+                ratios = page / fitting, page / (fitting + imports)
+                rows.append([name, fitting, page, *ratios, profile])
+    header = ["file", "fit, s", "report, s", "ratio", f"with {imports:.1f} s of imports", "p, s"]
+    print(markdown(header, rows))
 
 
 if __name__ == "__main__":

@@ -3,11 +3,15 @@
 import argparse
 import json
 import math
+import os
+import signal
 import subprocess
+import sys
 import tempfile
 import venv
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,6 +36,8 @@ from .common import (
 )
 
 HERE = Path(__file__).parent
+PEERS = "adelie", "skglm", "liblinear"
+MOST_SECONDS = 150  # for all of a peer's turns on one data set
 # How to read each, and the levels on adelie's path: with 10 or fewer it diverges on the culture.
 RECORDINGS = {
     "culture/TC89_DIV15_A.nexTimestamps": ({"bin_width": 0.01, "start": 0}, 20),
@@ -47,7 +53,25 @@ def peers_python(folder: Path) -> Path:
     return python
 
 
-def race(python: Path, title: str, x: Tensor, defaults: bool = True, levels: int = 1) -> str:
+def time_peer(python: Path, *settings: Any) -> dict[str, Any]:
+    """Its best turn, or the last that it finished."""
+    command = [python, HERE / "peers.py", json.dumps(settings)]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, start_new_session=True
+    ) as peer:
+        try:
+            output = peer.communicate(timeout=MOST_SECONDS)[0]
+        except subprocess.TimeoutExpired:
+            os.killpg(peer.pid, signal.SIGKILL)
+            output = peer.communicate()[0]
+    turns = [json.loads(line) for line in output.splitlines() if line.startswith("{")]
+    return (
+        turns[-1] if turns else {"seconds": math.inf, "objective": math.nan, "setting": "no turn"}
+    )
+
+
+def race(python: Path, title: str, x: Tensor, simulated: bool = True, levels: int = 1) -> str:
+    """The recordings go to the peers as sparse matrices only: dense ones take longer."""
     # Three standard errors of a score: the paper's 0.75 / sqrt(T) when half the cells are full.
     lam = 3 * x.float().var(0).median().item() / math.sqrt(len(x))
     complete = partial(quiet_fit, x, 1, penalty="l1", lam=lam, radius=math.inf)
@@ -55,16 +79,17 @@ def race(python: Path, title: str, x: Tensor, defaults: bool = True, levels: int
     goal = (UnbiasedMissingLoss(1)(x, network.A, network.nu) + lam * network.A.abs().sum()).item()
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "x.npy"), x.numpy())
-        command = [python, HERE / "peers.py", path, repr(lam), repr(goal), str(levels)]
-        peers = json.loads(subprocess.check_output(command).splitlines()[-1])
+        settings = str(path), lam, goal, levels, simulated
+        peers = {name: time_peer(python, name, *settings) for name in PEERS}
 
+    # One that ran out of time short of the objective counts with its last, looser turn.
     z, fastest = thin(x, 0.6, seeded(21)), min(peer["seconds"] for peer in peers.values())
     rows = [
         (f"{name} ({p['setting']})", p["seconds"], f"{p['objective']:.8f}")
         for name, p in peers.items()
     ]
     rows.append(("fit_network, the same objective", best_time(complete), f"{goal:.8f}"))
-    if defaults:
+    if simulated:
         rows.append(("default fit, thinned to 0.6", best_time(lambda: quiet_fit(z, 0.6)), "-"))
         rows.append(("the same, with p-values", best_time(lambda: quiet_fit(z, 0.6).p_values), "-"))
     header = [f"{title}, lam = {lam:.2g}", "seconds", "speed-up over the fastest peer", "objective"]
@@ -83,7 +108,8 @@ def recordings(environment: Path, folder: Path) -> str:
     for name, (options, levels) in RECORDINGS.items():
         if path := data_or_skip(folder, name):
             x = read_events(path, **options).to_dense(torch.bool)
-            tables.append(race(python, name, x, defaults=False, levels=levels))
+            tables.append(race(python, name, x, simulated=False, levels=levels))
+            print(tables[-1], file=sys.stderr)  # each takes minutes
     return "\n".join(tables)
 
 

@@ -32,7 +32,7 @@ MOST_PROFILED_CELLS = 4_000_000
 
 
 def verdict(
-    network: Network, scored: HeldOut | None, estimate: PEstimate | None, misfits: bool = True
+    network: Network, scored: HeldOut | None, estimate: PEstimate | None, misfits: bool
 ) -> tuple[str, str]:
     """How far to trust the network: a grade, and the reason in a sentence.
 
@@ -45,6 +45,11 @@ def verdict(
         return "poor", "Do not rely on this network: it failed the check in red below."
     if network.edges(FDR).is_empty():
         return "fair", "There is no finding to trust or doubt: no edge stands out from the noise."
+    if gain < -2 * error and misfits:  # which may cost it more than true edges gain
+        return "poor", (
+            "Do not forecast with this network, and take its edges as leads at best: the model "
+            "does not fit, and predicts later steps worse than no network."
+        )
     if gain < -2 * error:
         return "poor", "Do not rely on this network: it predicts later steps worse than no network."
     reasons = []
@@ -156,7 +161,7 @@ def write_report(
         figures["course"] = plot_course(course_of(found.solver), network.nodes)
         if curves := coincidences_of(found.fit, network, FDR):
             figures["coincidences"] = plot_coincidences(curves, network.lags)
-    if estimate and len(estimate.profile):
+    if estimate and len(estimate.profile) and not estimate.warnings:
         figures["profile"] = plot_profile(estimate, network.p[0].item())
     page["grade"], page["verdict"] = verdict(network, page["held_out"], estimate, page["misfits"])
 

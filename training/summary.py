@@ -83,8 +83,10 @@ def advise_width(events: Events) -> str:
     current = events.summary["bin_width"]
     if merged > MERGED_AT_MOST:
         counted = events.summary["events"] > events.summary.get("rows_read", math.inf)
-        binned = counted or events.summary["layout"] in ("wide", "dates_across")
-        finer = " That needs finer data than this table of counts." if binned else ""
+        times = events.summary.get("times") or ""
+        by_day = "%d" in times and "%M" not in times and ROUND_WIDTHS[width] < 86_400
+        binned = counted or by_day or events.summary["layout"] in ("wide", "dates_across")
+        finer = " That needs finer data than this file has." if binned else ""
         return (
             f"Suggested bin_width: {width}. At {current}, {merged:.0%} of events are merged.{finer}"
         )

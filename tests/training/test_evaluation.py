@@ -1,6 +1,7 @@
 """The numbers in the report, each against a computation of its own."""
 
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
@@ -15,7 +16,7 @@ from torchbar.fit import assess, to_network
 from torchbar.solver.options import Options
 from torchbar.solver.problem import Problem
 from training.evaluation import held_out, sensitivity
-from training.report import furthest_astray
+from training.report import furthest_astray, verdict
 from training.tables import interval_in_words
 
 
@@ -61,6 +62,14 @@ def test_what_only_the_later_steps_show_is_not_in_the_earlier_fit():
     np.testing.assert_allclose(found.A, assess(seen[:8000], options).A, atol=0.05)
 
 
+def test_a_node_that_starts_late_gives_the_earlier_fit_no_advantage():
+    z = simulate(chain(3, 2.0), -1.5, 2000, 1)
+    z[:1600, 2], options = 0, Options(1.0, background=None)
+    seen = options.observe(as_events(z))
+    found = assess(seen, options).shortened(Problem(seen[:1600], options))
+    np.testing.assert_allclose(found.nu, assess(seen[:1600], options).nu, atol=1e-4)
+
+
 def test_a_background_alone_is_no_gain_over_no_network():
     drift = torch.sin(torch.arange(4000) / 200)[:, None].expand(-1, 5)
     z = simulate(torch.zeros(5, 5), -2.0, 4000, 0.8, offset=drift)
@@ -75,6 +84,19 @@ def test_weights_at_other_p_come_by_the_same_route_as_those_reported():
     assert found.shared is not None
     np.testing.assert_allclose(found.varied(found.fit.problem).A, found.A, atol=0.01)
     assert sensitivity(found, to_network(found)).tried == pytest.approx([0.56, 0.7, 0.84])
+
+
+def test_the_verdict_tells_a_misfit_from_noise_and_from_notes_on_the_file():
+    network = fit_network(simulate(chain(2, 2.0), -1.5, 2000, 1), 1)
+    network.warnings.append("A column was left out.")
+
+    def judge(gain, misfits):
+        score = SimpleNamespace(recorded_gain=gain, recorded_error=1)
+        return verdict(network, SimpleNamespace(scores=[None, score]), None, misfits)
+
+    assert [judge(gain, True)[0] for gain in (-3, 0, 3)] == ["poor", "fair", "fair"]
+    assert "leads at best" in judge(-3, True)[1] and "Do not rely" in judge(-3, False)[1]
+    assert "does not fit" in judge(3, True)[1] and "file was read" in judge(3, False)[1]
 
 
 def test_chances_are_called_astray_if_far_off_and_beyond_noise():

@@ -2,9 +2,11 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pytest
 
 from torchbar import load_network, read_events
 from training import inspect
+from training.summary import advise_width
 from training.tables import write_csv
 
 
@@ -53,3 +55,14 @@ def test_dates_across_with_corrections(tmp_path, capsys):
     inspect.main(["--data.path", str(tmp_path / "a.csv"), *options])
     shown = " ".join(capsys.readouterr().out.split())
     assert "ISO weeks" in shown and "1 negative counts" in shown and "needs finer data" in shown
+
+
+@pytest.mark.parametrize(
+    ("day", "count", "coarse"),
+    [("2020-01-{:02} 08:30", None, False), ("2020-01-{:02}", None, True), ("{}", "k", True)],
+)
+def test_a_width_below_the_files_own_is_said_to_need_finer_data(tmp_path, day, count, coarse):
+    rows = (f"{day.format(1 + row % 20)},a,9\n" for row in range(100))
+    (tmp_path / "log.csv").write_text("t,n,k\n" + "".join(rows))
+    events = read_events(tmp_path / "log.csv", "t", "n", 1 if count else "1d", count=count)
+    assert ("needs finer data" in advise_width(events)) == coarse

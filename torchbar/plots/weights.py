@@ -41,7 +41,8 @@ def plot_heat_map(network: Network) -> Figure:
     """`A` with targets down and sources across. With several lags, each pair's strongest."""
     weights, nodes = _strongest_lag(network), network.nodes
     figure, axes = new_figure(7, 6)
-    limit = abs(weights).max() or 1
+    # A node's effect on itself can be so strong that the links would vanish beside it.
+    limit = abs(weights - np.diag(weights.diagonal())).max() or abs(weights).max() or 1
     colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     image = axes.imshow(weights, interpolation="nearest", **colours)
     targets, sources = np.nonzero(weights)
@@ -60,7 +61,8 @@ def plot_heat_map(network: Network) -> Figure:
     axes.spines[:].set_visible(True)
     axes.set(xlabel="source", ylabel="target")
     label = "weight (log odds)" if network.lags == 1 else "weight at the strongest lag (log odds)"
-    figure.colorbar(image, ax=axes, shrink=0.7, label=label)
+    beyond = "both" if abs(weights).max() > limit else "neither"
+    figure.colorbar(image, ax=axes, shrink=0.7, label=label, extend=beyond)
     return figure
 
 

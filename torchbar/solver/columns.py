@@ -32,10 +32,6 @@ class Listing(NamedTuple):
         return self.patterns if len(self.runs) == len(context) else _spell_out(self, context)
 
 
-def to_array(matrix: Any) -> np.ndarray:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-
-
 class Columns:
     """A matrix with a row for each run, which stands for `size` steps."""
 

@@ -56,6 +56,8 @@ class Fit:
         """A finished fit to the first steps alone. It starts here, and edges may come and go."""
         old, before = self.solver, self.solver.coefficients()[1]
         solver = old.restricted((before != 0) & problem.allowed, problem)
+        idle = problem.rates.constant  # they take no step, so they would keep what they had learned
+        solver.rows.put(idle, Solver(problem).rows)
         # An automatic level is so many standard errors, and those grow as the steps get fewer.
         growth = self.problem.stream.num_steps / problem.stream.num_steps
         scale = np.sqrt(growth) if problem.options.lam == "auto" else 1

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..compiled import compiled, unsigned
+from ..compiled import unsigned
 from ..data.windows import Window, cut_window, history_for
-from .columns import Columns, to_array
+from .columns import Columns
 from .design import Design
+from .runs import earlier_events, fill_spans, overlaps, sum_powers
 
 WHOLE = np.zeros(1, np.int64)
 
@@ -100,7 +101,7 @@ class Transitions:
 
         A value that `opens` moves on to the next column of `runs`.
         """
-        parts = _fill_spans(unsigned(nodes), opens, unsigned(runs), values, self.design.num_nodes)
+        parts = fill_spans(unsigned(nodes), opens, unsigned(runs), values, self.design.num_nodes)
         return sparse.csc_array(parts, (len(self.size), len(parts[2]) - 1))
 
     @cached_property
@@ -110,7 +111,7 @@ class Transitions:
     def back(self, near: int, far: int) -> sparse.csr_array:
         """How many steps of each run lie `near` up to `far` steps back, on average over a run."""
         trials = self.run_at(self.window.observations.events.origins[:, 0])
-        return sparse.csr_array(_overlaps(self.bounds, trials, near, far), (len(self.size),) * 2)
+        return sparse.csr_array(overlaps(self.bounds, trials, near, far), (len(self.size),) * 2)
 
     def earlier(self, spans: np.ndarray) -> Columns:
         """For each span `(near, far)` of lags and each node, its events that far back."""
@@ -119,7 +120,10 @@ class Transitions:
         span_of, M = np.full(spans.max() + 1, -1), self.design.num_nodes
         for span, (near, far) in enumerate(spans):
             span_of[near:far] = span
-        parts = _earlier(self.bounds, trials.copy(), steps, events.indices, events.data, span_of, M)
+        reached = self.run_at(steps + spans.max()) - self.run_at(steps + spans.min())
+        room = int(reached.sum(dtype=np.int64)) + len(steps) * len(spans)
+        cells = steps, events.indices, events.data
+        parts = earlier_events(self.bounds, trials.copy(), cells, span_of, M, room)
         return self.columns(sparse.csr_array(parts, (len(self.size), len(spans) * M)))
 
     @cached_property
@@ -183,7 +187,7 @@ class Transitions:
 
     def powers(self, part: sparse.csc_array) -> np.ndarray:
         """For each column, the sums over steps of its entries to the powers 0, 1 and 2."""
-        return _powers(unsigned(part.indptr), unsigned(part.indices), part.data, self.size)
+        return sum_powers(unsigned(part.indptr), unsigned(part.indices), part.data, self.size)
 
     def columns(self, matrix: sparse.sparray) -> Columns:
         return Columns(matrix, self.size, self.context, len(self.cell))
@@ -226,107 +230,8 @@ class Transitions:
         else:
             x = sparse.hstack([sparse.csr_array(base), features.matrix], format="csr")
         weighted = x * self.size[:, None]
-        gram, matched = (to_array(left.T @ weighted) for left in (x, self.targets))
+        products = (left.T @ weighted for left in (x, self.targets))
+        gram, matched = products if features.is_dense else (each.toarray() for each in products)
         excess = self.tied(self.tied(sparse.diags_array(self.size @ self.input_noise)).T)
         gram[self.design.num_base :, self.design.num_base :] -= excess.toarray()
         return gram, matched
-
-
-@compiled
-def _fill_spans(
-    nodes: np.ndarray, opens: np.ndarray, runs: np.ndarray, values: np.ndarray, size: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    ends = np.zeros((len(runs) - 1) * size + 2, np.uint32)
-    for block in range(len(runs) - 1):
-        lengths, first, stop, place = ends[block * size + 2 :], runs[block], runs[block + 1], -1
-        for i in range(len(nodes)):
-            place += opens[i]
-            lengths[nodes[i]] += stop[place] - first[place]
-    for column in range(1, len(ends)):
-        ends[column] += ends[column - 1]
-    filled, rows = np.empty(ends[-1]), np.empty(ends[-1], np.int32)
-    for block in range(len(runs) - 1):
-        free, first, stop, place = ends[block * size + 1 :], runs[block], runs[block + 1], -1
-        for i in range(len(nodes)):
-            place, at, run = place + opens[i], free[nodes[i]], first[place + opens[i]]
-            while run < stop[place]:
-                filled[at], rows[at] = values[i], run
-                at, run = at + np.uint32(1), run + np.uint32(1)
-            free[nodes[i]] = at
-    return filled, rows, ends[:-1].view(np.int32)
-
-
-@compiled
-def _overlaps(bounds: np.ndarray, trials: np.ndarray, near: int, far: int) -> tuple:
-    """`trials` has the first run of each."""
-    count, low, high, trial = len(bounds) - 1, 0, 0, 0
-    first, starts = np.empty(count, np.int32), np.zeros(count + 1, np.int32)
-    for run in range(count):
-        while trial < len(trials) and trials[trial] <= run:
-            low, trial = max(low, trials[trial]), trial + 1
-        while low < count and bounds[low + 1] <= bounds[run] - far + 1:
-            low += 1
-        while high < count and bounds[high] < bounds[run + 1] - near:
-            high += 1
-        first[run], starts[run + 1] = low, starts[run] + max(high - low, 0)
-    shares, runs = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
-    for run in range(count):
-        start, stop = bounds[run], bounds[run + 1]
-        for entry in range(starts[run], starts[run + 1]):
-            earlier, pairs = first[run] + entry - starts[run], 0
-            low, high = bounds[earlier], bounds[earlier + 1]
-            for lag in range(max(near, start - high + 1), min(far, stop - low)):
-                pairs += min(stop, high + lag) - max(start, low + lag)
-            shares[entry], runs[entry] = pairs / (stop - start), earlier
-    return shares, runs, starts
-
-
-@compiled
-def _earlier(
-    bounds: np.ndarray,
-    trials: np.ndarray,
-    steps: np.ndarray,
-    nodes: np.ndarray,
-    values: np.ndarray,
-    span_of: np.ndarray,
-    size: int,
-) -> tuple:
-    """A node may have several entries in a run and a span. They add up."""
-    room = len(steps) * np.count_nonzero(span_of >= 0)  # pages that stay unused cost nothing
-    shares, columns = np.empty(room), np.empty(room, np.int32)
-    starts, count, low, trial = np.zeros(len(bounds), np.int32), 0, 0, 0
-    for run in range(len(bounds) - 1):
-        start, stop = bounds[run], bounds[run + 1]
-        while trial + 1 < len(trials) and trials[trial + 1] <= start:
-            trial += 1
-        while low < len(steps) and steps[low] < max(start - len(span_of) + 2, trials[trial]):
-            low += 1
-        for event in range(low, len(steps)):
-            if steps[event] >= stop:
-                break
-            last, share = -1, values[event] / (stop - start)
-            for lag in range(start - steps[event], min(stop - steps[event], len(span_of))):
-                span = span_of[np.uint64(lag)]
-                if span >= 0 and span == last:
-                    shares[np.uint64(count - 1)] += share
-                elif span >= 0:
-                    shares[np.uint64(count)] = share
-                    columns[np.uint64(count)] = span * size + nodes[event]
-                    last, count = span, count + 1
-        starts[run + 1] = count
-    return shares[:count], columns[:count], starts
-
-
-@compiled
-def _powers(
-    starts: np.ndarray, runs: np.ndarray, values: np.ndarray, size: np.ndarray
-) -> np.ndarray:
-    sums = np.empty((3, len(starts) - 1))
-    for column in range(len(starts) - 1):
-        count = total = squares = 0.0
-        for entry in range(starts[column], starts[column + 1]):
-            steps, value = size[runs[entry]], values[entry]
-            count, total = count + steps, total + steps * value
-            squares += steps * value * value
-        sums[0, column], sums[1, column], sums[2, column] = count, total, squares
-    return sums

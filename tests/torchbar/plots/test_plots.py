@@ -93,3 +93,4 @@ def test_links_between_nodes_are_drawn_before_loops_and_tied_lags_once():
     assert [[text.get_text().strip() for text in each] for each in (labels, legend)] == [names] * 2
     (only,) = plots.plot_graph(network, most=1).axes[0].patches
     assert isinstance(only, FancyArrowPatch)
+    assert plots.plot_heat_map(network).axes[0].images[0].norm.vmax == network.A[1, 0]

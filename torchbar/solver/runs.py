@@ -1,0 +1,104 @@
+"""The loops that lay events out over runs. They give the parts of sparse matrices."""
+
+import numpy as np
+
+from ..compiled import compiled
+
+
+@compiled
+def fill_spans(
+    nodes: np.ndarray, opens: np.ndarray, runs: np.ndarray, values: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ends = np.zeros((len(runs) - 1) * size + 2, np.uint32)
+    for block in range(len(runs) - 1):
+        lengths, first, stop, place = ends[block * size + 2 :], runs[block], runs[block + 1], -1
+        for i in range(len(nodes)):
+            place += opens[i]
+            lengths[nodes[i]] += stop[place] - first[place]
+    for column in range(1, len(ends)):
+        ends[column] += ends[column - 1]
+    filled, rows = np.empty(ends[-1]), np.empty(ends[-1], np.int32)
+    for block in range(len(runs) - 1):
+        free, first, stop, place = ends[block * size + 1 :], runs[block], runs[block + 1], -1
+        for i in range(len(nodes)):
+            place, at, run = place + opens[i], free[nodes[i]], first[place + opens[i]]
+            while run < stop[place]:
+                filled[at], rows[at] = values[i], run
+                at, run = at + np.uint32(1), run + np.uint32(1)
+            free[nodes[i]] = at
+    return filled, rows, ends[:-1].view(np.int32)
+
+
+@compiled
+def overlaps(bounds: np.ndarray, trials: np.ndarray, near: int, far: int) -> tuple:
+    """`trials` has the first run of each."""
+    count, low, high, trial = len(bounds) - 1, 0, 0, 0
+    first, starts = np.empty(count, np.int32), np.zeros(count + 1, np.int32)
+    for run in range(count):
+        while trial < len(trials) and trials[trial] <= run:
+            low, trial = max(low, trials[trial]), trial + 1
+        while low < count and bounds[low + 1] <= bounds[run] - far + 1:
+            low += 1
+        while high < count and bounds[high] < bounds[run + 1] - near:
+            high += 1
+        first[run], starts[run + 1] = low, starts[run] + max(high - low, 0)
+    shares, runs = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
+    for run in range(count):
+        start, stop = bounds[run], bounds[run + 1]
+        for entry in range(starts[run], starts[run + 1]):
+            earlier, pairs = first[run] + entry - starts[run], 0
+            low, high = bounds[earlier], bounds[earlier + 1]
+            for lag in range(max(near, start - high + 1), min(far, stop - low)):
+                pairs += min(stop, high + lag) - max(start, low + lag)
+            shares[entry], runs[entry] = pairs / (stop - start), earlier
+    return shares, runs, starts
+
+
+@compiled
+def earlier_events(
+    bounds: np.ndarray,
+    trials: np.ndarray,
+    cells: tuple,
+    span_of: np.ndarray,
+    size: int,
+    room: int,
+) -> tuple:
+    """A node may have several entries in a run and a span. They add up."""
+    steps, nodes, values = cells
+    shares, columns = np.empty(room), np.empty(room, np.int32)
+    starts, count, low, trial = np.zeros(len(bounds), np.int32), 0, 0, 0
+    for run in range(len(bounds) - 1):
+        start, stop = bounds[run], bounds[run + 1]
+        while trial + 1 < len(trials) and trials[trial + 1] <= start:
+            trial += 1
+        while low < len(steps) and steps[low] < max(start - len(span_of) + 2, trials[trial]):
+            low += 1
+        for event in range(low, len(steps)):
+            if steps[event] >= stop:
+                break
+            last, share = -1, values[event] / (stop - start)
+            for lag in range(start - steps[event], min(stop - steps[event], len(span_of))):
+                span = span_of[np.uint64(lag)]
+                if span >= 0 and span == last:
+                    shares[np.uint64(count - 1)] += share
+                elif span >= 0:
+                    shares[np.uint64(count)] = share
+                    columns[np.uint64(count)] = span * size + nodes[event]
+                    last, count = span, count + 1
+        starts[run + 1] = count
+    return shares[:count], columns[:count], starts
+
+
+@compiled
+def sum_powers(
+    starts: np.ndarray, runs: np.ndarray, values: np.ndarray, size: np.ndarray
+) -> np.ndarray:
+    sums = np.empty((3, len(starts) - 1))
+    for column in range(len(starts) - 1):
+        count = total = squares = 0.0
+        for entry in range(starts[column], starts[column + 1]):
+            steps, value = size[runs[entry]], values[entry]
+            count, total = count + steps, total + steps * value
+            squares += steps * value * value
+        sums[0, column], sums[1, column], sums[2, column] = count, total, squares
+    return sums
