@@ -80,20 +80,24 @@ def race(python: Path, title: str, x: Tensor, simulated: bool = True, levels: in
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "x.npy"), x.numpy())
         settings = str(path), lam, goal, levels, simulated
-        peers = {name: time_peer(python, name, *settings) for name in PEERS}
+        # Ours is timed straight after each peer, since the machine's speed drifts.
+        turns = [(name, time_peer(python, name, *settings), best_time(complete)) for name in PEERS]
 
-    # One that ran out of time short of the objective counts with its last, looser turn.
-    z, fastest = thin(x, 0.6, seeded(21)), min(peer["seconds"] for peer in peers.values())
+    # A peer that ran out of time short of the objective counts with its last, looser turn.
     rows = [
-        (f"{name} ({p['setting']})", p["seconds"], f"{p['objective']:.8f}")
-        for name, p in peers.items()
+        [f"{name} ({peer['setting']})", peer["seconds"], ours, peer["seconds"] / ours]
+        + [f"{peer['objective'] / goal - 1:.0e}"]
+        for name, peer, ours in turns
     ]
-    rows.append(("fit_network, the same objective", best_time(complete), f"{goal:.8f}"))
     if simulated:
-        rows.append(("default fit, thinned to 0.6", best_time(lambda: quiet_fit(z, 0.6)), "-"))
-        rows.append(("the same, with p-values", best_time(lambda: quiet_fit(z, 0.6).p_values), "-"))
-    header = [f"{title}, lam = {lam:.2g}", "seconds", "speed-up over the fastest peer", "objective"]
-    return markdown(header, ([name, s, fastest / s, value] for name, s, value in rows))
+        z = thin(x, 0.6, seeded(21))
+        works = {
+            "default fit, thinned to 0.6": lambda: quiet_fit(z, 0.6),
+            "the same, with p-values": lambda: quiet_fit(z, 0.6).p_values,
+        }
+        rows += [[name, "-", best_time(work), "-", "-"] for name, work in works.items()]
+    header = [f"{title}, lam = {lam:.2g}", "peer, s", "torchbar, s", "ratio", "peer's excess loss"]
+    return markdown(header, rows)
 
 
 def fits(environment: Path) -> str:

@@ -156,8 +156,9 @@ def _add_up(
             continue
         a[0], u[0], size, terms = offsets[n], 1.0, 1, C + starts[n + 1] - starts[n]
         for i in range(terms):
-            k = i if i < C else C + columns[starts[n] + i - C]
-            value = base[n, i] if i < C else values[starts[n] + i - C]
+            entry = np.uint64(starts[n] + i - C)
+            k = np.uint32(i if i < C else C + columns[entry])
+            value = base[n, i] if i < C else values[entry]
             if i < C or value == 1 or k >= C + first_sure:
                 coefficient[i], variable[i], scale[i] = k, 0, value
                 a[0] += theta[k] * value
@@ -192,8 +193,13 @@ def _add_up(
             noise[k] += counts[n] * score * score
             weight = counts[n] * scale[i]
             hessian[k, k] += weight * scale[i] * second[v, v] / 2
-            for j in range(i):
-                hessian[k, coefficient[j]] += weight * scale[j] * second[v, variable[j]]
+            if size == 1:  # every pair of terms has the same curvature
+                weight *= second[0, 0]
+                for j in range(np.uint32(i)):
+                    hessian[k, coefficient[j]] += weight * scale[j]
+            else:
+                for j in range(np.uint32(i)):
+                    hessian[k, coefficient[j]] += weight * scale[j] * second[v, variable[j]]
             if detail:
                 scores[n, k] += score
                 curvatures[n, k] += scale[i] * second[v, 0]
