@@ -84,11 +84,10 @@ def race(python: Path, title: str, x: Tensor, simulated: bool = True, levels: in
         turns = [(name, time_peer(python, name, *settings), best_time(complete)) for name in PEERS]
 
     # A peer that ran out of time short of the objective counts with its last, looser turn.
-    rows = [
-        [f"{name} ({peer['setting']})", peer["seconds"], ours, peer["seconds"] / ours]
-        + [f"{peer['objective'] / goal - 1:.0e}"]
-        for name, peer, ours in turns
-    ]
+    rows: list[list[Any]] = []
+    for name, peer, ours in turns:
+        seconds, excess = peer["seconds"], f"{peer['objective'] / goal - 1:.0e}"
+        rows.append([f"{name} ({peer['setting']})", seconds, ours, seconds / ours, excess])
     if simulated:
         z = thin(x, 0.6, seeded(21))
         works = {

@@ -157,7 +157,7 @@ def _add_up(
         a[0], u[0], size, terms = offsets[n], 1.0, 1, C + starts[n + 1] - starts[n]
         for i in range(terms):
             entry = np.uint64(starts[n] + i - C)
-            k = np.uint32(i if i < C else C + columns[entry])
+            k = i if i < C else C + columns[entry]
             value = base[n, i] if i < C else values[entry]
             if i < C or value == 1 or k >= C + first_sure:
                 coefficient[i], variable[i], scale[i] = k, 0, value
