@@ -76,4 +76,4 @@ class Tuning:
     def admissions(self, used: int) -> int:
         """How many features may join a working set at once."""
         # An automatic level is fixed on entry, and is truer once the stronger edges are in.
-        return max(used, 3) if self.options.lam == "auto" else max(2 * used, 12)
+        return max(used, 3 if self.options.lam == "auto" else 8)
