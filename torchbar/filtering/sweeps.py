@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arithmetic import LARGEST_EVIDENCE, complement, exp_within, log, revise
 from ..compiled import compiled
-from .arithmetic import LARGEST_EVIDENCE, complement, exp_within, log, revise
 from .messages import Edges, answer, chance_of, evidence, predict, workspace
 
 MOST_SWEEPS = 40

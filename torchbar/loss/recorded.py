@@ -9,21 +9,11 @@ import math
 
 import numpy as np
 
+from ..arithmetic import exp_within, log
 from ..compiled import compiled
 
 RUNS_AT_ONCE = 224  # so that a block stays in the cache, and its rows in different sets of it
 LARGEST_LOGIT = 25.0
-
-
-@compiled
-def _sigmoid(y: float) -> float:
-    """To 12 digits, as the 64th power of a series: unlike `exp`, that takes vector instructions."""
-    x, odds = min(max(-y, -LARGEST_LOGIT), LARGEST_LOGIT) / 64, 1.0
-    for order in range(12, 0, -1):
-        odds = 1 + odds * x * (1 / order)
-    for _ in range(6):
-        odds *= odds
-    return 1 / (1 + odds)
 
 
 @compiled
@@ -49,7 +39,7 @@ def _toss(
         for n in range(len(s)):
             y[n] += weight * np.floor(x[n])
     for n in range(len(s)):
-        chance = _sigmoid(y[n])
+        chance = 1 / (1 + exp_within(-y[n], LARGEST_LOGIT))
         s[n], y[n] = chance, chance * (1 - chance) * (abs(y[n]) < LARGEST_LOGIT)
     for i in range(len(a)):
         x, by_weight, by_chance = counts[inputs[i]][start:], slopes[i + 1], carried[i]
@@ -147,7 +137,8 @@ def recorded_loss(
                 kept[n] / (s[n] * none) if detail else slope * (slope + (1 - 2 * s[n]) / variance)
             )
             first[n], second[n], own[n] = scale * slope, scale * bend, scale * slope * by_logit[n]
-        value -= gain * _sum_of_logs(likely[: len(s)], weights)
+        for n in range(len(s)):
+            value -= gain * weights[n] * log(likely[n] if weights[n] else 1.0)
         for n in range(len(s) * detail):
             for k in range(K):
                 slope = base[context[start + n], k] * by_logit[n] if k < C else slopes[k, n]
@@ -169,18 +160,3 @@ def recorded_loss(
         for j in range(k):
             hessian[j, k] = hessian[k, j]
     return value, gradient, hessian, np.zeros(K), chances, errors, scores, curvatures
-
-
-@compiled
-def _sum_of_logs(chances: np.ndarray, weights: np.ndarray) -> float:
-    """Most chances are near 1, where a short series is exact to rounding."""
-    total = 0.0
-    for n in range(len(chances)):
-        u, series = (chances[n] - 1) / (chances[n] + 1), 0.0
-        for order in range(17, 0, -2):
-            series = series * u * u + 2 / order
-        total += weights[n] * u * series * (chances[n] > 0.7)
-    for n in range(len(chances)):
-        if weights[n] and not chances[n] > 0.7:
-            total += weights[n] * math.log(chances[n])
-    return total

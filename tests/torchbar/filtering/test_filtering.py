@@ -10,6 +10,7 @@ from tests.simulation import chain, simulate
 from torchbar import (
     BARProcess,
     InputError,
+    arithmetic,
     filter_events,
     fit_network,
     forecast_events,
@@ -17,7 +18,7 @@ from torchbar import (
     smooth_events,
     thin,
 )
-from torchbar.filtering import arithmetic, blocks, marginals
+from torchbar.filtering import blocks, marginals
 from torchbar.filtering.exact import ExactFilter
 from torchbar.filtering.marginals import MarginalFilter
 from torchbar.filtering.record import prepare

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ..compiled import compiled
+from .compiled import compiled
 
 LOG_2 = math.log(2)
 FRACTION_BITS, EXPONENT_BIAS = 52, 1023
