@@ -14,7 +14,9 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from training import fit, report, results
+from training import fit
+from training.newton import results
+from training.report import page as report
 
 from .common import DATA, best_time, data_or_skip, markdown
 from .real_data import SYNAPSE_LAGS

@@ -15,9 +15,9 @@ SOURCES = {
 }
 # Each part may import only those before it.
 ORDERS = {
-    "torchbar": "checks compiled arithmetic threads progress storage clock process simulate loss "
-    "events reading data background timeline intervals network solver "
-    "evidence filtering fit selection estimator plots __init__",
+    "torchbar": "checks support process simulate loss families "
+    "events reading data background fitted network solver "
+    "evidence fitting filtering fit selection estimator plots __init__",
     "torchbar.reading": "words request trials values counts formats times layouts sources __init__",
 }
 

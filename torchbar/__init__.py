@@ -9,6 +9,7 @@ from .events import Events
 from .filtering.filter import filter_events, smooth_events
 from .filtering.forecast import forecast_events, forecast_totals
 from .fit import fit_network
+from .fitted import intervals, timeline
 from .loss.particle import ParticleMissingLoss
 from .loss.projection import project_l1_ball
 from .loss.steps import SequenceStep
@@ -19,6 +20,7 @@ from .reading import read_events
 from .selection.path import fit_path
 from .selection.profile import estimate_p
 from .selection.sweep import sweep_p
+from .support import clock
 
 __all__ = [
     "BARProcess",
@@ -46,4 +48,8 @@ __all__ = [
     "thin",
 ]
 
-sys.modules["torchbar.inference"] = filtering  # where pickles from 0.1.0 look for its results
+# Where pickles from earlier releases look for their classes.
+sys.modules["torchbar.inference"] = filtering
+sys.modules["torchbar.clock"] = clock
+sys.modules["torchbar.intervals"] = intervals
+sys.modules["torchbar.timeline"] = timeline

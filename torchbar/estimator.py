@@ -45,10 +45,9 @@ class NetworkEstimator(BaseEstimator):
         background: str | None = Options.background,
         missing: str = Options.missing,
     ) -> None:
-        self.p, self.q, self.lags = p, q, lags
-        self.penalty, self.lam, self.radius, self.strictness = penalty, lam, radius, strictness
-        self.lag_basis, self.allowed, self.forbidden = lag_basis, allowed, forbidden
-        self.self_edges, self.background, self.missing = self_edges, background, missing
+        for name, value in locals().copy().items():
+            if name != "self":
+                setattr(self, name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"background": None, "missing": "cells"} | state)  # as in 0.1

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .checks import InputError, check_choice, check_fraction, listing
-from .clock import DAY, Clock
 from .process import thin
-from .storage import PathLike, load_archive, save_archive
+from .support.clock import DAY, Clock
+from .support.storage import PathLike, load_archive, save_archive
 
 __all__ = ["Events"]
 

@@ -1,24 +1,17 @@
 """Fit a network in one call."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
-
-import numpy as np
-import torch
 
 from .checks import Degree, warn
 from .data.sources import as_events
 from .data.windows import Observations
-from .intervals import Uncertainty
 from .network import Network
-from .progress import phase
 from .solver.options import Options
-from .timeline import Timeline
+from .support.progress import phase
 
 if TYPE_CHECKING:
-    from .evidence.assessment import Assessment
-    from .solver.rounds import Fit
+    from .fitting.assessment import Assessment
 
 __all__ = ["fit_network"]
 
@@ -78,6 +71,7 @@ def fit_network(
         progress: Show that a fit is alive, once it has taken two seconds.
 
     Example:
+        >>> import torch
         >>> from torchbar import BARProcess, thin
         >>> seed = torch.Generator().manual_seed(0)
         >>> x = BARProcess.from_parameters([[0, 0], [2.0, 0]], -1.0).sample(5000, seed)
@@ -100,37 +94,14 @@ def fit_network(
     return network
 
 
-def solve(data: Any, options: Options, streaming: bool = False) -> Network:
+def solve(data: Any, options: Options) -> Network:
     """Fit, and leave the warnings on the network for the caller to raise."""
-    return to_network(assess(options.observe(as_events(data)), options, streaming))
+    return fit_and_assess(options.observe(as_events(data)), options).network()
 
 
-def assess(seen: Observations, options: Options, streaming: bool = False) -> "Assessment":
-    from .evidence.assessment import Assessment  # these load SciPy and Numba
+def fit_and_assess(seen: Observations, options: Options, streaming: bool = False) -> "Assessment":
+    from .fitting.assessment import assess  # these load SciPy and Numba
+    from .fitting.phases import Fit
     from .solver.problem import Problem
-    from .solver.rounds import Fit
 
-    return Assessment(Fit(Problem(seen, options, streaming)).run())
-
-
-def to_network(found: "Assessment") -> Network:
-    network = sketch(found.fit, found.A, found.nu, found.effects)
-    return replace(network, warnings=list(found.warnings), evidence=found.uncertainty)
-
-
-def sketch(fit: "Fit", A: np.ndarray, nu: np.ndarray, effects: np.ndarray) -> Network:
-    """A network with no checks and no tests: every pair counts as untested."""
-    problem, seen, blank = fit.problem, fit.problem.stream.observations, np.zeros(A.shape)
-    return Network(
-        A=torch.tensor(A),
-        nu=torch.tensor(nu),
-        nodes=list(problem.nodes),
-        p=torch.tensor(problem.rates.given_p),
-        covariates=seen.covariates.names,
-        covariate_weights=torch.tensor(effects),
-        calendar=seen.covariates.terms,
-        converged=fit.finished and not fit.solver.diverged().any(),
-        warnings=[],
-        evidence=Uncertainty(A, blank + 5, blank + 1, blank > 0, blank),
-        timeline=Timeline.of(seen, problem.design.multiplicity, fit.solver.frame.background),
-    )
+    return assess(Fit(Problem(seen, options, streaming)).run())

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
@@ -12,10 +12,12 @@ from torch import Tensor
 
 from .checks import InputError, check_share, listing, warn
 from .events import check_same_width
-from .intervals import Uncertainty
+from .families.base import Family
+from .families.binary import BINARY
+from .fitted.intervals import Uncertainty
+from .fitted.timeline import Timeline
 from .process import BARProcess
-from .storage import PathLike, load_archive, save_archive
-from .timeline import Timeline
+from .support.storage import PathLike, load_archive, save_archive
 
 if TYPE_CHECKING:
     import networkx
@@ -74,6 +76,7 @@ class Network:
     warnings: list[str]
     evidence: Uncertainty | Callable[[], Uncertainty] = field(kw_only=True)
     timeline: Timeline | None = field(default=None, kw_only=True)  # version 1 has none
+    _family: ClassVar[Family] = BINARY
 
     def __repr__(self) -> str:
         edges = int(self.A.count_nonzero())
@@ -92,7 +95,7 @@ class Network:
     @property
     def process(self) -> BARProcess:
         """The process with `A` and `nu`. Unless given an offset, `sample` follows `baseline()`."""
-        process = BARProcess.from_parameters(self.A, self.nu)
+        process = self._family.process(self.A, self.nu)
         if self.covariates or (self.timeline and self.timeline.background):
             process.default_offset = partial(
                 _replay, self.timeline, self.covariate_weights.numpy(), self.covariates
@@ -245,6 +248,10 @@ def compare_networks(before: Network, after: Network, fdr: float | None = None) 
     if fdr is not None:
         table = table.filter(pl.col("q_value") <= check_share(fdr, "fdr", 0.1))
     return table.sort("p_value", maintain_order=True)
+
+
+def family_of(model: Network | BARProcess) -> Family:
+    return model._family if isinstance(model, Network) else BINARY
 
 
 def reported(network: Network, fdr: float | None) -> np.ndarray:

@@ -14,9 +14,9 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from torchbar import InputError
 from torchbar.solver.scoring import Scorer
-from torchbar.storage import DAMAGED_ZIP, check_version, replacing
+from torchbar.support.storage import DAMAGED_ZIP, check_version, replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LAST = Path("checkpoints", "last.ckpt")
 
 

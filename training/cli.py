@@ -15,7 +15,7 @@ from pytorch_lightning.callbacks import ProgressBar
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
 from torchbar import InputError
-from torchbar.storage import check_version, write_text
+from torchbar.support.storage import check_version, write_text
 
 from .checkpoints import KeepLast, WholeFiles
 from .command import (
@@ -26,7 +26,7 @@ from .command import (
     without_classes,
 )
 from .data import EventData
-from .module import NetworkModule
+from .newton.module import NetworkModule
 from .progress import PassBar
 from .run import RunLogger, claim_folder
 

@@ -16,7 +16,7 @@ import yaml
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 
 from torchbar import InputError, TorchbarWarning
-from torchbar.storage import check_version
+from torchbar.support.storage import check_version
 
 CONFIG_VERSION = 1
 SECTIONS = "data", "model", "trainer"

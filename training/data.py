@@ -17,7 +17,7 @@ from torchbar.data.windows import Observations, Window, cut_window, history_for,
 from torchbar.events import from_raster
 from torchbar.simulate import random_process
 from torchbar.solver.design import as_lag_basis, block_starts
-from torchbar.storage import naming
+from torchbar.support.storage import naming
 
 
 @dataclass

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchbar.progress import phase
+from torchbar.support.progress import phase
 
 from .checkpoints import LAST, check_resumable, read_checkpoint
 from .cli import NetworkCLI
@@ -19,8 +19,8 @@ from .command import (
 )
 from .gradient import results as gradient_results
 from .gradient.cli import GradientCLI
-from .module import NetworkModule
-from .results import publish
+from .newton.module import NetworkModule
+from .newton.results import publish
 from .summary import as_lines, facts
 
 FIRST_OPTIONS = """\

@@ -11,7 +11,7 @@ from typing import Any
 import pytorch_lightning as pl
 from pytorch_lightning.loggers import TensorBoardLogger
 
-from torchbar.storage import naming
+from torchbar.support.storage import naming
 
 RUNS = "lightning_logs"
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from torchbar.storage import write_text
+from torchbar.support.storage import write_text
 
 
 def write_csv(table: pl.DataFrame, path: Path) -> None:

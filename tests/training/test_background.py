@@ -12,10 +12,11 @@ from benchmarks.recording import traced_case
 from tests.simulation import chain, simulate
 from torchbar import load_network, thin
 from torchbar.data.sources import as_events
-from torchbar.fit import assess, to_network
+from torchbar.fit import fit_and_assess
 from torchbar.solver.options import Options
-from training import predict, results
-from training.exhibits import coincidences_of, course_of
+from training import predict
+from training.newton import results
+from training.report.exhibits import coincidences_of, course_of
 
 HIDDEN = torch.tensor(np.repeat(np.random.default_rng(0).normal(size=20), 300))[:, None].expand(
     -1, 4
@@ -58,13 +59,13 @@ def test_the_report_opens_with_a_verdict(run, write_config, drifting, background
 
 
 def test_the_pictures_show_the_data(drifting):
-    found = assess(Options(0.8).observe(as_events(drifting)), Options(0.8))
-    course = course_of(found.solver)
+    found = fit_and_assess(Options(0.8).observe(as_events(drifting)), Options(0.8))
+    course = course_of(found.fitted)
     np.testing.assert_allclose(course.events, drifting.reshape(250, -1).sum(1) / 24 / 0.8)
     assert np.corrcoef(course.offsets[:, 0], HIDDEN[12::24, 0])[0, 1] > 0.9
     assert np.corrcoef(course.baseline, course.events)[0, 1] > 0.85
 
-    curve = coincidences_of(found.fit, to_network(found), 0.1)[0]
+    curve = coincidences_of(found.fitted, found.network(), 0.1)[0]
     source, target = (drifting[:, int(node)] for node in curve.name.split(" → "))
     lead, lag = np.searchsorted(curve.edges, [-1, 1]) - 1
     assert curve.seen[[lead, lag]] == pytest.approx(
@@ -82,7 +83,7 @@ def test_the_terminal_lists_findings_only(run, write_config, tmp_path, capsys):
 
 
 def test_the_network_is_saved_before_it_is_tested(run, write_config, monkeypatch):
-    monkeypatch.setattr(results, "Assessment", lambda fit: 1 / 0)
+    monkeypatch.setattr(results, "assess", lambda fit: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         run(write_config())
     network = load_network("lightning_logs/version_0")

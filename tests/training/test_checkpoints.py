@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torchbar import load_network
-from training.module import NetworkModule
+from training.newton.module import NetworkModule
 
 
 def last(folder):

@@ -12,11 +12,10 @@ from benchmarks.worlds import world
 from tests.simulation import chain, simulate
 from torchbar import filter_events, fit_network, load_network
 from torchbar.data.sources import as_events
-from torchbar.fit import assess, to_network
+from torchbar.fit import fit_and_assess as assess
 from torchbar.solver.options import Options
-from torchbar.solver.problem import Problem
-from training.evaluation import held_out, sensitivity
-from training.report import furthest_astray, verdict
+from training.report.evaluation import held_out, sensitivity
+from training.report.page import furthest_astray, verdict
 from training.tables import interval_in_words
 
 
@@ -45,29 +44,15 @@ def test_held_out_scores_come_from_fits_to_the_earlier_steps():
     assert found.scores[1].recorded_error == pytest.approx(gains.std().item() / 20, rel=0.4)
 
 
-def test_what_only_the_later_steps_show_is_not_in_the_earlier_fit():
-    early, late = torch.zeros(2, 4, 4)
-    early[1, 0], late[3, 2], late[1, 0] = 0.6, 3.0, -3.0
-    cycle = 2 * torch.sin(torch.arange(5000) * 2 * np.pi / 50)[:, None].expand(-1, 4)
-    drift = torch.linspace(-1, 1, 8000)[:, None].expand(-1, 4)
-    parts = (early, 8000, drift), (late, 5000, cycle)
-    z = torch.cat([simulate(A, -1.5, steps, 0.8, offset=offset) for A, steps, offset in parts])
-    seen, options = Options(0.8).observe(as_events(z)), Options(0.8)
-    whole = assess(seen, options)
-    assert whole.A[3, 2] > 0 and len(whole.solver.frame.background.frequencies)
-
-    found = whole.shortened(Problem(seen[:8000], options))
-    assert not len(found.solver.frame.background.frequencies)
-    assert found.A[1, 0] > 0.3 and found.A[3, 2] == 0
-    np.testing.assert_allclose(found.A, assess(seen[:8000], options).A, atol=0.05)
-
-
-def test_a_node_that_starts_late_gives_the_earlier_fit_no_advantage():
-    z = simulate(chain(3, 2.0), -1.5, 2000, 1)
-    z[:1600, 2], options = 0, Options(1.0, background=None)
-    seen = options.observe(as_events(z))
-    found = assess(seen, options).shortened(Problem(seen[:1600], options))
-    np.testing.assert_allclose(found.nu, assess(seen[:1600], options).nu, atol=1e-4)
+@pytest.mark.parametrize("name", ["none", "shared slow", "daily"])
+def test_the_held_out_fit_does_not_depend_on_the_future(name):
+    z, other = (world(name, seed, nodes=8, edges=8, steps=6000)[1] for seed in (0, 1))
+    other[:4801], results = z[:4801], []
+    for seen in (Options(0.7).observe(as_events(each)) for each in (z, other)):
+        results.append(held_out(seen, assess(seen, Options(0.7))).chances.view(1200, 8))
+    # The first two held-out steps follow the same past, so only the fit could tell them apart.
+    np.testing.assert_allclose(results[0][:2], results[1][:2], rtol=1e-9)
+    assert not torch.allclose(*results)
 
 
 def test_a_background_alone_is_no_gain_over_no_network():
@@ -82,8 +67,9 @@ def test_weights_at_other_p_come_by_the_same_route_as_those_reported():
     z = world("shared, as fast as influence", 0, nodes=12, edges=12, steps=8000)[1]
     found = assess(Options(0.7).observe(as_events(z)), Options(0.7))
     assert found.shared is not None
-    np.testing.assert_allclose(found.varied(found.fit.problem).A, found.A, atol=0.01)
-    assert sensitivity(found, to_network(found)).tried == pytest.approx([0.56, 0.7, 0.84])
+    again = found.varied(found.fitted.problem)
+    np.testing.assert_allclose(again.network().A, found.network().A, atol=0.01)
+    assert sensitivity(found, found.network()).tried == pytest.approx([0.56, 0.7, 0.84])
 
 
 def test_the_verdict_tells_a_misfit_from_noise_and_from_notes_on_the_file():

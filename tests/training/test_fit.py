@@ -12,7 +12,7 @@ from torchbar.events import load_events
 from torchbar.plots import plot_heat_map
 from torchbar.solver.sums import Pass
 from training.checkpoints import WholeFiles
-from training.module import NetworkModule
+from training.newton.module import NetworkModule
 
 
 def test_an_edge_keeps_its_direction_everywhere(run, write_config, capsys):

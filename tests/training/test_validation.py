@@ -6,7 +6,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from torchbar import InputError, UnbiasedMissingLoss, load_network
 from training.data import EventData
-from training.module import NetworkModule
+from training.newton.module import NetworkModule
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..events import Events, bins_at, cell_chunks
-from .model import sigmoid
+from ..families.base import Family
 
 LONGEST_SERIES = 2**20
 GROUPS = 3
@@ -66,6 +66,7 @@ def _by_group(events: Events) -> tuple[np.ndarray, int]:
 
 
 def fit_cycles(
+    family: Family,
     angles: np.ndarray,
     steps: np.ndarray,
     observed: np.ndarray,
@@ -77,9 +78,9 @@ def fit_cycles(
     weights, count = np.zeros((waves.shape[1], steps.shape[1])), angles.shape[1]
     seen, squares = waves.T @ observed, waves.T**2
     for _ in range(6):
-        chance = sigmoid((logits + waves @ weights).astype(np.float32))
+        chance = family.mean((logits + waves @ weights).astype(np.float32))
         expected = steps * chance
-        information = squares @ (expected * (1 - chance)) + 1
+        information = squares @ (expected * family.dispersion(chance, 1)) + 1
         step = (seen - waves.T @ expected - weights) / information
         weights += step / np.maximum(abs(step).sum(0), 1) ** 0.5 * 0.8
     amplitudes = weights[1 : 1 + count] - 1j * weights[1 + count :]

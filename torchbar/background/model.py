@@ -1,6 +1,6 @@
 """A fitted background: its offsets over the fitted steps, and what it tells of other steps."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -37,28 +37,8 @@ class Background:
             starts, levels, np.zeros(()), none[:, 0], none[..., None], none, frequencies, amplitudes
         )
 
-    def before(self, step: int, frequencies: np.ndarray) -> "Background":
-        """The offsets up to a step, as the start of an estimate with these cycles."""
-        kept = self.starts < step
-        blank = Background.flat(self.starts[kept], self.levels.shape[1], frequencies)
-        return replace(blank, levels=self.levels[kept], step=self.step)
-
     def offsets(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         return self.levels[cells] * self.step
 
     def at(self, steps: np.ndarray) -> np.ndarray:
         return self.offsets(np.searchsorted(self.starts, steps, side="right") - 1)
-
-
-def logit(chance: np.ndarray) -> np.ndarray:
-    return np.log(chance / (1 - chance))
-
-
-def sigmoid(logits: np.ndarray) -> np.ndarray:
-    return 1 / (1 + np.exp(-logits))
-
-
-def as_offsets(multipliers: np.ndarray, rate: np.ndarray) -> np.ndarray:
-    """What multiplies an average rate by so much, short of certainty."""
-    rate = rate.clip(1e-12, 0.98)
-    return logit((multipliers * rate).clip(1e-300, 0.99)) - logit(rate)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..compiled import compiled
+from ..support.compiled import compiled
 
 MOST_FACTORS = 6
 LARGEST_VARIANCE = 4.0  # that of a block with all its events in one half

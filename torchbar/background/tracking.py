@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..compiled import compiled
-from .model import Background, as_offsets
+from ..families.base import Family
+from ..support.compiled import compiled
+from .model import Background
 from .scales import Scale
 
 TURNS_REMEMBERED = 50
@@ -12,6 +13,7 @@ CELLS_AT_ONCE = 2**15
 
 def track(
     background: Background,
+    family: Family,
     observed: np.ndarray,
     expected: np.ndarray,
     rate: np.ndarray,
@@ -30,7 +32,7 @@ def track(
         amplitudes, errors = background.amplitudes, observed - expected
         turning = np.exp(1j * np.outer(np.arange(len(observed)), frequencies))
         scores = (errors @ amplitudes.real.T - 1j * (errors @ amplitudes.imag.T)) / turning
-        information = expected @ (abs(amplitudes) ** 2 * (1 - rate)).T
+        information = expected @ (abs(amplitudes) ** 2 * family.dispersion(rate, 1)).T
         for cycle, memory in enumerate(TURNS_REMEMBERED * 2 * np.pi / frequencies):
             terms = np.c_[scores[:, cycle].real, scores[:, cycle].imag, information[:, cycle]]
             real, imaginary, known = _recent(terms, memory, causal).T
@@ -41,7 +43,7 @@ def track(
         return offsets
 
     if len(background.frequencies):
-        expected = expected * np.exp(offsets) / (1 + rate * np.expm1(offsets))
+        expected = expected * family.mean(family.link(rate) + offsets) / rate
     grain = max(int(background.widths.min()) // 4, 1)
     starts = np.arange(0, len(observed), grain)
     tally = np.hstack([np.add.reduceat(each, starts, dtype=float) for each in (observed, expected)])
@@ -55,7 +57,7 @@ def track(
             block = slice(start, start + length)
             usual = 2 * recent[block, M:] * multipliers[block]
             multipliers[block] *= (1 + half.shrink(2 * recent[block, :M] - usual, usual)).clip(0.05)
-    return offsets + np.repeat(as_offsets(multipliers, rate), grain, axis=0)[: len(observed)]
+    return offsets + np.repeat(family.offsets(multipliers, rate), grain, axis=0)[: len(observed)]
 
 
 def _recent(values: np.ndarray, memory: float, causal: bool) -> np.ndarray:

@@ -7,19 +7,31 @@ network expects by more than noise, the rates move at that scale. `docs/method.m
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
-from ..compiled import compiled
 from ..events import Events, bins_at
-from ..threads import in_threads
+from ..families.base import Family
+from ..support.compiled import compiled
+from ..support.threads import in_threads
 from .cells import ranks_of
 from .cycles import fit_cycles
-from .model import Background, as_offsets, logit, sigmoid
+from .model import Background
 from .scales import Contrasts, Scale
 
 LEAST_SHARE = 0.05  # that a half keeps of its expected events
 LEVELS_A_DEVIATION = 4
+
+
+class Residuals(Protocol):
+    """What a network leaves in cells of time."""
+
+    family: Family
+    starts: np.ndarray
+    tally: np.ndarray  # (M, cells, 5): steps, events, expected ones, squared errors, squared events
+
+    def coupling(self) -> np.ndarray: ...
 
 
 @dataclass
@@ -77,12 +89,9 @@ def _slack(coupling: np.ndarray) -> float:
     return 1 + float(np.sqrt(np.square(coupling).sum(1).max()))
 
 
-def has_background(
-    events: Events, starts: np.ndarray, tally: np.ndarray, coupling: np.ndarray
-) -> bool:
-    """`tally` is `(M, cells, 5)`: steps, events, expected ones, squared errors and events."""
-    lengths = np.diff(starts, append=len(events))
-    levels = _climb(ranks_of(events, starts), lengths, tally, fitted=False)
+def has_background(events: Events, left: Residuals) -> bool:
+    lengths, coupling = np.diff(left.starts, append=len(events)), left.coupling()
+    levels = _climb(ranks_of(events, left.starts), lengths, left.tally, fitted=False)
     slack = _slack(coupling)
     return any(
         Contrasts(each.scores, each.information, coupling).stand_out(slack) for each in levels
@@ -90,21 +99,22 @@ def has_background(
 
 
 def estimate_background(
-    events: Events, old: Background, tally: np.ndarray, coupling: np.ndarray, finest: int
+    events: Events, old: Background, left: Residuals, finest: int
 ) -> Background | None:
     """A fresh estimate on the cells of `old`, under which the tally was taken. None if flat."""
+    family, tally, coupling = left.family, left.tally, left.coupling()
     steps, observed, expected, noise, _ = tally.T
     lengths = np.diff(old.starts, append=len(events))
     totals = np.ones(len(lengths)) @ tally
     rate = (totals[:, 1] / np.maximum(totals[:, 0], 1)).clip(1e-12, 0.98)
     # What the network would expect with no background, as steps at the average rate.
-    exposure = expected / sigmoid(logit(rate) + np.asfortranarray(old.levels) * old.step)
-    logits, amplitudes = logit(rate), old.amplitudes
+    exposure = expected / family.mean(family.link(rate) + np.asfortranarray(old.levels) * old.step)
+    logits, amplitudes = family.link(rate), old.amplitudes
     if len(old.frequencies):
         angles = np.outer(bins_at(events, old.starts) + (lengths - 1) / 2, old.frequencies)
-        amplitudes = fit_cycles(angles, exposure.clip(0), observed, logits, noise)
+        amplitudes = fit_cycles(family, angles, exposure.clip(0), observed, logits, noise)
         logits = logits + (np.exp(1j * angles) @ amplitudes).real
-    expected[:] = exposure * sigmoid(logits)
+    expected[:] = exposure * family.mean(logits)
 
     levels = list(_climb(ranks_of(events, old.starts), lengths, tally, fitted=True))[::-1]
     learned = in_threads(partial(_learn, coupling, finest), levels, steps.size)
@@ -117,7 +127,7 @@ def estimate_background(
     if not clear:
         return None
 
-    offsets = logits - logit(rate) + as_offsets(multipliers.T, rate)
+    offsets = logits - family.link(rate) + family.offsets(multipliers.T, rate)
     deviation = np.sqrt((lengths / lengths.sum() @ offsets**2).max())
     step = np.clip(deviation / LEVELS_A_DEVIATION, 0.02, 0.125)
     widths, loadings, own = (

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ..checks import InputError, check_choice, check_fraction, listing
 from ..events import Events, counts_of
+from ..families.base import Family
+from ..families.binary import BINARY
 from .covariates import weekday_of
 
-LARGEST_TERM = 8.0
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 RULE_KEYS = ("p", "nodes", "weekdays", "start", "end")
 
@@ -52,15 +53,17 @@ class Recording:
     def scaled(self, factor: float) -> "Recording":
         return replace(self, p=(factor * self.p).clip(max=1))
 
-    def values(self, events: Events, steps: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        """For each recorded cell, the unbiased estimate of "it was occupied"."""
+    def values(
+        self, events: Events, steps: np.ndarray, nodes: np.ndarray, family: Family
+    ) -> np.ndarray:
+        """For each recorded cell, the unbiased estimate of the true one."""
         if len(self.p) == 1 and events.counts is None and self.p.all():
             return (1 / self.p[0]).take(nodes)
         p = self.p[0].take(nodes) if len(self.p) == 1 else self.p[self.period_of(steps), nodes]
         values = np.divide(1, p, out=np.zeros(len(p)), where=p > 0)
         if events.counts is not None and self.missing == "events":
             several = np.flatnonzero((events.counts > 1) & (p > 0))
-            values[several] = occupancy(events.counts[several], p[several])
+            values[several] = family.unbiased(events.counts[several], p[several])
         return values
 
     def gaps(self, num_steps: int) -> np.ndarray:
@@ -70,19 +73,6 @@ class Recording:
         return np.c_[nodes, bounds[periods], bounds[periods + 1]]
 
 
-def exact_counts(p: np.ndarray) -> np.ndarray:
-    """Up to how many events in a cell `occupancy` is unbiased. Below p = 1/2 its terms explode."""
-    growth = np.log(np.maximum(1 / p - 1, 1 + 1e-12))
-    return np.maximum(np.floor(math.log(LARGEST_TERM) / growth), 1)
-
-
-def occupancy(counts: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """`1 - (1 - 1/p)^k`, with the terms past `exact_counts` halved once and then left out."""
-    most = exact_counts(p)
-    weight = (most + 2 - counts).clip(0, 2) / 2
-    return 1 - weight * (1 - 1 / p) ** np.minimum(counts, most + 1)
-
-
 def events_a_cell(events: Events, recording: Recording) -> np.ndarray:
     """For each node, the n for which a share `1 - (1 - p)^n` of its occupied cells is recorded."""
     size = len(events.nodes)
@@ -90,7 +80,7 @@ def events_a_cell(events: Events, recording: Recording) -> np.ndarray:
         return np.ones(size)
     steps, nodes = np.divmod(events.cells, size)
     merged, single = (
-        np.bincount(nodes, recording.values(each, steps, nodes), size)
+        np.bincount(nodes, recording.values(each, steps, nodes, BINARY), size)
         for each in (events, replace(events, counts=None))
     )
     recorded = np.bincount(nodes, minlength=size)

@@ -1,11 +1,13 @@
 """What was observed, and windows of it in which each transition counts exactly once."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..events import Events
+from ..families.base import Family
+from ..families.binary import BINARY
 from .covariates import Covariates, as_covariates
 from .recording import Recording, as_recording
 
@@ -23,6 +25,7 @@ class Observations:
     events: Events
     recording: Recording
     covariates: Covariates
+    family: ClassVar[Family] = BINARY
 
     def __len__(self) -> int:
         return self.events.num_steps
@@ -37,7 +40,7 @@ class Observations:
         steps = cells // len(self.events.nodes)
         nodes = steps * -len(self.events.nodes)
         nodes += cells
-        values = self.recording.values(self.events, steps, nodes)
+        values = self.recording.values(self.events, steps, nodes, self.family)
         if not len(gaps := self.events.gaps):
             return steps, nodes, values
         stride = len(self) + 1

@@ -1,20 +1,18 @@
 """Coincidences of every pair by lag, against what a fit expects."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from ..solver.columns import Listing
-from ..solver.frame import Table
-from ..solver.solver import Solver
+from ..solver.solution import Solution, Terms
+from ..solver.transitions import Transitions
 
 NUMBERS_AT_ONCE = 2**24
 ENTRIES_AT_ONCE = 2**23
 
 
-@dataclass(frozen=True)
 class Correlogram:
     """Arrays are `(target, span, source)`, in estimated true events.
 
@@ -22,56 +20,57 @@ class Correlogram:
         spans: Each is the lags from `near` up to `far`.
         surplus: The coincidences beyond those expected. Under the model its mean is zero.
         expected: The coincidences expected.
-        slope: How the surplus would grow with a weight at those lags.
-        variance: That of the surplus.
-        jump: What one coincidence adds to it, `(target, 1, source)`.
+        jump: What one coincidence adds to the surplus, `(target, 1, source)`.
     """
 
-    spans: list[tuple[int, int]]
-    surplus: np.ndarray
-    expected: np.ndarray
-    slope: np.ndarray
-    variance: np.ndarray
-    jump: np.ndarray
+    def __init__(
+        self, fitted: Solution, spans: Sequence[tuple[int, int]], rows: list[int] | None = None
+    ) -> None:
+        """`rows` limits it to some targets."""
+        self.fitted, self.spans, self.rows = fitted, np.array(spans), rows or fitted.live
+        M, p = fitted.design.num_nodes, fitted.rates.p
+        self.sums, self.totals = np.zeros((2, M, len(spans), M)), np.zeros((M, 1, 1))
+        (self.surplus, self.expected), self.jump = self.sums, 1 / np.outer(p, p)[:, None]
+
+    def arrays(self) -> list[np.ndarray]:
+        return [self.sums, self.totals]
+
+    def add(self, data: Transitions) -> None:
+        groups = self.fitted.each_row(data, self.rows, self._weigh)
+        while measured := _up_to(NUMBERS_AT_ONCE, groups):
+            done, listings, weights = map(list, zip(*measured, strict=True))
+            for some in _batches(self.spans, data.targets.nnz):
+                found = np.stack(data.earlier(self.spans[some]).sums(listings, weights), 1)
+                self.sums[:, done, some] += found.reshape(2, len(done), -1, len(self.totals))
+
+    def _weigh(self, terms: Terms) -> tuple[int, Listing, np.ndarray]:
+        means = terms.estimate.means
+        weights = np.column_stack([terms.observed - means, means.clip(0, 1)])
+        weights[terms.counts == 0] = 0
+        self.totals[terms.row] += (terms.counts * weights[:, 1]).sum()
+        return terms.row, terms.listing, weights
+
+    @property
+    def slope(self) -> np.ndarray:
+        """How the surplus would grow with a weight at those lags: its variance at p = 1."""
+        return self._variance(np.ones(len(self.totals)))
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self._variance(self.fitted.rates.p)
+
+    def _variance(self, p: np.ndarray) -> np.ndarray:
+        """The target's variance times the source's, both weighted by the target's means."""
+        dispersion, width = self.fitted.family.dispersion, np.diff(self.spans)
+        source_mean = (self.expected / width / np.maximum(self.totals, 1e-300)).clip(0, 0.95)
+        of_target = dispersion(self.fitted.rates.rate, p)[:, None, None]
+        return self.expected.clip(1e-12) * dispersion(source_mean, p) * of_target
 
     @property
     def z(self) -> np.ndarray:
         """With Bernstein's allowance, so that a few chance coincidences raise no alarm."""
-        return self.surplus / np.sqrt(
-            self.variance + self.jump * (self.surplus.clip(0) + self.jump) / 3
-        )
-
-
-def correlate(
-    solver: Solver, spans: Sequence[tuple[int, int]], rows: np.ndarray | None = None
-) -> Correlogram:
-    """`rows` limits it to some targets."""
-    rates, M = solver.problem.rates, solver.design.num_nodes
-    sums, totals = np.zeros((2, M, len(spans), M)), np.zeros((M, 1, 1))
-    rows = np.flatnonzero(~rates.constant) if rows is None else rows
-
-    def weigh(row: int, table: Table, theta: np.ndarray) -> tuple[int, Listing, np.ndarray]:
-        chances = table.estimate(theta).chances
-        weights = np.column_stack([table.observed - chances, chances.clip(0, 1)])
-        weights[table.counts == 0] = 0
-        totals[row] += (table.counts * weights[:, 1]).sum()
-        return row, table.listing, weights
-
-    for data in solver.transitions():
-        groups = solver.each_row(data, rows.tolist(), weigh)
-        while measured := _up_to(NUMBERS_AT_ONCE, groups):
-            done, listings, weights = map(list, zip(*measured, strict=True))
-            for some in _batches(np.array(spans), data.targets.nnz):
-                found = np.stack(data.earlier(np.array(spans)[some]).sums(listings, weights), 1)
-                sums[:, done, some] += found.reshape(2, len(done), -1, M)
-
-    # The target's noise times the source's variance, both weighted by the target's chances.
-    (surplus, expected), p, rate = sums, rates.p, rates.rate
-    width = np.diff(spans).reshape(1, -1, 1)
-    share = (expected / width / np.maximum(totals, 1e-300)).clip(0, 0.95)
-    slope = expected.clip(1e-12) * (1 - share) * (1 - rate[:, None, None])
-    variance = expected.clip(1e-12) * (1 / p - share) * (1 / p - rate)[:, None, None]
-    return Correlogram(list(spans), surplus, expected, slope, variance, 1 / np.outer(p, p)[:, None])
+        allowance = self.jump * (self.surplus.clip(0) + self.jump) / 3
+        return self.surplus / np.sqrt(self.variance + allowance)
 
 
 def _batches(spans: np.ndarray, events: int) -> list[slice]:

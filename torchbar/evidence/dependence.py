@@ -1,12 +1,13 @@
 """Dependence that is left where the model allows none: in the same step, and at longer lags."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from ..checks import Grave, listing
-from ..solver.solver import Solver
+from ..solver.solution import Solution
 from .correlogram import Correlogram
 
 FALSE_ALARMS = 0.002  # for each check
@@ -15,25 +16,34 @@ LASTING_ABOVE = 0.02  # of the pairs
 COPIES_ABOVE = 0.8  # the correlation of two nodes' true events
 
 
-class Dependence:
-    """From a correlogram of two spans: the same step, and some lags after the last."""
+class Dependence(Correlogram):
+    """A correlogram of two spans: the same step, and some lags after the last."""
 
-    def __init__(self, solver: Solver, found: Correlogram) -> None:
-        self.solver, self.found, self.nodes = solver, found, solver.problem.nodes
-        live, bounded = ~solver.problem.rates.constant, solver.rows.gain > 0
-        self.live, z = np.outer(live, live), found.z
-        # A bounded row does not cancel the missed events of a parent that it shares.
-        parents = (solver.coefficients()[1][bounded] != 0).astype(np.float32)
-        unclear = np.zeros_like(self.live)
-        unclear[np.ix_(bounded, bounded)] = parents @ parents.T > 0
-        order = np.arange(len(live)) + len(live) * bounded
+    def __init__(self, fitted: Solution, lags: int | None = None) -> None:
+        """Given `lags`, the fit has twice as many, and the second span is as long as for those."""
+        lags = lags or fitted.design.lags
+        super().__init__(fitted, [(0, 1), (fitted.design.lags + 1, 4 * lags + 2)])
+        live, bounded, self.nodes = ~fitted.rates.constant, fitted.bounded, fitted.nodes
+        self.live, order = np.outer(live, live), np.arange(len(live)) + len(live) * bounded
         self.pairs = self.live & (order[:, None] < order)
-        self.z, clear = z, self.pairs & ~unclear
-        self.same_step = _beyond_chance(z[:, 0], clear)
-        self.later = _beyond_chance(z[:, 1], self.live)
+        # A bounded row does not cancel the missed events of a parent that it shares.
+        parents = (fitted.weights[bounded] != 0).astype(np.float32)
+        self.clear = self.pairs.copy()
+        self.clear[np.ix_(bounded, bounded)] &= parents @ parents.T == 0
+
+    @property
+    def same_step(self) -> np.ndarray:
+        return _beyond_chance(self.z[:, 0], self.clear)
+
+    @property
+    def later(self) -> np.ndarray:
+        return _beyond_chance(self.z[:, 1], self.live)
+
+    @cached_property
+    def widespread(self) -> bool:
         # Missed parents leave next to nothing at longer lags, so with much there every pair counts.
         lasting = self.later.sum() > max(LASTING_ABOVE * self.live.sum(), 2)
-        self.widespread = self._widespread(0, self.pairs if lasting else clear)
+        return self._widespread(0, self.pairs if lasting else self.clear)
 
     @property
     def in_the_same_step(self) -> bool:
@@ -41,22 +51,21 @@ class Dependence:
 
     def _widespread(self, span: int, pairs: np.ndarray) -> bool:
         """Whether the pairs together lean one way, or scatter too much."""
-        found = self.found
-        pairs = pairs & (found.variance[:, span] > found.jump[:, 0] ** 2 / 10)
+        pairs = pairs & (self.variance[:, span] > self.jump[:, 0] ** 2 / 10)
         if (count := pairs.sum()) < 3:
             return False
-        lean = (found.surplus[:, span] / np.sqrt(found.variance[:, span]))[pairs].clip(-4, 4).sum()
+        lean = (self.surplus[:, span] / np.sqrt(self.variance[:, span]))[pairs].clip(-4, 4).sum()
         scatter = special.chdtrc(count, (self.z[:, span][pairs].clip(-3, 3) ** 2).sum() / 1.2)
         return bool(abs(lean) > WIDESPREAD * count**0.5 or scatter < FALSE_ALARMS / 10)
 
     def copies(self) -> np.ndarray:
-        rates, found = self.solver.problem.rates, self.found
-        together = (found.surplus + found.expected)[:, 0] / np.minimum.outer(
+        rates = self.fitted.rates
+        together = (self.surplus + self.expected)[:, 0] / np.minimum.outer(
             rates.watched, rates.watched
         ).clip(1)
-        spread = np.sqrt(rates.rate * (1 - rates.rate))
+        spread = np.sqrt(self.fitted.family.variance(rates.rate))
         correlation = (together - np.outer(rates.rate, rates.rate)) / np.outer(spread, spread)
-        unexplained = found.surplus[:, 0] > found.expected[:, 0] / 5  # bursts correlate nodes too
+        unexplained = self.surplus[:, 0] > self.expected[:, 0] / 5  # bursts correlate nodes too
         return self.pairs & (correlation > COPIES_ABOVE) & (self.z[:, 0] > 3) & unexplained
 
     def _names(self, mask: np.ndarray, span: int, link: str) -> str:
@@ -64,8 +73,9 @@ class Dependence:
         named = [f"{self.nodes[j]!r} {link} {self.nodes[m]!r}" for m, j in pairs[:4]]
         return "; ".join(named) + (f"; and {len(pairs) - 4:,} more pairs" if len(pairs) > 4 else "")
 
-    def doubts(self, learning: bool) -> Iterator[str]:
-        lags, copies = self.solver.design.lags, self.copies()
+    def doubts(self) -> Iterator[str]:
+        lags, copies = self.fitted.design.lags, self.copies()
+        learning = self.fitted.options.learns_background
         if copies.any():
             yield (
                 f"Some nodes are copies of each other, or nearly: {self._names(copies, 0, 'and')}. "
@@ -87,13 +97,8 @@ class Dependence:
             )
         itself = np.eye(len(self.nodes), dtype=bool) & self.live
         if self.widespread or (not learning and self._widespread(1, itself)):
-            worst = np.argsort(
-                -np.square(
-                    self.z[:, 0] * self.pairs
-                    + (self.z[:, 0] * self.pairs).T
-                    + self.z[:, 1] * itself
-                ).sum(1)
-            )[:5]
+            together = self.z[:, 0] * self.pairs
+            worst = np.argsort(-np.square(together + together.T + self.z[:, 1] * itself).sum(1))[:5]
             remedy = (
                 "The tests of edges allow for it, with wider intervals, but a shared cause that "
                 "acts with a delay can still pass for an edge. Add what is known as covariates."

@@ -4,18 +4,16 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
 
 from ..checks import Grave, listing
 from ..solver.problem import Problem
-from ..solver.rounds import Fit
-from ..solver.solver import Solver
+from ..solver.solution import Solution
 
 SATURATED_ABOVE = 0.8
 
 
 def doubts_about_data(problem: Problem) -> Iterator[str]:
-    rates, stream = problem.rates, problem.stream
+    rates = problem.rates
     if rates.never.any():
         yield (
             f"No event was recorded for {listing(problem.names(rates.never))}. "
@@ -32,7 +30,7 @@ def doubts_about_data(problem: Problem) -> Iterator[str]:
             f"The raster is saturated: {live.mean():.0%} of cells hold an event, which leaves "
             "little to explain. Use a smaller bin_width, so that most cells are empty."
         )
-    if (away := 1 - rates.watched / stream.num_steps).any():
+    if (away := 1 - rates.watched / problem.num_steps).any():
         often = np.argsort(-away, kind="stable")[: np.count_nonzero(away)]
         apart = int((rates.together < 1 - 1e-6).sum())
         yield (
@@ -44,30 +42,30 @@ def doubts_about_data(problem: Problem) -> Iterator[str]:
                 else ""
             )
         )
-    if problem.stream.num_steps < problem.design.num_nodes:
+    if problem.num_steps < problem.design.num_nodes:
         yield (
             f"There are more nodes ({problem.design.num_nodes}) than steps to learn from "
-            f"({problem.stream.num_steps}). Is time the first axis, and the bin width small enough?"
+            f"({problem.num_steps}). Is time the first axis, and the bin width small enough?"
         )
 
 
-def doubts_about_fit(fit: Fit) -> Iterator[str]:
-    problem, solver, rows = fit.problem, fit.solver, fit.solver.rows
-    unfinished = rows.working | (fit.surveying & ~problem.rates.constant)
-    if unfinished.any():
+def doubts_about_fit(fitted: Solution, passes: int, finished: bool) -> Iterator[str]:
+    problem, rows = fitted.problem, fitted.rows
+    if not finished:
+        unfinished = rows.working if rows.working.any() else ~fitted.rates.constant
         yield Grave(
-            f"The fit did not converge in {fit.passes} passes: the optimality residual is "
+            f"The fit did not converge in {passes} passes: the optimality residual is "
             f"{rows.residual[unfinished].max():.1e}, for "
             f"{listing(problem.names(unfinished))}. Allow more passes (max_passes, or "
             "trainer.max_epochs), or use a smaller radius."
         )
-    if (diverged := solver.diverged()).any():
+    if (diverged := rows.diverged()).any():
         yield Grave(
             f"The fit did not converge for {listing(problem.names(diverged))}: the baseline ran "
             "off without bound, so those rows are not to be trusted. Try q='exact', a larger p or "
             "fewer covariates."
         )
-    if (bound := solver.bound_rows()).any():
+    if (bound := fitted.losses.on_the_ball(rows)).any():
         yield (
             f"The l1 ball binds for {listing(problem.names(bound))} (radius "
             f"{problem.tuning.radius[bound].min():.3g}): the weights into those nodes are held "
@@ -75,23 +73,22 @@ def doubts_about_fit(fit: Fit) -> Iterator[str]:
             "are more likely noise."
         )
     if problem.design.q != "exact":
-        yield from _doubts_about_series(solver, problem.design.q)
+        yield from _doubts_about_series(fitted, problem.design.q)
 
 
-def _doubts_about_series(solver: Solver, q: int) -> Iterator[str]:
-    problem = solver.problem
+def _doubts_about_series(fitted: Solution, q: int) -> Iterator[str]:
+    problem = fitted.problem
     if problem.rates.given_p.min() <= 1 / math.pi:
         yield (
             f"The series behind q={q} needs p above 1/pi = 0.318, and p is "
             f"{problem.rates.given_p.min():g}. Use q='exact'."
         )
-    base, weights = solver.coefficients()
-    A, swing = problem.design.expand(weights), abs(base[:, 1:]).sum(1)
+    base, A, swing = fitted.base, fitted.A, abs(fitted.base[:, 1:]).sum(1)
     reach = (
         np.maximum(base[:, 0] + A.clip(min=0).sum(1), -base[:, 0] - A.clip(max=0).sum(1)) + swing
     )
     # A truncated fit understates its logits (low degrees cannot pass 2), so the rates speak too.
-    rare = abs(special.logit(problem.rates.rate)) > (2 if q < 6 else math.pi)
+    rare = abs(fitted.family.link(problem.rates.rate)) > (2 if q < 6 else math.pi)
     if (beyond := ((reach > math.pi) | rare) & ~problem.rates.constant).any():
         yield (
             f"The logits of {listing(problem.names(beyond))} go beyond where the series behind "

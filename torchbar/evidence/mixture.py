@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from ..threads import in_threads
+from ..support.threads import in_threads
 
 SIZES = 0.03 * 3.0 ** np.arange(6)  # of a shared part
 NEGLIGIBLE = 1e-5

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..data.windows import history_for
 from ..solver.design import Design
-from ..solver.solver import Solver
-from .correlogram import correlate
+from ..solver.solution import Solution
+from .correlogram import Correlogram
 from .mixture import Mixture
 from .uncertainty import Tests
 
@@ -54,27 +54,27 @@ def placebo_spans(design: Design) -> list[tuple[int, int]]:
     return list(pairwise(edges))
 
 
-def measure_shared(solver: Solver) -> Shared:
-    design, M = solver.design, solver.design.num_nodes
-    found = correlate(solver, placebo_spans(design))
-    near, far = np.array(found.spans).T
+def measure_shared(fitted: Solution) -> Shared:
+    design, M = fitted.design, fitted.design.num_nodes
+    found = fitted.add_up(Correlogram(fitted, placebo_spans(design)))
+    near, far = found.spans.T
     real, each_lag = (near > 0) & (near <= design.lags), np.arange(1, design.lags + 1)[:, None]
     members = (each_lag >= near[real]) & (each_lag < far[real])
 
     variance, ratios = found.variance / found.slope**2, (1 + found.surplus / found.slope).clip(0)
-    fitted, free = (
+    held, free = (
         (members / members.sum(0)).T @ design.expand(each).reshape(M, -1, M)
-        for each in (solver.coefficients()[1], _unpenalised(solver))
+        for each in (fitted.weights, _unpenalised(fitted))
     )
     # The unbiased errors carry a fitted source's thinning noise, so they cannot be set against it.
-    tainted = (fitted != 0) & (solver.problem.rates.p < 1) & (solver.rows.gain == 0)[:, None, None]
+    tainted = (held != 0) & (fitted.rates.p < 1) & ~fitted.bounded[:, None, None]
     ratios[:, real] = np.where(tainted, 1, ratios[:, real]) * np.exp(
-        np.where(tainted, free, fitted).clip(-20, 20)
+        np.where(tainted, free, held).clip(-20, 20)
     )
     noise = np.median((variance * (far - near)[:, None])[:, ~real], axis=1)
     noise = (noise + noise.T) / 2
     curves = _root(ratios, noise[:, None] / (far - near)[:, None]).swapaxes(1, 2)
-    mean, variance = _predict(solver, curves, noise, near, far)
+    mean, variance = _predict(fitted, curves, noise, near, far)
 
     # A feature is an average over the lags.
     basis = np.eye(design.lags) if design.basis is None else abs(design.basis)
@@ -85,19 +85,16 @@ def measure_shared(solver: Solver) -> Shared:
     )
     noise = ((basis**2).sum(0)[:, None] * noise[:, None]).reshape(M, -1)
     measured = _root(measured, noise)
-    variance = _calibrated(measured - mean, spread**2, noise, solver.problem.allowed)
+    variance = _calibrated(measured - mean, spread**2, noise, fitted.allowed)
     return Shared(mean, variance, noise, (measured - mean) / np.sqrt(variance + noise))
 
 
-def _unpenalised(solver: Solver) -> np.ndarray:
-    """The non-zero weights after a Newton step each on the loss alone."""
-    state, C, weights = solver.rows, solver.design.num_base, solver.coefficients()[1]
-    rows, slots = np.nonzero(state.theta[:, C:])
-    steps = state.gradient[rows, C + slots] / state.hessian[rows, C + slots, C + slots].clip(1e-300)
-    features = state.features[rows, slots]
-    longest = 1 / solver.design.per_lag[features]
-    weights[rows, features] -= steps.clip(-longest, longest)
-    return weights
+def _unpenalised(fitted: Solution) -> np.ndarray:
+    """The non-zero weights after a Newton step each on the loss alone, of one logit at most."""
+    rows, longest = fitted.rows, 1 / fitted.design.per_lag
+    curvature = np.einsum("rkk->rk", rows.hessian)
+    steps = np.divide(rows.gradient, curvature, np.zeros(curvature.shape), where=curvature > 0)
+    return fitted.weights - fitted.by_feature(steps).clip(-longest, longest) * (fitted.weights != 0)
 
 
 def _root(ratios: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -106,11 +103,11 @@ def _root(ratios: np.ndarray, noise: np.ndarray) -> np.ndarray:
 
 
 def _predict(
-    solver: Solver, curves: np.ndarray, noise: np.ndarray, near: np.ndarray, far: np.ndarray
+    fitted: Solution, curves: np.ndarray, noise: np.ndarray, near: np.ndarray, far: np.ndarray
 ) -> np.ndarray:
     """The mean and variance of each pair's shared part over the real spans."""
-    M, last = solver.design.num_nodes, solver.design.lags
-    real, live = (near > 0) & (near <= last), ~solver.problem.rates.constant
+    M, last = fitted.design.num_nodes, fitted.design.lags
+    real, live = (near > 0) & (near <= last), ~fitted.rates.constant
     predicted = np.zeros((2, M, M, real.sum()))
     usable = np.outer(live, live) & ~np.eye(M, dtype=bool) & (noise < 30)
     if not usable.any():
@@ -148,12 +145,12 @@ def _calibrated(
     return np.maximum(common, variance / 5)  # a pair with much shared input keeps some of its own
 
 
-def allow_for(shared: Shared, tests: Tests, solver: Solver) -> Tests:
+def allow_for(shared: Shared, tests: Tests, fitted: Solution) -> Tests:
     """Tests of what the shared part leaves of each weight."""
-    basis = solver.design.basis
-    unit = 1 if basis is None else np.repeat((basis**2).sum(0), solver.design.num_nodes)
+    basis = fitted.design.basis
+    unit = 1 if basis is None else np.repeat((basis**2).sum(0), fitted.design.num_nodes)
     shared_root, left = (1 + shared.mean / 2).clip(0.3), shared.z
-    z = abs(shared.z) + solver.problem.rates.continuity()
+    z = abs(shared.z) + fitted.rates.continuity()
     shift = 2 * np.log(shared_root) / unit
     # Only a shared part of the other sign can make a finding surer than it was.
     ceiling = np.sign(left) * tests.z + (-np.sign(left) * shift).clip(0) / tests.errors

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from ..checks import Grave, listing
-from ..data.recording import exact_counts
 from ..data.windows import Observations
 from ..events import cell_chunks, labels_at
-from ..solver.solver import Solver
+from ..families.binary import exact_counts
+from ..solver.solution import Solution, Terms
 
 LIKELY = np.array([0.5, 0.7, 0.85, 0.95])  # fitted chances above which steps are looked at together
 BLOCKS = 100
@@ -17,9 +17,9 @@ SHORTEST_SILENCE = 5  # blocks
 MISSING_EVENTS = 25
 
 
-def doubts_about_recording(solver: Solver) -> Iterator[str]:
-    problem, seen = solver.problem, solver.problem.stream.observations
-    if (least := _least_p(solver)).any():
+def doubts_about_recording(fitted: Solution) -> Iterator[str]:
+    problem, seen = fitted.problem, fitted.observations
+    if (least := _least_p(fitted)).any():
         worst = np.argsort(-least)[: np.count_nonzero(least)]
         yield Grave(
             f"The data contradict p={problem.rates.given_p[worst[0]]:.3g}: at times "
@@ -48,27 +48,29 @@ def doubts_about_recording(solver: Solver) -> Iterator[str]:
             )
 
 
-def _least_p(solver: Solver) -> np.ndarray:
+def _least_p(fitted: Solution) -> np.ndarray:
     """For each node that is recorded more often than p allows in some group of steps; else 0.
 
     A group is the steps after one input's records, or those that a bounded row finds likeliest.
+    With a background it would pick those by their own events, so then only the first kind counts.
     """
-    rates, rows = solver.problem.rates, np.flatnonzero(solver.rows.gain).tolist()
-    if (rates.p == 1).all() or not (rows or solver.frame.background):
+    rates, rows = fitted.rates, np.flatnonzero(fitted.bounded).tolist()
+    if (rates.p == 1).all() or not (rows or fitted.background):
         return np.zeros(len(rates.p))
-    sums = np.zeros((3, len(rates.p), len(LIKELY) + solver.design.num_inputs))
-    for data in solver.transitions():
+    sums = np.zeros((3, len(rates.p), len(LIKELY) + fitted.design.num_inputs))
+
+    def add_likeliest(terms: Terms) -> None:
+        likely, u = terms.estimate.means[:, None] > LIKELY, terms.observed
+        values = np.array([u == 0, (u - 1) * (u != 0), u * (u - 1)])
+        sums[:, terms.row, : len(LIKELY)] += values * terms.counts @ likely
+
+    for data in fitted.windows():
         u, after = data.targets, (data.inputs.tocsr() != 0).multiply(data.size[:, None]).tocsr()
         terms = -np.ones(u.nnz), u.data - 1, u.data * (u.data - 1)
         for total, term in zip(sums[..., len(LIKELY) :], terms, strict=True):
             total += (sparse.csc_array((term, u.indices, u.indptr), u.shape).T @ after).toarray()
         sums[0, :, len(LIKELY) :] += after.sum(0) - (data.away.T @ after).toarray()
-        for row in () if solver.frame.background else rows:  # it would pick steps by their events
-            table, theta = solver.table(data, row)
-            likely, u = table.estimate(theta).chances[:, None] > LIKELY, table.observed
-            sums[:, row, : len(LIKELY)] += (
-                np.array([u == 0, (u - 1) * (u != 0), u * (u - 1)]) * table.counts @ likely
-            )
+        list(fitted.each_row(data, [] if fitted.background else rows, add_likeliest))
     # Were every one of those steps an event, the empty cells would balance the others' excess.
     empty, excess, variance = sums
     z = (excess - empty) / np.sqrt(variance.clip(0) + 1)

@@ -6,15 +6,12 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from ..compiled import compiled, unsigned
-from ..loss.kernel import Estimate
 from ..solver.columns import Listing
-from ..solver.frame import Table
 from ..solver.newton import positive_inverse
-from ..solver.problem import Problem
-from ..solver.solver import Solver
+from ..solver.solution import Solution, Terms
 from ..solver.transitions import Transitions
 from ..solver.tuning import PRIOR_SD
+from ..support.compiled import compiled, unsigned
 
 NUMBERS_AT_ONCE = 2**23
 TERMS_AT_ONCE = 2**19
@@ -23,50 +20,44 @@ FEW_PATTERNS_UP_TO = 10  # coefficients
 RETEST_ABOVE = 1.5  # weights this large have a lopsided loss
 
 
-def sandwich_tests(solver: Solver, outside: bool = True) -> np.ndarray:
+def sandwich_tests(fitted: Solution, outside: bool = True) -> np.ndarray:
     """The estimate, standard error and z-score of every feature of every row.
 
     Without `outside`, only those of a row's working set mean anything.
     """
-    problem, design, rates = solver.problem, solver.design, solver.problem.rates
-    results = np.zeros((3, len(solver.rows.target), design.num_features))
-    rows = np.flatnonzero(~rates.constant[solver.rows.target])
-    group = max(NUMBERS_AT_ONCE // (design.num_features * (2 * solver.rows.theta.shape[1] + 4)), 1)
+    design, rates, rows = fitted.design, fitted.rates, fitted.live
+    results = np.zeros((3, len(fitted.rows.target), design.num_features))
+    group = max(NUMBERS_AT_ONCE // (design.num_features * (2 * fitted.rows.theta.shape[1] + 4)), 1)
     for start in range(0, len(rows), group):
-        sandwiches = {row: _Sandwich(solver, row) for row in rows[start : start + group].tolist()}
+        sandwiches = {row: _Sandwich(fitted, row) for row in rows[start : start + group]}
         echoes = np.zeros(design.num_nodes)
-        for data in _windows(solver):
+        for data in _windows(fitted):
             echoes += _echoes(data)
             add_own = partial(_add_own, sandwiches, data, outside)
-            for measured in solver.each_row(data, list(sandwiches), add_own):
+            for measured in fitted.each_row(data, list(sandwiches), add_own, scores=True):
                 if outside:
                     _add_outside(data, measured)
-        memory = (echoes / rates.watched.clip(1) - design.lags * rates.rate**2) / (
-            rates.rate * (1 / rates.p - rates.rate)
-        )
+        memory = echoes / rates.watched.clip(1) - design.lags * rates.rate**2
+        memory /= fitted.family.variance(rates.rate, rates.p)
         for sandwich in sandwiches.values():
-            results[:, sandwich.row] = sandwich.test(
-                problem, np.resize(memory, design.num_features)
-            )
+            results[:, sandwich.row] = sandwich.test(np.resize(memory, design.num_features))
     return results
 
 
-def _windows(solver: Solver) -> Iterator[Transitions]:
+def _windows(fitted: Solution) -> Iterator[Transitions]:
     """Terms are held for every pattern, and a wide or bounded row has about one a run."""
-    width = solver.rows.theta.shape[1]
-    for data in solver.transitions():
-        many = solver.rows.gain.any() or width > FEW_PATTERNS_UP_TO
+    width = fitted.rows.theta.shape[1]
+    for data in fitted.windows():
+        many = fitted.bounded.any() or width > FEW_PATTERNS_UP_TO
         yield from data.pieces(max(TERMS_AT_ONCE // width, FEWEST_RUNS)) if many else [data]
 
 
-def _add_own(
-    sandwiches: dict, data: Transitions, outside: bool, row: int, table: Table, theta: np.ndarray
-) -> tuple:
-    sandwich, estimate = sandwiches[row], table.estimate(theta, detail=True)
-    sandwich.add_own(data, table, estimate)
+def _add_own(sandwiches: dict, data: Transitions, outside: bool, terms: Terms) -> tuple:
+    sandwich, estimate = sandwiches[terms.row], terms.estimate
+    sandwich.add_own(data, terms)
     if not outside:
         return ()
-    return sandwich, table.listing, _weights(estimate.scores, estimate.curvatures, sandwich.support)
+    return sandwich, terms.listing, _weights(estimate.scores, estimate.curvatures, sandwich.support)
 
 
 @compiled
@@ -103,13 +94,13 @@ def _echoes(data: Transitions) -> np.ndarray:
 class _Sandwich:
     """The sums behind one row's tests. S is the base and the non-zero weights."""
 
-    def __init__(self, solver: Solver, row: int) -> None:
-        design, self.gain = solver.design, solver.rows.gain[row]
-        self.row, self.target, self.lags = row, solver.rows.target[row], design.lags
-        self.features, size = solver.working_set(row)
-        self.theta, self.num_base = solver.rows.theta[row, :size], design.num_base
+    def __init__(self, fitted: Solution, row: int) -> None:
+        design, self.fitted, self.bounded = fitted.design, fitted, fitted.bounded[row]
+        self.row, self.target = row, fitted.rows.target[row]
+        self.features, size = fitted.rows.working_set(row), fitted.rows.size(row)
+        self.theta = fitted.rows.theta[row, :size]
         free = (self.theta != 0) | (np.arange(size) < design.num_base)
-        free[0] = solver.problem.options.nu is None
+        free[0] = fitted.options.nu is None
         self.support = np.flatnonzero(free)
 
         self.gradient = np.zeros(size)
@@ -117,29 +108,30 @@ class _Sandwich:
         # For each feature: its score, curvature and noise, then its curvature and noise with S.
         self.outside = np.zeros((3 + 2 * len(self.support), design.num_features))
 
-    def add_own(self, data: Transitions, table: Table, estimate: Estimate) -> None:
+    def add_own(self, data: Transitions, terms: Terms) -> None:
         """Add the working set's sums."""
-        scaled = estimate.scores * np.sqrt(table.counts)[:, None]
+        estimate = terms.estimate
+        scaled = estimate.scores * np.sqrt(terms.counts)[:, None]
         self.gradient += estimate.gradient
         self.hessian += estimate.hessian
         self.meat += scaled.T @ scaled
-        if not self.gain:  # a bounded row's errors are news, which earlier ones do not foretell
-            self.serial += _serial_sum(data, table.listing, estimate.scores, estimate.gradient)
+        if not self.bounded:  # a bounded row's errors are news, which earlier ones do not foretell
+            self.serial += _serial_sum(data, terms.listing, estimate.scores, estimate.gradient)
 
-    def test(self, problem: Problem, memory: np.ndarray) -> np.ndarray:
+    def test(self, memory: np.ndarray) -> np.ndarray:
         """`memory` is each source's autocorrelation, summed over the lags."""
-        S, C, rates = self.support, self.num_base, problem.rates
+        fitted, design, rates = self.fitted, self.fitted.design, self.fitted.rates
+        S, C = self.support, design.num_base
         own = [self.gradient, self.hessian.diagonal(), self.meat.diagonal()]
         self.outside[:, self.features] = np.vstack([*own, self.hessian[S], self.meat[S]])[:, C:]
-        if self.gain:  # its working set is scored by expected inputs, and the rest by recorded ones
-            damped = (rates.feature_variance / rates.feature_noise)[self.features]
-            self.outside[:, self.features] /= damped
-            self.outside[2, self.features] /= damped
+        attenuation = fitted.losses.attenuation(self.bounded)[self.features]
+        self.outside[:, self.features] /= attenuation
+        self.outside[2, self.features] /= attenuation  # the noise is a square
         score, curvature, noise = self.outside[:3]
         shared_curvature, shared_noise = np.split(self.outside[3:], 2)
 
         # A faint prior keeps the errors finite where the data says nothing.
-        per_lag = problem.design.per_lag
+        per_lag = design.per_lag
         unit, prior = np.r_[np.ones(C), per_lag[self.features]][S], PRIOR_SD**-2
         hessian = self.hessian[np.ix_(S, S)] + np.diag(prior * unit**2 * (S >= C))
         inverse = positive_inverse(hessian, abs(hessian.diagonal()) + prior * unit**2)
@@ -153,7 +145,7 @@ class _Sandwich:
         curvature = np.maximum(curvature - (shared_curvature * absorbed).sum(0), 0)
         curvature += prior * per_lag**2
         noise = noise + (absorbed * (meat @ absorbed - 2 * shared_noise)).sum(0)
-        echo = self.serial[0, 0] / max(self.meat[0, 0], prior) * memory / self.lags
+        echo = self.serial[0, 0] / max(self.meat[0, 0], prior) * memory / design.lags
         noise = noise * np.maximum(1 + 2 * echo, 0.5)
         noise = rates.score_noise(self.target, score, noise, curvature * least)
         estimates, errors = -score / curvature, np.sqrt(noise) / curvature
@@ -172,7 +164,8 @@ class _Sandwich:
         step = -(inverse @ self.gradient[S]).clip(-2 / unit, 2 / unit)[weights]
         # As above, the step stands for a ratio of counts, by which the curvature changes too.
         change = np.maximum(skew[chosen] * step, -0.9)
-        ratio, modelled = 1 + change, inverse.diagonal()[weights] * (self.gain or least[chosen])
+        inflation = rates.inflation[self.target] if self.bounded else least[chosen]
+        ratio, modelled = 1 + change, inverse.diagonal()[weights] * inflation
         errors[chosen] = np.sqrt(np.maximum(variance / ratio**2, modelled / ratio))
         estimates[chosen] = self.theta[S][weights] + step / special.exprel(np.log1p(change))
         lopsided = _lopsidedness(skew[chosen] * estimates[chosen])

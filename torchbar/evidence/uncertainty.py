@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..intervals import Uncertainty
+from ..fitted.intervals import Uncertainty
+from ..solver.solution import Solution
 from ..solver.solver import Solver
 from ..solver.tuning import PRIOR_SD
-from ..threads import one_blas_thread
+from ..support.threads import one_blas_thread
 from .sandwich import RETEST_ABOVE, sandwich_tests
 
 RETEST_BELOW = 6.0  # standard errors: more than that settles it
@@ -28,28 +29,27 @@ class Tests:
 
 
 @one_blas_thread()
-def measure_edges(solver: Solver) -> Tests:
+def measure_edges(fitted: Solution) -> Tests:
     """Large weights have a lopsided loss, so the doubtful ones are tested in a fit without them."""
-    design = solver.design
-    estimates, errors, z = sandwich_tests(solver)
-    weights = solver.rows.theta[:, design.num_base :] * design.per_lag[solver.rows.features]
+    design = fitted.design
+    estimates, errors, z = sandwich_tests(fitted)
+    weights = fitted.rows.theta[:, design.num_base :] * design.per_lag[fitted.rows.features]
     rows, slots = np.nonzero(abs(weights) > RETEST_ABOVE)
-    features = solver.rows.features[rows, slots]
+    features = fitted.rows.features[rows, slots]
     doubtful = abs(z[rows, features]) < RETEST_BELOW
     rows, slots, features = rows[doubtful], slots[doubtful], features[doubtful]
     group = max(design.num_nodes, 128)
     for part in (slice(start, start + group) for start in range(0, len(rows), group)):
-        nulls = solver.without(rows[part], slots[part])
-        nulls.rough = bool(nulls.rows.gain.any())  # slow to settle, and the test makes up for it
-        nulls.run()
-        retests = sandwich_tests(nulls, outside=False)[2]
+        nulls = Solver.without(fitted, rows[part], slots[part])
+        loose = bool(nulls.rows.bounded.any())  # slow to settle, and the test makes up for it
+        retests = sandwich_tests(nulls.run(loose), outside=False)[2]
         z[rows[part], features[part]] = retests[np.arange(len(retests)), features[part]]
     return Tests(estimates, errors, z)
 
 
-def as_uncertainty(solver: Solver, tests: Tests, A: np.ndarray) -> Uncertainty:
+def as_uncertainty(fitted: Solution, tests: Tests, A: np.ndarray) -> Uncertainty:
     """From features to the lags of `A`."""
-    problem, design, tested = solver.problem, solver.design, solver.problem.allowed
+    problem, design, tested = fitted.problem, fitted.design, fitted.allowed
     estimates, errors = (
         np.where(tested, tests.estimates, 0),
         np.where(tested, tests.errors, PRIOR_SD / design.per_lag),
@@ -70,7 +70,9 @@ def as_uncertainty(solver: Solver, tests: Tests, A: np.ndarray) -> Uncertainty:
 
     # Where a weight takes the chance near 0 or 1, still more of it would change little.
     rate = problem.rates.rate
-    after = special.expit(special.logit(rate)[:, None] + A * (1 - np.resize(rate, A.shape[1])))
+    after = fitted.family.mean(
+        fitted.family.link(rate)[:, None] + A * (1 - np.resize(rate, A.shape[1]))
+    )
     flatness = (np.sign(A) * (2 * after - 1)).clip(0)
     return Uncertainty(
         estimates, errors, p_values, tested, np.maximum(flatness, (errors > 1.5) & (abs(A) > 3))

@@ -6,10 +6,9 @@ from itertools import pairwise
 import numpy as np
 import torch
 
-from ..network import Network
+from ..families.filters.record import Record
+from ..network import Network, family_of
 from ..process import BARProcess
-from .methods import build_filter, seeded
-from .record import Record
 
 
 def with_background(record: Record, model: BARProcess | Network, causal: bool = True) -> Record:
@@ -19,12 +18,13 @@ def with_background(record: Record, model: BARProcess | Network, causal: bool = 
         return record
     from ..background.tracking import track  # it loads Numba
 
-    chances = build_filter("marginal", record, 1, seeded(None, record)).run()[0]
+    family, background = family_of(model), timeline.background
+    chances = family.filter(record, "marginal").run()[0]
     observed, expected = (
         each.cpu().numpy() for each in (record.z, chances * record.p * record.watched)
     )
-    rate, offsets = model.nu.sigmoid().numpy(), np.empty(expected.shape)
+    rate, offsets = family.mean(model.nu.numpy()), np.empty(expected.shape)
     for start, stop in pairwise([*record.fresh.nonzero()[:, 0].tolist(), len(record)]):
         steps = slice(start, stop)
-        offsets[steps] = track(timeline.background, observed[steps], expected[steps], rate, causal)
+        offsets[steps] = track(background, family, observed[steps], expected[steps], rate, causal)
     return replace(record, base=record.base + torch.from_numpy(offsets).to(record.A), varying=True)

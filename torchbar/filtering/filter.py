@@ -6,14 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import check_choice
-from ..network import Network
+from ..network import Network, family_of
 from ..process import BARProcess
 from .background import with_background
-from .exact import ExactFilter
-from .marginals import MarginalFilter
-from .methods import build_filter, choose_method, seeded
-from .record import prepare
+from .inputs import prepare
 
 __all__ = ["FilterResult", "filter_events", "smooth_events"]
 
@@ -71,10 +67,9 @@ def filter_events(
                 [0.3333]])
     """
     record = with_background(prepare(process, z, p, covariates), process)
-    method = choose_method(method, record)
-    outputs = build_filter(method, record, particles, seeded(generator, record)).run()
-    predicted, filtered, log_likelihood = (output.to(process.A.dtype) for output in outputs)
-    return FilterResult(predicted, filtered, log_likelihood, method)
+    engine = family_of(process).filter(record, method, particles, generator)
+    predicted, filtered, log_likelihood = (output.to(process.A.dtype) for output in engine.run())
+    return FilterResult(predicted, filtered, log_likelihood, engine.method)
 
 
 @torch.no_grad()
@@ -90,7 +85,5 @@ def smooth_events(
 
     The arguments are those of `filter_events`. The methods are `"exact"` and `"marginal"`.
     """
-    check_choice(method, "method", ("auto", "exact", "marginal"))
     record = with_background(prepare(process, z, p, covariates), process, causal=False)
-    exact = method == "exact" or (method == "auto" and ExactFilter.suits(record, smoothing=True))
-    return (ExactFilter if exact else MarginalFilter)(record).smooth().to(process.A.dtype)
+    return family_of(process).smoother(record, method).smooth().to(process.A.dtype)

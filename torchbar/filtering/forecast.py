@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from ..checks import check_count, check_share
-from ..network import Network
+from ..network import Network, family_of
 from ..process import BARProcess
 from .background import with_background
-from .methods import build_filter, choose_method, seeded
-from .record import prepare
+from .inputs import prepare
 
 __all__ = ["Totals", "forecast_events", "forecast_totals"]
 
@@ -50,9 +49,7 @@ def forecast_events(
     """
     record = prepare(process, z, p, covariates, check_count(horizon, "horizon")).last_trial()
     record = with_background(record, process)
-    engine = build_filter(
-        choose_method(method, record), record, particles, seeded(generator, record)
-    )
+    engine = family_of(process).filter(record, method, particles, generator)
     return engine.run()[0][-horizon:].to(process.A.dtype)
 
 
@@ -75,8 +72,8 @@ def forecast_totals(
     check_share(level, "level", 0.9)
     record = prepare(process, z, p, covariates, check_count(horizon, "horizon")).last_trial()
     record = with_background(record, process)
-    past, generator = record[: len(record) - horizon], seeded(generator, record)
-    engine = build_filter(choose_method("auto", past), past, samples, generator)
+    past, generator = record[: len(record) - horizon], record.seeded(generator)
+    engine = family_of(process).filter(past, "auto")
     engine.run()
     history = engine.draw(check_count(samples, "samples"), generator)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks import Degree
-from ..compiled import compiled
+from ..support.compiled import compiled
 from .softplus import fourier_rule, taylor_coefficients, taylor_rule
 
 MOST_SUBSET_EVENTS = 6
@@ -40,7 +40,7 @@ class Estimate:
 
     Attributes:
         noise: The sum of the squared terms of the gradient.
-        chances: The estimated chance of an event.
+        means: The expected value of the target.
         errors: The derivative of the loss by the logit.
         scores: The terms of the gradient, if asked for.
         curvatures: Those of the Hessian's first row, likewise.
@@ -50,7 +50,7 @@ class Estimate:
     gradient: np.ndarray
     hessian: np.ndarray
     noise: np.ndarray
-    chances: np.ndarray
+    means: np.ndarray
     errors: np.ndarray
     scores: np.ndarray
     curvatures: np.ndarray
@@ -59,7 +59,7 @@ class Estimate:
         """For the coefficients that `tie` maps to these."""
         sums = self.gradient @ tie, tie.T @ self.hessian @ tie, self.noise @ tie**2
         return Estimate(
-            self.value, *sums, self.chances, self.errors, self.scores @ tie, self.curvatures @ tie
+            self.value, *sums, self.means, self.errors, self.scores @ tie, self.curvatures @ tie
         )
 
 

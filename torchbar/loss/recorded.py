@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from ..arithmetic import exp_within, log
-from ..compiled import compiled
+from ..support.arithmetic import exp_within, log
+from ..support.compiled import compiled
 
 RUNS_AT_ONCE = 224  # so that a block stays in the cache, and its rows in different sets of it
 LARGEST_LOGIT = 25.0
@@ -110,10 +110,10 @@ def recorded_loss(
     recorded: np.ndarray,
     p: np.ndarray,
     steps: np.ndarray,
-    gain: float,
+    scale: float,
     detail: bool,
 ) -> tuple:
-    """The parts of an `Estimate`, times `gain`, with each run as a pattern of so many `steps`."""
+    """The parts of an `Estimate`, times `scale`, with each run as a pattern of so many `steps`."""
     runs, C, K = len(logits), base.shape[1], base.shape[1] + len(a)
     value, gradient, hessian = 0.0, np.zeros(K), np.zeros((K + K % 2, K + K % 2))
     chances, errors = np.empty(runs), np.empty(runs)
@@ -128,7 +128,7 @@ def recorded_loss(
         _chain(counts, inputs, start, len(s), slopes[C - 1 :], carried)
         seen, kept, by_logit, own = recorded[start:], p[start:], slopes[C - 1], errors[start:]
         for n in range(len(s)):
-            none, scale = 1 - kept[n] * s[n], gain * (weights[n] > 0)
+            none, used = 1 - kept[n] * s[n], scale * (weights[n] > 0)
             likely[n] = kept[n] * s[n] if seen[n] else none
             slope, variance = (-1 if seen[n] else kept[n]), s[n] * (1 - s[n])
             slope /= s[n] if seen[n] else none
@@ -136,9 +136,9 @@ def recorded_loss(
             bend = (
                 kept[n] / (s[n] * none) if detail else slope * (slope + (1 - 2 * s[n]) / variance)
             )
-            first[n], second[n], own[n] = scale * slope, scale * bend, scale * slope * by_logit[n]
+            first[n], second[n], own[n] = used * slope, used * bend, used * slope * by_logit[n]
         for n in range(len(s)):
-            value -= gain * weights[n] * log(likely[n] if weights[n] else 1.0)
+            value -= scale * weights[n] * log(likely[n] if weights[n] else 1.0)
         for n in range(len(s) * detail):
             for k in range(K):
                 slope = base[context[start + n], k] * by_logit[n] if k < C else slopes[k, n]

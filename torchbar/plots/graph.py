@@ -11,6 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..network import Network
+from .order import as_shown
 from .style import (
     LOWERS,
     NEUTRAL,
@@ -27,9 +28,7 @@ def plot_graph(network: Network, fdr: float = 0.1, most: int = 25) -> Figure:
 
     Of more than `most`, it takes the findings first, then links between nodes, then the strongest.
     """
-    every = network.edges().sort(
-        pl.col("q_value") > fdr, pl.col("source") == pl.col("target"), maintain_order=True
-    )
+    every = pl.DataFrame(as_shown(network.edges().to_dicts(), fdr), network.edges().schema)
     every = every.unique(["source", "target"], keep="first", maintain_order=True)
     edges, nodes = every.head(most), network.nodes
     if len(nodes) > 30:

@@ -75,16 +75,15 @@ def fit_path(
 def _held_out(events: Events, options: Options, start: int, stop: int) -> tuple[float, int]:
     """The summed loss on a block, and its steps, for a fit that saw nothing of it."""
     from ..data.windows import cut_window
+    from ..fitting.phases import Fit
     from ..solver.problem import Problem
-    from ..solver.rounds import Fit
 
     seen = options.observe(events)
     hidden = replace(seen, events=without_transitions(seen.events, [(start, stop)]))
     fit = Fit(Problem(hidden, options)).run()
+    scorer = fit.solution().scorer()
     total, steps, length = 0.0, 0, fit.problem.stream.window_length
     for first in range(start + options.lags, stop, length):
-        loss, counted = fit.solver.scorer()(
-            cut_window(seen, options.lags, first, min(first + length, stop))
-        )
+        loss, counted = scorer(cut_window(seen, options.lags, first, min(first + length, stop)))
         total, steps = total + loss, steps + counted
     return total, steps

@@ -4,20 +4,17 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 
 from ..checks import InputError, check_count, warn
 from ..data.recording import as_recording
 from ..data.sources import as_events
 from ..data.windows import Observations
 from ..events import Events, cells_by_node
-from ..filtering.methods import build_filter, seeded
-from ..filtering.record import prepare
-from ..fit import sketch
+from ..filtering.inputs import prepare
 from ..solver.options import Options
 
 if TYPE_CHECKING:
-    from ..solver.rounds import Fit
+    from ..solver.solution import Solution
 
 __all__ = ["PEstimate", "estimate_p"]
 
@@ -67,8 +64,8 @@ def estimate_p(data: Any, lags: int = 1, **options: Any) -> PEstimate:
 def profile_p(seen: Observations, options: Options, most_cells: int = MOST_CELLS) -> PEstimate:
     """Refit at each p with the edges and the background held, and score by the filter."""
     from ..evidence.uncertainty import measure_edges
+    from ..fitting.phases import Fit, refit
     from ..solver.problem import Problem
-    from ..solver.rounds import Fit
 
     seen = seen[: most_cells // len(seen.events.nodes)]
     events, asked, options = seen.events, options.lags, _with_spare_lags(options)
@@ -77,10 +74,10 @@ def profile_p(seen: Observations, options: Options, most_cells: int = MOST_CELLS
         recording = as_recording(p, events, options.missing)
         return Problem(replace(seen, recording=recording), replace(options, p=p, tolerance=1e-3))
 
-    pilot = Fit(at(1.0)).run()
+    pilot = Fit(at(1.0)).run().solution()
 
     # What runs along two edges is the trace to be measured, so it gets no edge of its own.
-    chosen, size = pilot.solver.coefficients()[1] != 0, len(events.nodes)
+    chosen, size = pilot.weights != 0, len(events.nodes)
     linked = chosen[:, :-size].reshape(size, -1, size).any(1).astype(np.float32)
     support = chosen.copy()
     support[:, -size:] &= linked @ linked == 0
@@ -88,10 +85,10 @@ def profile_p(seen: Observations, options: Options, most_cells: int = MOST_CELLS
 
     def attempt(p: float) -> None:
         nonlocal latest
-        fits[p] = latest.continued(at(p), support)
+        fits[p] = refit(latest, at(p), support)
         scores[p], latest = _log_likelihood(fits[p]), fits[p]
 
-    has_edges = (abs(measure_edges(pilot.solver).z) * support).max() > _beyond_chance(support.size)
+    has_edges = (abs(measure_edges(pilot).z) * support).max() > _beyond_chance(support.size)
     least = _least_p(events, seen.watched_steps())
     for p in (
         [guess for guess in GUESSES if guess > 1.05 * least or guess == 1] if has_edges else ()
@@ -151,14 +148,14 @@ def _least_p(events: Events, watched: np.ndarray) -> float:
     return float(((recorded - 2 * np.sqrt(recorded)) / watched.clip(1)).max().clip(0.01, 1))
 
 
-def _log_likelihood(fit: "Fit") -> float:
-    seen, background = fit.problem.stream.observations, fit.solver.frame.background
-    network = sketch(fit, *fit.solver.parameters())
+def _log_likelihood(fitted: "Solution") -> float:
+    from ..fitting.assessment import sketch
+
+    seen, network = fitted.observations, sketch(fitted)
     record = prepare(network, seen.events, seen.recording, seen.covariates.table(slice(None)))
-    if background is not None:
+    if fitted.background is not None:
         record = replace(record, base=network.baseline(), varying=True)
-    engine: Any = build_filter("marginal", record, 1, seeded(None, record))
-    return float(torch.sum(engine.log_likelihood()))
+    return fitted.family.filter(record, "marginal").log_likelihood().sum().item()
 
 
 def _read_off(scores: dict[float, float], least: float) -> tuple[float, float, float]:
@@ -176,16 +173,15 @@ def _read_off(scores: dict[float, float], least: float) -> tuple[float, float, f
     )
 
 
-def _doubts(fit: "Fit", lags: int, rival: bool) -> list[str]:
+def _doubts(fitted: "Solution", lags: int, rival: bool) -> list[str]:
     """Whatever else ties events together can pass for missed events."""
-    from ..evidence.correlogram import correlate
     from ..evidence.dependence import Dependence
     from ..evidence.uncertainty import measure_edges
 
-    solver, size, reasons = fit.solver, len(fit.problem.nodes), []
-    left = Dependence(solver, correlate(solver, [(0, 1), (2 * lags + 1, 4 * lags + 2)]))
-    spare = abs(measure_edges(solver).z[:, -size:]) * fit.problem.allowed[:, -size:]
-    if solver.frame.background is not None or left.in_the_same_step:
+    size, reasons = len(fitted.nodes), []
+    left = fitted.add_up(Dependence(fitted, lags))
+    spare = abs(measure_edges(fitted).z[:, -size:]) * fitted.allowed[:, -size:]
+    if fitted.background is not None or left.in_the_same_step:
         reasons.append("something besides the network moves the rates")
     if rival or left.later.any() or spare.max() > _beyond_chance(size**2):
         reasons.append(f"influence seems to last longer than lags={lags}; try more")

@@ -1,7 +1,7 @@
 """One row's likelihood of the recorded events, for where the unbiased loss is too noisy.
 
 Each input that was not recorded is a coin, with the chance of a missed event given the record so
-far. Those chances come from a guide: the network as it stood at the end of the round before.
+far. Those chances come from a pilot: the network as it stood at the end of the round before.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from scipy import linalg
 
 from ..loss.kernel import Estimate
 from ..loss.recorded import chances_of, recorded_loss
-from ..threads import in_threads
+from ..support.threads import in_threads
 from .columns import Listing
 from .transitions import Transitions
 
@@ -21,7 +21,7 @@ GENERATIONS = 2
 
 
 @dataclass(frozen=True)
-class Guide:
+class Pilot:
     base: np.ndarray  # (M, C)
     weights: np.ndarray  # (M, inputs)
     usual_size: float  # of its weights: the standard deviation of a bounded row's prior
@@ -31,9 +31,9 @@ class Guide:
 class Expected:
     """The expected number of true events in each input of a window, found when first asked for."""
 
-    def __init__(self, data: Transitions, guide: Guide, offsets: np.ndarray) -> None:
+    def __init__(self, data: Transitions, pilot: Pilot, offsets: np.ndarray) -> None:
         """`offsets` is `(contexts, M)`."""
-        self.data, self.guide, self.offsets = data, guide, offsets
+        self.data, self.pilot, self.offsets = data, pilot, offsets
         shape = data.design.num_inputs, len(data.size)
         self.counts = [np.empty(shape, np.float32) for _ in range(GENERATIONS + 2)]
         self.known = np.zeros((GENERATIONS + 2, data.design.num_nodes), bool)
@@ -65,16 +65,16 @@ class Expected:
             nodes = np.unique(inputs % self.data.design.num_nodes)
             if len(nodes := nodes[~self.known[depth, nodes]]):
                 if depth:
-                    self.find(np.flatnonzero(self.guide.weights[nodes].any(0)), depth - 1)
+                    self.find(np.flatnonzero(self.pilot.weights[nodes].any(0)), depth - 1)
                 in_threads(partial(self._fill, depth), nodes.tolist(), 4 * len(self.data.size))
                 self.known[depth, nodes] = True
         return self.counts[depth]
 
     def _fill(self, depth: int, node: int) -> None:
-        data, weights = self.data, self.guide.weights[node]
+        data, weights = self.data, self.pilot.weights[node]
         p, true = self.chance_of_record(node), np.zeros(len(data.size))
         if depth and (p < 1).any():
-            parents, logits = np.flatnonzero(weights), self.logits(node, self.guide.base[node])
+            parents, logits = np.flatnonzero(weights), self.logits(node, self.pilot.base[node])
             s = chances_of(logits, self.counts[depth - 1], parents, weights[parents])
             true = s * (1 - p) / (1 - p * s)
         true[data.column(node)[0]] = 1
@@ -87,10 +87,10 @@ class BoundedTable:
 
     crowded = 0.0
 
-    def __init__(self, expected: Expected, target: int, features: np.ndarray, gain: float) -> None:
-        """`gain` brings the loss to the curvature that the unbiased one has."""
+    def __init__(self, expected: Expected, target: int, features: np.ndarray, scale: float) -> None:
+        """`scale` brings the loss to the curvature that the unbiased one has."""
         data = self.data = expected.data
-        self.expected, self.target, self.gain = expected, target, gain
+        self.expected, self.target, self.scale = expected, target, scale
         self.inputs, self.tie = data.design.inputs_of(features)
         self.p = expected.chance_of_record(target)
         self.counts, self.observed = data.size * (self.p > 0), np.zeros(len(self.p))
@@ -111,6 +111,6 @@ class BoundedTable:
         )
         record = self.recorded, self.p, self.counts
         found = Estimate(
-            *recorded_loss(*model, data.base, data.context, *record, self.gain, detail)
+            *recorded_loss(*model, data.base, data.context, *record, self.scale, detail)
         )
         return found if tie is None else found.tied(tie)

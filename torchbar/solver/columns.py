@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..compiled import compiled, unsigned
-from ..threads import in_threads, threads_for
+from ..support.compiled import compiled, unsigned
+from ..support.threads import in_threads, threads_for
 
 DENSE_ABOVE = 0.1
 LONG_ABOVE = 0.12  # of the runs: such a listing is cheaper to spell out than to follow

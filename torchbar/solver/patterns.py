@@ -7,8 +7,8 @@ A sparse row sees few distinct patterns however long the data is, so this is how
 import numpy as np
 from scipy import linalg
 
-from ..compiled import compiled, unsigned
 from ..loss.kernel import Estimate, Kernel, Patterns
+from ..support.compiled import compiled, unsigned
 from .columns import Listing
 from .transitions import Transitions
 

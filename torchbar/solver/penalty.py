@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..compiled import compiled
+from ..support.compiled import compiled
 
 MOST_ITERATIONS = 500
 

@@ -1,7 +1,6 @@
 """A fit as it is posed: the parts that stay the same from pass to pass."""
 
 import numpy as np
-from scipy import special
 
 from ..checks import listing
 from ..data.windows import Observations
@@ -20,14 +19,16 @@ class Problem:
 
     def __init__(self, seen: Observations, options: Options, streaming: bool = False) -> None:
         self.options, self.nodes = options, seen.events.nodes
+        self.observations, self.events, self.family = seen, seen.events, seen.family
         self.stream = Stream(seen, options, streaming)
+        self.num_steps = self.stream.num_steps
         self.design, self.rates = self.stream.design, Rates(self.stream)
         self.allowed = options.permitted(self.nodes, self.design.num_features) & self.rates.usable
         self.allowed[self.rates.constant] = False
         self.tuning = Tuning(options, self.rates, self.allowed)
 
     def first_nu(self) -> np.ndarray:
-        nu = special.logit(self.rates.rate)
+        nu = self.family.link(self.rates.rate)
         if self.options.nu is not None:
             return np.full_like(nu, self.options.nu)
         # A polynomial has to start where it still looks like softplus.

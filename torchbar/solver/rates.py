@@ -14,6 +14,7 @@ class Rates:
     Attributes:
         rate: The estimated true event rate of each node.
         p: For each node, the constant p that would make its records as noisy as they are.
+        inflation: The factor by which thinning raises each node's variance.
         constant: The nodes that never or always fire. They take no part in the fit.
         usable: The features that vary, and were watched together with each target.
         overlap: How often the two were watched together, over what chance gives.
@@ -21,13 +22,14 @@ class Rates:
 
     def __init__(self, stream: Stream) -> None:
         self.design, self.num_steps, self.num_runs = stream.design, stream.num_steps, 0
+        self.family = stream.observations.family
         n, M, F = self.num_steps, self.design.num_nodes, self.design.num_features
         targets, sums = np.zeros((4, M)), np.zeros((3, F))
         self.together = np.full((M, F) if len(stream.events.gaps) else (1, 1), float(n))
         for data in stream.over():
             self.num_runs += int(np.count_nonzero(data.size))
             targets[:3] += data.powers(data.targets)
-            _, plain, squared = data.powers(data.by_feature())
+            _, plain, squared = data.powers(data.by_feature)
             _, inputs, squared_inputs = data.powers(data.inputs)
             sums += [plain, squared, squared - data.tied((squared_inputs - inputs)[None], 2)[0]]
             if data.has_gaps:
@@ -46,8 +48,9 @@ class Rates:
         self.constant = self.never | self.always
         self.rate = np.clip(occupied / steps, 0.5 / (steps + 1), 1 - 0.5 / (steps + 1))
         self.rate[self.always] = (1 - 0.5 / (steps + 1))[self.always]
-        self.target_variance = self.rate * (1 - self.rate) * steps / n
-        self.target_noise = self.rate * (1 / p - self.rate) * steps / n
+        self.target_variance = self.family.variance(self.rate) * steps / n
+        self.target_noise = self.family.variance(self.rate, p) * steps / n
+        self.inflation = self.target_noise / self.target_variance
         chance = np.outer(steps, np.resize(steps, F)) / n if away.any() else n
         self.overlap = np.broadcast_to(np.maximum(self.together, 1) / chance, (M, F))
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+LARGEST_BASE = 60.0  # a logit that no data calls for
+
 
 @dataclass
 class Rows:
@@ -23,7 +25,7 @@ class Rows:
     residual: np.ndarray
     damping: np.ndarray
     working: np.ndarray
-    gain: np.ndarray  # 0 on the unbiased loss; else it scales the bounded likelihood
+    bounded: np.ndarray  # which loss it is on: see `losses`
 
     @classmethod
     def empty(cls, base: np.ndarray, working: np.ndarray) -> "Rows":
@@ -43,8 +45,22 @@ class Rows:
             residual=np.zeros(M),
             damping=np.zeros(M),
             working=working,
-            gain=np.zeros(M),
+            bounded=np.zeros(M, bool),
         )
+
+    @property
+    def num_base(self) -> int:
+        return self.theta.shape[1] - self.features.shape[1]
+
+    def working_set(self, row: int) -> np.ndarray:
+        return self.features[row][self.features[row] >= 0]
+
+    def size(self, row: int) -> int:
+        """How many coefficients it has, with its base."""
+        return self.num_base + len(self.working_set(row))
+
+    def diverged(self) -> np.ndarray:
+        return abs(self.theta[:, : self.num_base]).max(1) > LARGEST_BASE
 
     def put(self, rows: np.ndarray, other: "Rows") -> None:
         """Replace some rows by those of a state that is no wider."""
@@ -57,8 +73,8 @@ class Rows:
         self.trial[rows], self.objective[rows] = self.theta[rows], math.inf
         self.damping[rows], self.residual[rows], self.working[rows] = 0, 1, True
 
-    def take(self, rows: np.ndarray) -> "Rows":
-        return Rows(**{name: values[rows] for name, values in vars(self).items()})
+    def take(self, rows: np.ndarray | slice = slice(None)) -> "Rows":
+        return Rows(**{name: values[rows].copy() for name, values in vars(self).items()})
 
     def widen(self, extra: int) -> None:
         for name in ("features", "lam", "knee", "theta", "trial", "gradient"):

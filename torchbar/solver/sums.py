@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse, special
 
 from ..checks import InputError
-from ..threads import in_threads
-from .frame import Frame
-from .problem import Problem
+from ..support.threads import in_threads
+from .losses import Losses
+from .rows import Rows
 from .transitions import Transitions
 
 
@@ -27,22 +27,16 @@ class Sums:
     variances: np.ndarray  # the same shape: its noise, if the penalty level is automatic
 
 
-@dataclass
 class Pass:
-    """The rows at work in a pass, and the point at which each is measured."""
+    """The `rows` at work in a pass, each measured at its trial point."""
 
-    problem: Problem
-    frame: Frame
-    rows: np.ndarray
-    screened: np.ndarray
-    target: np.ndarray
-    gain: np.ndarray  # above 0 for the rows on the bounded likelihood
-    features: np.ndarray  # padded with -1
-    trial: np.ndarray
-    fallback: np.ndarray  # a point at which the loss is known to be computable
-
-    def __post_init__(self) -> None:
-        (R, K), outside = self.trial.shape, (self.screened.sum(), self.problem.allowed.shape[1])
+    def __init__(self, losses: Losses, state: Rows, rows: np.ndarray, screened: np.ndarray) -> None:
+        self.losses, self.problem, self.state = losses, losses.problem, state
+        self.rows, self.screened, self.target = rows, screened, state.target[rows]
+        width = (state.features[rows] >= 0).sum(1).max(initial=0)
+        self.features = state.features[rows, :width]  # padded with -1
+        self.trial = state.trial[rows, : state.num_base + width]
+        (R, K), outside = self.trial.shape, (screened.sum(), self.problem.allowed.shape[1])
         shapes = (R,), (R, K), (R, K, K), (R, K), (R,), outside, outside
         self.sums = Sums(*map(np.zeros, shapes))
 
@@ -59,7 +53,7 @@ class Pass:
             self.by_patterns(data)
 
     def _plain(self, data: Transitions) -> bool:
-        return self.frame.background is None and not data.has_gaps and not self.gain.any()
+        return not (self.losses.background or data.has_gaps or self.state.bounded[self.rows].any())
 
     def by_coincidences(self, data: Transitions) -> None:
         """With `nu` alone in the model, a step's error depends on nothing but its target."""
@@ -85,27 +79,21 @@ class Pass:
 
     def by_patterns(self, data: Transitions) -> None:
         """The general way, row by row."""
-        done, each = 0, range(len(self.rows))
-        for rows in self.frame.groups(data, each):
-            measured = in_threads(partial(self._measure, data), rows, self._work(data))
+        done, work = 0, self.losses.work(data, self.state)
+        for rows in self.losses.groups(data, range(len(self.rows))):
+            measured = in_threads(partial(self._measure, data), rows, work)
             if screened := [found for found in measured if found]:
                 self._screen(data, slice(done, done + len(screened)), screened)
                 done += len(screened)
 
-    def _work(self, data: Transitions) -> float:
-        """About how many numbers a row goes through."""
-        a_column = len(data.size) if self.gain.any() else data.entries.nnz / data.entries.shape[1]
-        return (a_column + len(data.cell)) * self.trial.shape[1]
-
     def _measure(self, data: Transitions, row: int) -> tuple | None:
         """Add a row's sums, and return what its screening needs."""
-        sums, features = self.sums, self.features[row][self.features[row] >= 0]
-        table = self.frame.table(data, self.rows[row], self.target[row], features, self.gain[row])
-        size = data.design.num_base + len(features)
+        sums, size = self.sums, self.state.size(self.rows[row])
+        table = self.losses.table(data, self.state, self.rows[row])
         try:
             estimate = table.estimate(self.trial[row, :size])
         except InputError:  # the step went where the loss cannot be computed: refuse it
-            estimate = table.estimate(self.fallback[row, :size])
+            estimate = table.estimate(self.state.theta[self.rows[row], :size])
             estimate.value = math.inf
         sums.loss[row] += estimate.value
         sums.gradient[row, :size] += estimate.gradient

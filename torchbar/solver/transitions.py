@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..compiled import unsigned
 from ..data.windows import Window, cut_window, history_for
+from ..support.compiled import unsigned
 from .columns import Columns
 from .design import Design
 from .runs import earlier_events, fill_spans, overlaps, sum_powers
@@ -192,13 +192,14 @@ class Transitions:
     def columns(self, matrix: sparse.sparray) -> Columns:
         return Columns(matrix, self.size, self.context, len(self.cell))
 
+    @cached_property
     def by_feature(self) -> sparse.csc_array:
         """Unbiased estimates of the features, `(runs, B*M)`."""
         return self.tied(self.inputs + self.stand_ins if self.has_gaps else self.inputs)
 
     @cached_property
     def features(self) -> Columns:
-        return self.columns(self.by_feature())
+        return self.columns(self.by_feature)
 
     @cached_property
     def squares(self) -> Columns:

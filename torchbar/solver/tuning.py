@@ -3,12 +3,12 @@
 import math
 
 import numpy as np
-from scipy import special
 
 from .options import Options
 from .rates import Rates
 
-PRIOR_SD = 5.0
+PRIOR_SD = 5.0  # of a weight: it only keeps finite one whose source never fails
+LEAST_THRESHOLD = 2.0  # standard errors: below that, one pair in twenty would enter by chance
 KNEE = 1.6  # times the weight at which an edge enters
 
 
@@ -24,11 +24,11 @@ class Tuning:
         if self.options.radius != "auto":
             return np.full(len(rates.rate), float(self.options.radius))
         live = ~rates.constant if (~rates.constant).any() else rates.constant
-        efficiency = rates.target_variance / rates.target_noise
+        efficiency = 1 / rates.inflation
         evidence = rates.num_steps * rates.target_variance * efficiency * efficiency[live].mean()
         missed = 1 - rates.p[live].mean()
         # A rare node needs larger weights to fire at all, and long memory repeats them at each lag.
-        room = np.maximum(abs(special.logit(rates.rate)) / 2, 1) * math.sqrt(rates.design.lags)
+        room = np.maximum(abs(rates.family.link(rates.rate)) / 2, 1) * math.sqrt(rates.design.lags)
         return room * np.maximum(np.sqrt(evidence / max(missed, 1e-12)), 1.0)
 
     def choose_threshold(
@@ -46,7 +46,7 @@ class Tuning:
         counts = np.arange(1, most + 1)
         found = counts[largest > np.sqrt(2 * np.log(len(z) / counts))].max(initial=0)
         # Where some edges stand out, about as many more lie just below the bar.
-        return max(math.sqrt(2 * math.log(len(z) / np.clip(2 * found, 1, most))), 2.0)
+        return max(math.sqrt(2 * math.log(len(z) / np.clip(2 * found, 1, most))), LEAST_THRESHOLD)
 
     def levels(
         self, targets: np.ndarray, scores: np.ndarray, variances: np.ndarray, threshold: np.ndarray

@@ -12,8 +12,8 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from torchbar import Network
 from torchbar.checks import listing
 from torchbar.events import save_events
-from torchbar.intervals import Uncertainty
-from torchbar.storage import naming, replacing
+from torchbar.fitted.intervals import Uncertainty
+from torchbar.support.storage import naming, replacing
 
 from ..command import print_lines, print_warnings
 from ..tables import write_csv

@@ -11,8 +11,9 @@ from benchmarks.common import quiet_fit
 from tests.references import enumerate_posterior
 from tests.simulation import chain, simulate
 from torchbar import BARProcess, InputError, filter_events, load_network, read_events, thin
-from torchbar.data.recording import as_recording, exact_counts, occupancy
+from torchbar.data.recording import as_recording
 from torchbar.data.sources import as_events
+from torchbar.families.binary import exact_counts, occupancy
 
 
 @pytest.mark.parametrize("p", [0.2, 0.35, 0.45, 0.5, 0.6, 1.0])

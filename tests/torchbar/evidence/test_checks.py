@@ -9,8 +9,8 @@ from benchmarks.worlds import P, smooth, world
 from tests.simulation import chain, simulate
 from torchbar import InputError, compare_networks, read_events
 from torchbar.data.sources import as_events
-from torchbar.evidence.correlogram import correlate
-from torchbar.fit import assess
+from torchbar.evidence.correlogram import Correlogram
+from torchbar.fit import fit_and_assess
 from torchbar.network import reported
 from torchbar.solver.options import Options
 
@@ -62,9 +62,9 @@ def test_edges_both_ways_and_past_the_lags_do_not_cancel_themselves(shared):
 def test_coincidences_equal_a_literal_count():
     x = simulate(chain(3), -2.0, 2000, 1.0).double()
     options = Options(1.0)
-    found = assess(options.observe(as_events(x)), options)
+    found = fit_and_assess(options.observe(as_events(x)), options).fitted
     chances = torch.sigmoid(x[:-1] @ torch.tensor(found.A).T + torch.tensor(found.nu))
-    counted = correlate(found.solver, [(0, 1), (2, 5)])
+    counted = found.add_up(Correlogram(found, [(0, 1), (2, 5)]))
     earlier = sum(torch.cat([torch.zeros(lag, 3), x[:-lag]]) for lag in (2, 3, 4))
     for span, sources in enumerate((x[1:], earlier[1:])):
         np.testing.assert_allclose(counted.expected[:, span], chances.T @ sources, atol=1e-8)

@@ -18,10 +18,10 @@ from torchbar import (
     smooth_events,
     thin,
 )
-from torchbar.filtering import blocks, marginals
-from torchbar.filtering.exact import ExactFilter
-from torchbar.filtering.marginals import MarginalFilter
-from torchbar.filtering.record import prepare
+from torchbar.families.filters import blocks, marginals
+from torchbar.families.filters.exact import ExactFilter
+from torchbar.families.filters.marginals import MarginalFilter
+from torchbar.families.filters.record import prepare
 from torchbar.simulate import random_process
 
 METHODS = ["exact", "particle", "marginal"]

@@ -11,11 +11,11 @@ from benchmarks.recording import strong_case
 from tests.simulation import chain, simulate
 from torchbar import filter_events, read_events, thin
 from torchbar.data.sources import as_events
-from torchbar.fit import sketch
+from torchbar.fitting.assessment import sketch
+from torchbar.fitting.phases import Fit
 from torchbar.loss.recorded import chances_of, recorded_loss
 from torchbar.solver.options import Options
 from torchbar.solver.problem import Problem
-from torchbar.solver.rounds import Fit
 
 
 def test_coins_are_exact_alone_and_close_together():
@@ -56,14 +56,12 @@ def test_the_gradient_is_that_of_the_value():
 
 def test_a_bounded_row_expects_what_the_exact_filter_does():
     z, options = simulate(chain(3, 6.0), -2.0, 3000, 0.6), Options(0.6, background=None)
-    fit = Fit(Problem(options.observe(as_events(z)), options)).run()
-    (data,) = fit.solver.transitions()
-    table, theta = fit.solver.table(data, 2)
-    chances = table.estimate(theta).chances[data.run_at(np.arange(3, 3000))]
-    exact = filter_events(sketch(fit, *fit.solver.parameters()), z, 0.6, method="exact").predicted[
-        3:, 2
-    ]
-    assert fit.solver.rows.gain[2] > 0 and abs(chances - exact.numpy()).mean() < 0.01
+    fitted = Fit(Problem(options.observe(as_events(z)), options)).run().solution()
+    (data,) = fitted.windows()
+    ((terms,),) = fitted.each_row(data, [2], lambda terms: terms)
+    chances = terms.estimate.means[data.run_at(np.arange(3, 3000))]
+    exact = filter_events(sketch(fitted), z, 0.6, method="exact").predicted[3:, 2]
+    assert fitted.bounded[2] and abs(chances - exact.numpy()).mean() < 0.01
 
 
 def test_strong_networks_and_a_p_that_is_too_low():

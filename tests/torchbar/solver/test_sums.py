@@ -4,12 +4,12 @@ import torch
 
 from tests.simulation import chain, simulate
 from torchbar.data.sources import as_events
+from torchbar.evidence.survey import Survey
+from torchbar.fitting.phases import Fit
 from torchbar.process import lagged
 from torchbar.solver import columns
 from torchbar.solver.options import Options
 from torchbar.solver.problem import Problem
-from torchbar.solver.rounds import Fit
-from torchbar.solver.survey import Survey
 
 P = [0.6, 0.8, 1.0, 0.7]
 BASES = pytest.mark.parametrize("basis", [None, 2, [[1, 0], [1, 1], [0, 1]]])
@@ -30,8 +30,8 @@ def test_screening_and_surveys_equal_sums_over_the_steps(basis, long_above, monk
     z = simulate(chain(4, lags=3), -3.0, 1500, P).double()
     z[400:450, 1] = z[700, 2] = torch.nan
     fit = fit_of(z, Options(P, lags=3, lag_basis=basis))
-    (data,), design, plan = fit.solver.transitions(), fit.problem.design, fit.plan()
-    survey = Survey(fit.solver, np.array([0, 100, 420, 1001]))
+    (data,), design, plan = fit.solution().windows(), fit.problem.design, fit.plan()
+    survey = Survey(fit.solution(), np.array([0, 100, 420, 1001]))
     plan.add(data), survey.add(data)
 
     u = z / torch.tensor(P)
@@ -52,7 +52,7 @@ def test_moments_give_what_patterns_do(basis):
     z = simulate(chain(4, lags=3), -0.5, 3000, P)
     solver = fit_of(z, Options(P, 2, 3, "l1", 0.01, lag_basis=basis), passes=2).solver
     solver.rows.residual[:] = 0
-    (data,), found, expected = solver.transitions(), solver.plan(), solver.plan()
+    (data,), found, expected = solver.losses.transitions(), solver.plan(), solver.plan()
     found.by_moments(data), expected.by_patterns(data)
     assert found.trial[:, 1:].any()
     rows, slots = np.nonzero(found.features >= 0)
@@ -65,7 +65,7 @@ def test_moments_give_what_patterns_do(basis):
 def test_runs_follow_the_events_and_not_the_steps():
     z = as_events(torch.eye(3))
     events = type(z)(z.cells * 10**7, 10**8, z.nodes)
-    (data,) = fit_of(events, Options(0.8, lags=60, lag_basis=3)).solver.transitions()
+    (data,) = fit_of(events, Options(0.8, lags=60, lag_basis=3)).solver.losses.transitions()
     assert len(data.size) < 20 and len(data) == 10**8 - 60
 
 
@@ -77,7 +77,7 @@ def test_coincidences_give_what_patterns_do(basis, nu):
     solver = fit_of(z, Options(P, lags=3, lag_basis=basis)).solver
     solver.rows.trial += 0.3
     solver.rows.residual[2] = 1  # nor is this one screened
-    (data,), found, expected = solver.transitions(), solver.plan(), solver.plan()
+    (data,), found, expected = solver.losses.transitions(), solver.plan(), solver.plan()
     found.by_coincidences(data), expected.by_patterns(data)
     for name in ("loss", "gradient", "hessian", "scores", "variances"):
         np.testing.assert_allclose(vars(found.sums)[name], vars(expected.sums)[name], atol=1e-7)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...checks import InputError, listing
-from ...clock import DAY
 from ...events import Events, as_counts, labels_at, runs_of, select_nodes
+from ...support.clock import DAY
 from ..counts import running_totals
 from ..request import MOST_NODES, Account, Request
 from ..times.grid import Grid

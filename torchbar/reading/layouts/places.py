@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from ...clock import Clock
+from ...support.clock import Clock
 from ..request import Account, Request
 from ..times.widths import as_number
 from ..values import Numbers

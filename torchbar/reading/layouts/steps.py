@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...checks import InputError
-from ...clock import DAY
 from ...events import Events
+from ...support.clock import DAY
 from ..counts import increments
 from ..request import Account, Request
 from ..times.grid import Grid

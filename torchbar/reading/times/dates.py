@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from ...checks import InputError
-from ...clock import DAY
+from ...support.clock import DAY
 from ..request import Account
 from ..values import Place
 from .patterns import ORDERS, for_polars, guess_format, has_year, parse, strptime, tidy

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from ...checks import InputError
-from ...clock import DAY, EPOCH, MICROSECOND, Clock, to_ticks, to_zone
+from ...support.clock import DAY, EPOCH, MICROSECOND, Clock, to_ticks, to_zone
 from ..request import Account, Request
 from . import frames
 from .dates import Dates

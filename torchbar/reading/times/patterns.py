@@ -6,7 +6,7 @@ from datetime import datetime
 import numpy as np
 import polars as pl
 
-from ...clock import DAY, to_ticks
+from ...support.clock import DAY, to_ticks
 
 ORDERS = ("month first", "day first")
 YEAR_100 = -683_003 * DAY

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..checks import InputError
+from ...checks import InputError
 from .blocks import Step, run_in_blocks
 from .record import Record
 
@@ -25,6 +25,8 @@ class ExactFilter:
     Nodes are independent given the history, so the transition matrix is the product of one for
     each half of the nodes, and is never stored whole.
     """
+
+    method = "exact"
 
     @staticmethod
     def suits(record: Record, smoothing: bool = False) -> bool:

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from torchbar import compiled
+from torchbar.support import compiled
 
 LOOP = """
 from .compiled import compiled

@@ -3,21 +3,19 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from ..compiled import compiled
-from .columns import Listing
-from .frame import Table
-from .solver import Solver
-from .transitions import Transitions
+from ..solver.columns import Listing
+from ..solver.solution import Solution, Terms
+from ..solver.transitions import Transitions
+from ..support.compiled import compiled
 
 
 class Survey:
-    """`tally` is `(M, cells, 5)`: steps, events, expected ones, squared errors and events."""
+    """The `Residuals` that a background is estimated from."""
 
-    def __init__(self, solver: Solver, starts: np.ndarray) -> None:
-        self.solver, self.frame, self.starts = solver, solver.frame, starts
-        self.tally = np.zeros((solver.design.num_nodes, len(starts), 5))
+    def __init__(self, fitted: Solution, starts: np.ndarray) -> None:
+        self.fitted, self.family, self.starts = fitted, fitted.family, starts
+        self.tally = np.zeros((fitted.design.num_nodes, len(starts), 5))
 
     def arrays(self) -> list[np.ndarray]:
         return [self.tally]
@@ -26,48 +24,44 @@ class Survey:
         # Time is measured in the steps that count, so that a run's size is its length.
         runs, contexts = np.r_[0, data.size.cumsum()], np.r_[0, data.context_size.cumsum()]
         ends = np.r_[np.interp(self.starts[1:] - data.window.first, data.bounds, runs), np.inf]
-        spans: Any = [
+        spans: tuple[Any, Any] = tuple(  # type: ignore[assignment]
             (each, np.searchsorted(ends, each, side="right")) for each in (runs, contexts)
-        ]
-
-        def pour(row: int, table: Table, theta: np.ndarray) -> None:
-            terms = table.counts > 0, table.observed, table.estimate(theta).chances
-            _pour(table.listing, *terms, spans[0], spans[1], data.context, ends, self.tally[row])
-
-        list(
-            self.solver.each_row(
-                data, np.flatnonzero(~self.solver.problem.rates.constant).tolist(), pour
-            )
         )
+
+        def add(terms: Terms) -> None:
+            values = terms.counts > 0, terms.observed, terms.estimate.means
+            _tally(terms.listing, *values, *spans, data.context, ends, self.tally[terms.row])
+
+        list(self.fitted.each_row(data, self.fitted.live, add))
 
     def coupling(self) -> np.ndarray:
         """The correlations of the nodes' errors over long blocks, when the network is right.
 
         A node's thinning noise enters its own error, and with the other sign its children's.
         """
-        solver, rates = self.solver, self.solver.problem.rates
-        A, rate = solver.parameters()[0].reshape(len(rates.rate), -1, len(rates.rate)), rates.rate
+        fitted, rates, family = self.fitted, self.fitted.rates, self.family
+        A, rate = fitted.A.reshape(len(rates.rate), -1, len(rates.rate)), rates.rate
         targets, lags, sources = np.nonzero(A)
         a = A[targets, lags, sources]
-        without = special.logit(rate)[targets] - a * rate[sources]
+        without = family.link(rate)[targets] - a * rate[sources]
         effects = np.zeros((len(rate), len(rate)))
-        np.add.at(effects, (targets, sources), special.expit(without + a) - special.expit(without))
+        np.add.at(effects, (targets, sources), family.mean(without + a) - family.mean(without))
 
         steps, _, _, errors, _ = (np.ones(len(self.starts)) @ self.tally).T
         unit = np.sqrt(np.maximum(steps, 1) / np.maximum(errors, 1e-9))
         # A bounded row expects the missed events, so it only shares the surprise of them.
-        bounded, spread = solver.rows.gain[:, None] > 0, np.sqrt(rate * (1 / rates.p - 1))
+        bounded, spread = fitted.bounded[:, None], np.sqrt(rate * (1 / rates.p - 1))
         inherited = effects * spread * np.where(bounded, np.sqrt(rates.p), 1) * unit[:, None]
         direct = inherited * ~bounded * spread * unit
         return inherited @ inherited.T - direct - direct.T
 
 
 @compiled
-def _pour(
+def _tally(
     listing: Listing,
     counted: np.ndarray,
     observed: np.ndarray,
-    chances: np.ndarray,
+    means: np.ndarray,
     run_spans: tuple,
     context_spans: tuple,
     context: np.ndarray,
@@ -78,8 +72,8 @@ def _pour(
     (runs, own, quiet), terms = listing, np.zeros((len(counted) + 1, 5))
     for n in range(len(counted)):
         if counted[n]:
-            terms[n, 0], terms[n, 1], terms[n, 2] = 1.0, observed[n], chances[n]
-            terms[n, 3] = (observed[n] - chances[n]) * (observed[n] - chances[n])
+            terms[n, 0], terms[n, 1], terms[n, 2] = 1.0, observed[n], means[n]
+            terms[n, 3] = (observed[n] - means[n]) * (observed[n] - means[n])
             terms[n, 4] = observed[n] * observed[n]
     (run_at, run_cell), (context_at, context_cell) = run_spans, context_spans
     for i in range(-len(quiet), len(runs)):

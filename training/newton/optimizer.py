@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from torchbar import BARProcess
-from torchbar.solver.rounds import Fit
-from torchbar.solver.sums import Pass
-from torchbar.solver.survey import Survey
+from torchbar.fitting.phases import Fit
+from torchbar.solver.solution import Tally
+
+from .migration import migrate
 
 
 class ProximalNewton(torch.optim.Optimizer):
@@ -26,7 +27,7 @@ class ProximalNewton(torch.optim.Optimizer):
         self.process, self.fit, self.from_first_rank = process, fit, from_first_rank
         self._publish()
 
-    def step(self, closure: Callable[[], Any] | None = None, *, plan: Pass | Survey) -> None:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None, *, plan: Tally) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
         if self.fit.finished:  # trainer.min_steps may ask for more
@@ -39,16 +40,16 @@ class ProximalNewton(torch.optim.Optimizer):
 
     @torch.no_grad()
     def _publish(self) -> None:
-        A, nu, _ = self.fit.solver.parameters()
-        self.process.A.copy_(torch.from_numpy(A))
-        self.process.nu.copy_(torch.from_numpy(nu))
+        fitted = self.fit.solution()
+        self.process.A.copy_(torch.tensor(fitted.A))
+        self.process.nu.copy_(torch.tensor(fitted.nu))
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"solver": _swap_arrays(self.fit.state_dict())}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.fit.load_state_dict(_swap_arrays(state_dict["solver"]))
-        self.fit.solver.reopen()
+        self.fit.load_state_dict(migrate(_swap_arrays(state_dict["solver"]), self.fit))
+        self.fit.reopen()
         self._publish()
 
 

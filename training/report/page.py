@@ -12,20 +12,20 @@ from matplotlib.figure import Figure
 from torchbar import InputError, Network, plots
 from torchbar.checks import Grave
 from torchbar.events import cells_by_node
-from torchbar.evidence.assessment import Assessment
+from torchbar.fitting.assessment import Assessment
 from torchbar.plots.calibration import in_groups, plot_groups
 from torchbar.plots.checks import plot_coincidences, plot_course, plot_profile
 from torchbar.plots.order import as_shown
-from torchbar.progress import phase
 from torchbar.selection.profile import WIDEST_OF_USE, PEstimate, profile_p
-from torchbar.storage import write_text
+from torchbar.support.progress import phase
+from torchbar.support.storage import write_text
 
-from .data import EventData
+from ..data import EventData
+from ..newton.module import NetworkModule
+from ..summary import advise_width, facts
+from ..tables import interval_in_words, share_on_itself
 from .evaluation import FDR, HeldOut, held_out, sensitivity
 from .exhibits import coincidences_of, course_of
-from .module import NetworkModule
-from .summary import advise_width, facts
-from .tables import interval_in_words, share_on_itself
 
 EDGES_LISTED = 100
 MOST_PROFILED_CELLS = 4_000_000
@@ -81,11 +81,11 @@ def furthest_astray(
 
 def _estimate_p(found: Assessment, model: NetworkModule) -> PEstimate | None:
     """Only where the fit takes one p for everything."""
-    problem, seen = found.fit.problem, found.fit.problem.stream.observations
-    if model.estimate or problem.options.as_published or np.ptp(seen.recording.p):
+    options, seen = found.fitted.options, found.fitted.observations
+    if model.estimate or options.as_published or np.ptp(seen.recording.p):
         return model.estimate
     try:
-        return profile_p(seen, problem.options, MOST_PROFILED_CELLS)
+        return profile_p(seen, options, MOST_PROFILED_CELLS)
     except InputError:  # too few steps for the spare lags
         return None
 
@@ -121,9 +121,9 @@ def write_report(
             if value is not None and name[0] != "_"
         },
         "passes": model.fit.passes,
-        "background": found.solver.frame.background,
+        "background": found.fitted.background,
         "periods": _periods(found),
-        "learned": model.fit.learning,
+        "learned": found.fitted.options.learns_background,
         "estimate": estimate,
         "estimated": model.estimate is not None,
         "widest": WIDEST_OF_USE,
@@ -158,8 +158,8 @@ def write_report(
         except InputError as error:
             page["held_out"], page["why_not"] = None, str(error)
     with phase("Counting coincidences", progress):
-        figures["course"] = plot_course(course_of(found.solver), network.nodes)
-        if curves := coincidences_of(found.fit, network, FDR):
+        figures["course"] = plot_course(course_of(found.fitted), network.nodes)
+        if curves := coincidences_of(found.fitted, network, FDR):
             figures["coincidences"] = plot_coincidences(curves, network.lags)
     if estimate and len(estimate.profile) and not estimate.warnings:
         figures["profile"] = plot_profile(estimate, network.p[0].item())
@@ -173,11 +173,11 @@ def write_report(
     templates.filters["as"], templates.filters["interval"] = format, interval_in_words
     with phase("Drawing", progress):
         images = {name: _as_data_url(figure) for name, figure in figures.items()}
-    write_text(path, templates.get_template("report.html").render(images=images, **page))
+    write_text(path, templates.get_template("page.html").render(images=images, **page))
 
 
 def _periods(found: Assessment) -> list[float]:
-    if (background := found.solver.frame.background) is None:
+    if (background := found.fitted.background) is None:
         return []
     return (2 * np.pi / background.frequencies[background.amplitudes.any(1)]).tolist()
 

@@ -9,19 +9,18 @@ from pytorch_lightning.loggers import TensorBoardLogger
 
 from torchbar import Network
 from torchbar.events import save_events
-from torchbar.evidence.assessment import Assessment
-from torchbar.fit import sketch, to_network
+from torchbar.fitting.assessment import assess, sketch
 from torchbar.plots import plot_heat_map
 from torchbar.plots.order import as_shown
-from torchbar.progress import phase
-from torchbar.storage import naming
+from torchbar.support.progress import phase
+from torchbar.support.storage import naming
 
-from .command import print_lines, print_warnings, printing_warnings
-from .data import EventData
-from .evaluation import FDR
+from ..command import print_lines, print_warnings, printing_warnings
+from ..data import EventData
+from ..report.evaluation import FDR
+from ..report.page import write_report
+from ..tables import interval_in_words, share_on_itself, write_csv
 from .module import NetworkModule
-from .report import write_report
-from .tables import interval_in_words, share_on_itself, write_csv
 
 EDGES_SHOWN = 10
 UNCHECKED = "The run stopped before it checked this fit or tested its edges. Resume it to do so."
@@ -32,12 +31,12 @@ def publish(
 ) -> None:
     # What the passes found is safe before anything slow begins.
     save_events(data.events, folder / "events.npz")
-    unchecked = sketch(model.fit, *model.solver.parameters())
+    unchecked = sketch(model.fit.solution())
     replace(unchecked, warnings=[UNCHECKED]).save(folder / "network.npz")
 
     progress = trainer.progress_bar_callback is not None
     with phase("Checking the fit and testing the edges", progress):
-        network = to_network(found := Assessment(model.fit))
+        network = (found := assess(model.fit)).network()
         network.warnings[:0] = data.events.summary.get("warnings", [])
         network.warnings += model.estimate.warnings if model.estimate else []
         network.save(folder / "network.npz")
@@ -47,7 +46,7 @@ def publish(
     print_lines(["", f"{outcome} after {model.fit.passes} passes."])
     if estimate := model.estimate:
         print(f"Estimated p: {estimate.p:.2f}, from {estimate.low:.2f} to {estimate.high:.2f}.")
-    if found.solver.frame.background is not None:
+    if found.fitted.background is not None:
         print("The baselines move over time, and the fit allows for that.")
     print_lines(_describe_edges(network))
     if "squared_error" in (metrics := model.metrics()) and data.truth is not None:

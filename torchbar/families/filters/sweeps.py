@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arithmetic import LARGEST_EVIDENCE, complement, exp_within, log, revise
-from ..compiled import compiled
+from ...support.arithmetic import LARGEST_EVIDENCE, complement, exp_within, log, revise
+from ...support.compiled import compiled
 from .messages import Edges, answer, chance_of, evidence, predict, workspace
 
 MOST_SWEEPS = 40

@@ -2,7 +2,7 @@ import sys
 from io import StringIO
 from threading import Event
 
-from torchbar import progress
+from torchbar.support import progress
 
 
 def test_a_long_phase_shows_itself_unasked_and_a_short_one_does_not(monkeypatch):

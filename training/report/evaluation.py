@@ -10,27 +10,25 @@ from torch import Tensor
 from torchbar import InputError, Network, filter_events
 from torchbar.data.recording import Recording, as_recording
 from torchbar.data.windows import Observations
-from torchbar.evidence.assessment import Assessment
-from torchbar.filtering.record import prepare
-from torchbar.fit import sketch, to_network
+from torchbar.filtering.inputs import prepare
+from torchbar.fit import fit_and_assess
+from torchbar.fitting.assessment import Assessment, sketch
+from torchbar.fitting.phases import Fit
 from torchbar.selection.sweep import compare_guesses
 from torchbar.solver.options import Options
 from torchbar.solver.problem import Problem
-from torchbar.solver.rounds import Fit
 
 FDR = 0.1
 HELD_OUT_SHARE = 0.2
+TOLERANCE = 1e-4  # of the refits: finer than anything that the report shows
 MOST_SCORED_CELLS = 2_000_000
 
 
-def refit(found: Assessment, recording: Recording) -> Assessment:
+def refit(found: Assessment, recording: Recording) -> Network:
     """With another p. It starts from the fit at hand, and keeps its edges and its background."""
-    seen = found.fit.problem.stream.observations
-    return found.varied(_problem(replace(seen, recording=recording), found.fit.problem.options))
-
-
-def _problem(seen: Observations, options: Options) -> Problem:
-    return Problem(seen, replace(options, tolerance=1e-4), streaming=True)
+    seen = replace(found.fitted.observations, recording=recording)
+    options = replace(found.fitted.options, tolerance=TOLERANCE)
+    return found.varied(Problem(seen, options, streaming=True)).network()
 
 
 @dataclass(frozen=True)
@@ -42,11 +40,11 @@ class Sensitivity:
 
 def sensitivity(found: Assessment, network: Network) -> Sensitivity:
     """Refit with p a fifth lower and a fifth higher."""
-    seen, networks, impossible = found.fit.problem.stream.observations, [network], []
+    seen, networks, impossible = found.fitted.observations, [network], []
     for recording in map(seen.recording.scaled, (0.8, 1.2)):
         if (recording.p != seen.recording.p).any():
             try:
-                networks.append(to_network(refit(found, recording)))
+                networks.append(refit(found, recording))
             except InputError:  # some node is recorded more often than this p allows
                 impossible.append(recording.mean(len(seen)).mean().item())
     tried = sorted(each.p.mean().item() for each in networks)
@@ -78,12 +76,14 @@ class HeldOut:
 
 def held_out(seen: Observations, found: Assessment) -> HeldOut:
     """`seen` is all the data, of which the fit had the first steps."""
-    total, options = len(seen), found.fit.problem.options
-    split = len(found.fit.problem.stream.observations)
+    total, options = len(seen), replace(found.fitted.options, tolerance=TOLERANCE)
+    split = len(found.fitted.observations)
     if refitted := split == total:
         split = total - max(round(HELD_OUT_SHARE * total), 1)
-        found = found.shortened(_problem(seen[:split], options))
-    network, has_edges = to_network(found), bool(found.A.any())
+        # From nothing: a start from the fit at hand would carry the later steps with it.
+        found = fit_and_assess(seen[:split], options, streaming=True)
+    network = found.network()
+    has_edges = bool(network.A.any())
     background = options.background if options.learns_background else None
     empty = replace(options, allowed=[], nu=None, q="exact", background=background)
     complete = as_recording(1.0, seen.events)
@@ -94,11 +94,11 @@ def held_out(seen: Observations, found: Assessment) -> HeldOut:
             seen.recording,
         ),
         "This network": (network, seen.recording),
-        "Ignoring the missing events": (to_network(refit(found, complete)), complete),
+        "Ignoring the missing events": (refit(found, complete), complete),
     }
 
     steps = min(total - split, max(MOST_SCORED_CELLS // len(network.nodes), 1000))
-    warm_up = min(max(20 * network.lags, steps // 4 if found.solver.frame.background else 0), split)
+    warm_up = min(max(20 * network.lags, steps // 4 if found.fitted.background else 0), split)
     span = slice(split - warm_up, split + steps)
     block = seen[span]
     z, watched = block.events.to_dense()[warm_up:], block.events.watched()[warm_up:]
@@ -130,8 +130,7 @@ def held_out(seen: Observations, found: Assessment) -> HeldOut:
 
 
 def _without_edges(seen: Observations, options: Options) -> Network:
-    fit = Fit(Problem(seen, options, streaming=True)).run()
-    return sketch(fit, *fit.solver.parameters())
+    return sketch(Fit(Problem(seen, options, streaming=True)).run().solution())
 
 
 def _mean_and_error(values: Tensor) -> tuple[float, float]:

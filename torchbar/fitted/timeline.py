@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .background.model import Background
-from .clock import Clock
-from .data.covariates import Covariates
-from .data.recording import Recording
-from .data.windows import Observations
-from .events import Events
+from ..background.model import Background
+from ..data.covariates import Covariates
+from ..data.recording import Recording
+from ..data.windows import Observations
+from ..events import Events
+from ..support.clock import Clock
 
 
 @dataclass(frozen=True, eq=False)

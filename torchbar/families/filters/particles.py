@@ -7,6 +7,8 @@ from .record import Record
 
 
 class ParticleFilter:
+    method = "particle"
+
     def __init__(self, record: Record, count: int, generator: torch.Generator) -> None:
         self.record, self.generator = record, generator
         self.histories = record.A.new_zeros(count, record.A.shape[1])

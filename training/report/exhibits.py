@@ -1,26 +1,22 @@
 """The numbers behind the report's pictures of the data."""
 
 import numpy as np
-from scipy import special
 
 from torchbar import Network
 from torchbar.events import labels_at
-from torchbar.evidence.correlogram import correlate
+from torchbar.evidence.correlogram import Correlogram
 from torchbar.evidence.placebo import placebo_spans
+from torchbar.fitting.phases import refit
 from torchbar.plots.checks import Coincidences, Course
 from torchbar.plots.style import edge_name
-from torchbar.solver.rounds import Fit
-from torchbar.solver.solver import Solver
+from torchbar.solver.solution import Solution
 
 BLOCKS = 250
 
 
-def course_of(solver: Solver) -> Course:
-    stream, rate, background = (
-        solver.problem.stream,
-        solver.problem.rates.rate,
-        solver.frame.background,
-    )
+def course_of(fitted: Solution) -> Course:
+    stream, rate, background = fitted.problem.stream, fitted.rates.rate, fitted.background
+    family = fitted.family
     steps = len(stream.events)
     edges = np.r_[np.arange(0, steps, -(-steps // BLOCKS)), steps]
     events, widths = np.zeros(len(edges) - 1), np.diff(edges)
@@ -31,13 +27,11 @@ def course_of(solver: Solver) -> Course:
     chances = np.tile(rate, (len(widths), 1))
     if background is not None:
         bounds = np.r_[background.starts, steps]
-        by_cell = (
-            special.expit(special.logit(rate) + background.offsets()) * np.diff(bounds)[:, None]
-        )
+        by_cell = family.mean(family.link(rate) + background.offsets()) * np.diff(bounds)[:, None]
         totals = [np.interp(edges, bounds, np.r_[0, node.cumsum()]) for node in by_cell.T]
         chances = (np.diff(totals) / widths).T.clip(1e-15, 1 - 1e-15)
-    offsets = special.logit(chances) - special.logit(rate)
-    baseline = chances @ (solver.problem.rates.watched / stream.num_steps)
+    offsets = family.link(chances) - family.link(rate)
+    baseline = chances @ (fitted.rates.watched / stream.num_steps)
     labels = labels_at(stream.events, edges.clip(max=steps - 1))
     return Course(
         edges,
@@ -48,21 +42,20 @@ def course_of(solver: Solver) -> Course:
     )
 
 
-def coincidences_of(fit: Fit, network: Network, fdr: float, most: int = 6) -> list[Coincidences]:
+def coincidences_of(
+    fitted: Solution, network: Network, fdr: float, most: int = 6
+) -> list[Coincidences]:
     """For the strongest findings between two different nodes."""
     found = network.edges(fdr).unique(["source", "target"], keep="first", maintain_order=True)
     edges = [edge for edge in found.to_dicts() if edge["source"] != edge["target"]][:most]
     if not edges:
         return []
     pairs = [[network.nodes.index(edge[end]) for end in ("target", "source")] for edge in edges]
-    solver = fit.solver
-    spans, rates = placebo_spans(solver.design), solver.problem.rates
-    support = solver.coefficients()[1] != 0
+    spans, rates, support = placebo_spans(fitted.design), fitted.rates, fitted.weights != 0
     for m, j in pairs:
         support[m, j :: len(rates.p)] = False
-    counted = correlate(
-        fit.continued(fit.problem, support, guides=1).solver, spans, np.unique(pairs)
-    )
+    without = refit(fitted, fitted.problem, support, rounds=1)
+    counted = without.add_up(Correlogram(without, spans, np.unique(pairs).tolist()))
     far, curves = np.array(spans)[:, 1], []
     for edge, (m, j) in zip(edges, pairs, strict=True):
         # The leads of a pair are the lags of its reverse.

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arithmetic import complement, exp_within
-from ..compiled import compiled
+from ...support.arithmetic import complement, exp_within
+from ...support.compiled import compiled
 
 LARGEST_LOGIT = 100.0
 LARGEST_ODDS = math.exp(LARGEST_LOGIT)

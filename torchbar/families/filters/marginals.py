@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..threads import in_threads
+from ...support.threads import in_threads
 from .record import Record
 
 if TYPE_CHECKING:  # the compiled modules are imported on use, as Numba is slow to load
@@ -23,6 +23,8 @@ FORGOTTEN = 1e-12
 
 class MarginalFilter:
     """It works on the CPU, and returns its results on the device of the record."""
+
+    method = "marginal"
 
     def __init__(self, record: Record) -> None:
         from .messages import list_edges

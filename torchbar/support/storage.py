@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from .checks import InputError
+from ..checks import InputError
 
 PathLike = str | os.PathLike[str]
 DAMAGED_ZIP = zipfile.BadZipFile, zlib.error

@@ -1,0 +1,1 @@
+"""The distributions that a cell may follow, given the steps before it."""

@@ -1,0 +1,57 @@
+"""Recorded events and a model of them, laid out for the filters."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Record:
+    """Everything is on the device of `A`, and numbers are float64.
+
+    Attributes:
+        p: The chance that an occupied cell is recorded, `(T, M)`; often a view of one row.
+        z: The recorded events, `(T, M)` bool.
+        watched: The same shape. Elsewhere the chance of recording is 0.
+        base: The logits with no history, `(T, M)`; not `varying`, it repeats `nu`.
+        fresh: True at the first step of each trial, `(T,)`.
+    """
+
+    A: Tensor
+    p: Tensor
+    z: Tensor
+    watched: Tensor
+    base: Tensor
+    varying: bool
+    fresh: Tensor
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    def __getitem__(self, steps: slice | Tensor) -> "Record":
+        names = "p", "z", "watched", "base", "fresh"
+        return replace(self, **{name: getattr(self, name)[steps] for name in names})
+
+    @property
+    def num_nodes(self) -> int:
+        return len(self.A)
+
+    @property
+    def lags(self) -> int:
+        return self.A.shape[1] // len(self.A)
+
+    def seeded(self, generator: torch.Generator | None) -> torch.Generator:
+        return generator or torch.Generator(self.A.device).manual_seed(0)
+
+    def last_trial(self) -> "Record":
+        return self[int(self.fresh.nonzero().max()) :]
+
+    def blank_results(self) -> list[Tensor]:
+        """Room for the predicted and filtered probabilities, and each step's log-likelihood."""
+        return [self.A.new_empty(shape) for shape in (self.z.shape, self.z.shape, (len(self),))]
+
+    def likelihoods(self) -> tuple[Tensor, Tensor]:
+        """The chance of what was recorded in each cell, if it held an event and if not."""
+        p = self.p * self.watched
+        return torch.where(self.z, p, 1 - p), (~self.z).to(p)

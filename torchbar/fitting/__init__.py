@@ -1,0 +1,1 @@
+"""The course of a whole fit: its phases, and then its checks and tests."""

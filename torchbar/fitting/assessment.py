@@ -1,0 +1,119 @@
+"""A finished fit, checked against the data, and corrected where shared input is left."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from ..evidence.dependence import Dependence
+from ..evidence.diagnosis import doubts_about_data, doubts_about_fit
+from ..evidence.placebo import Shared, allow_for, measure_shared
+from ..evidence.recording import doubts_about_recording
+from ..evidence.uncertainty import Tests, as_uncertainty, measure_edges
+from ..fitted.intervals import Uncertainty
+from ..fitted.timeline import Timeline
+from ..network import Network
+from ..solver.problem import Problem
+from ..solver.solution import Solution
+from ..solver.tuning import LEAST_THRESHOLD, PRIOR_SD
+from ..support.threads import one_blas_thread
+from .phases import Fit, refit
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """The tests of edges cost a pass, so they wait until they are needed.
+
+    Attributes:
+        fitted: The fit that the tests rest on.
+        shared: What placebo lags put down to shared input, if there is any.
+    """
+
+    fitted: Solution
+    converged: bool
+    warnings: list[str]
+    shared: Shared | None = None
+
+    @one_blas_thread()
+    def varied(self, problem: Problem) -> "Assessment":
+        """Of a like problem, with these edges, this background and this much shared input."""
+        return replace(self, fitted=refit(self.fitted, problem, self.fitted.weights != 0, rounds=1))
+
+    @cached_property
+    def tests(self) -> Tests:
+        tests = measure_edges(self.fitted)
+        return tests if self.shared is None else allow_for(self.shared, tests, self.fitted)
+
+    def network(self) -> Network:
+        fitted, weights, nu = self.fitted, self.fitted.weights, self.fitted.nu
+        if self.shared is not None:
+            weights, nu = self._without_shared_input()
+        A = fitted.design.expand(weights)
+        return replace(
+            sketch(fitted),
+            A=torch.tensor(A),
+            nu=torch.tensor(nu),
+            converged=self.converged,
+            warnings=list(self.warnings),
+            evidence=lambda: as_uncertainty(fitted, self.tests, A),
+        )
+
+    def _without_shared_input(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights that still stand out, and baselines that take up what the rest gave."""
+        fitted, tests, hessian = self.fitted, self.tests, self.fitted.rows.hessian
+        weights = np.where(fitted.allowed & (abs(tests.z) > _threshold(fitted)), tests.estimates, 0)
+        if fitted.options.radius != "auto":
+            weights /= (abs(weights).sum(1) / fitted.options.radius).clip(1)[:, None]
+        # To first order, the intercept's score stays 0 if it moves by the input's weighted mean.
+        means = fitted.by_feature(hessian[:, 0] / hessian[:, 0, :1].clip(1e-300))
+        means = np.where(means == 0, fitted.rates.feature_mean, means)
+        return weights, fitted.nu + ((fitted.weights - weights) * means).sum(1).clip(-1, 1)
+
+
+@one_blas_thread()
+def assess(fit: Fit) -> Assessment:
+    fitted, shared = fit.solution(), None
+    converged = fit.finished and not fitted.rows.diverged().any()
+    warnings = [
+        *doubts_about_data(fit.problem),
+        *doubts_about_fit(fitted, fit.passes, fit.finished),
+    ]
+    if fit.finished and not fitted.options.as_published:
+        left = fit.dependence or fitted.add_up(Dependence(fitted))
+        warnings += [*doubts_about_recording(fitted), *left.doubts()]
+        if fitted.options.learns_background and (left.in_the_same_step or fitted.background):
+            fitted = _set_edges_aside(fitted) if left.widespread else fitted
+            shared = measure_shared(fitted)
+    return Assessment(fitted, converged, warnings, shared)
+
+
+def _set_edges_aside(fitted: Solution) -> Solution:
+    """False edges soak up shared input at every lag. Keep those that stand out without."""
+    problem, chosen = fitted.problem, fitted.weights != 0
+    itself = chosen & np.resize(np.eye(len(chosen), dtype=bool), chosen.T.shape).T
+    z = abs(measure_shared(refit(fitted, problem, itself, rounds=1)).z)
+    kept = itself | (z > _threshold(fitted) + ~chosen)
+    return refit(fitted, problem, kept, rounds=2)
+
+
+def _threshold(fitted: Solution) -> float:
+    return fitted.options.strictness * max(fitted.threshold, LEAST_THRESHOLD)
+
+
+def sketch(fitted: Solution) -> Network:
+    """A network with no checks and no tests: every pair counts as untested."""
+    seen, blank = fitted.observations, np.zeros(fitted.A.shape)
+    return Network(
+        A=torch.tensor(fitted.A),
+        nu=torch.tensor(fitted.nu),
+        nodes=list(fitted.nodes),
+        p=torch.tensor(fitted.rates.given_p),
+        covariates=seen.covariates.names,
+        covariate_weights=torch.tensor(fitted.effects),
+        calendar=seen.covariates.terms,
+        converged=not (fitted.rows.working | fitted.rows.diverged()).any(),
+        warnings=[],
+        evidence=Uncertainty(fitted.A, blank + PRIOR_SD, blank + 1, blank > 0, blank),
+        timeline=Timeline.of(seen, fitted.design.multiplicity, fitted.background),
+    )

@@ -1,0 +1,240 @@
+"""The phases of a fit, in the order of docs/method.md. Each takes one or more passes.
+
+Most data that follows the model needs one round, and two looks that find no background.
+"""
+
+from dataclasses import replace
+from enum import StrEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..background.cells import MOST_CELLS, cut_cells, finest_width
+from ..background.cycles import CELLS_A_TURN, find_cycles
+from ..background.model import Background
+from ..background.tree import estimate_background, has_background
+from ..evidence.dependence import Dependence
+from ..evidence.survey import Survey
+from ..solver.bounded import Pilot
+from ..solver.fallback import needed_inputs, noisy_rows, pilot_from
+from ..solver.losses import Losses
+from ..solver.problem import Problem
+from ..solver.rows import Rows
+from ..solver.solution import Solution, Tally
+from ..solver.solver import Solver
+from ..solver.sums import Pass
+from ..support.threads import one_blas_thread
+
+MOST_ROUNDS = 4
+SETTLED_BELOW = 0.03  # the change of the weights in a round, as a share of their norm
+DENSE_BEYOND = 6  # features in a row: a background makes the rows dense, so look before paying
+FIRST_CELLS = 2**14  # times the nodes
+
+
+class Phase(StrEnum):
+    CONSTANT = "rows, with constant baselines"
+    FIRST_LOOK = "a look for a background in what they leave"
+    FIRST_BACKGROUND = "the background, with no edges to hold on to part of it"
+    ROUND = "rows, with the background and the pilot held"
+    BACKGROUND = "the background, with the rows held"
+    LAST_ROUND = "rows, to the full tolerance"
+    SECOND_LOOK = "a look for a background that edges have hidden"
+    DONE = "done"
+
+
+class Fit:
+    """A driver adds every window to `plan()` and hands that to `update`, until `stopped`.
+
+    Attributes:
+        sought: Whether the looks for a background are over.
+        before: The weights at the end of the last round.
+        dependence: What the second look saw, if the fit has stood since.
+    """
+
+    def __init__(
+        self, problem: Problem, solver: Solver | None = None, rounds: int = MOST_ROUNDS
+    ) -> None:
+        """Given a solver, keep its background and its features."""
+        self.problem, self.solver = problem, solver or Solver(Losses(problem))
+        self.sought = not (problem.options.learns_background and self.solver.selects)
+        self.phase = Phase.ROUND if self.sought else Phase.CONSTANT
+        self.phase = Phase.DONE if self.solver.finished else self.phase
+        self.passes, self.rounds_left, self.before = 0, rounds, np.zeros(problem.allowed.shape)
+        self.dependence: Dependence | None = None
+
+    @property
+    def finished(self) -> bool:
+        return self.phase is Phase.DONE
+
+    @property
+    def stopped(self) -> bool:
+        return self.finished or self.passes >= self.problem.options.max_passes
+
+    def solution(self) -> Solution:
+        return self.solver.solution()
+
+    def step(self) -> None:
+        plan = self.plan()
+        for data in self.solver.losses.transitions():
+            plan.add(data)
+        self.update(plan)
+
+    @one_blas_thread()
+    def run(self) -> "Fit":
+        while not self.stopped:
+            self.step()
+        return self
+
+    def plan(self) -> Tally:
+        match self.phase:
+            case Phase.FIRST_LOOK:
+                return Survey(self.solution(), self._first_cells())
+            case Phase.FIRST_BACKGROUND | Phase.BACKGROUND:
+                return Survey(self.solution(), self.solver.losses.cell_starts)
+            case Phase.SECOND_LOOK:
+                return Dependence(self.solution())
+        return self.solver.plan()
+
+    def update(self, plan: Any) -> None:
+        self.passes += 1
+        self.phase = self._after(plan)
+
+    def _after(self, plan: Any) -> Phase:
+        """Take in a pass, and name the next phase."""
+        solver, background = self.solver, self.solver.losses.background
+        match self.phase:
+            case Phase.CONSTANT:
+                self._step_rows(plan)
+                return Phase.FIRST_LOOK if solver.finished or self._dense else self.phase
+            case Phase.FIRST_LOOK:
+                if len(self._cycles) or has_background(self.problem.events, plan):
+                    return self._seek_background()
+                return self._next_round(None) if solver.finished else Phase.ROUND
+            case Phase.FIRST_BACKGROUND:
+                return self._restart(self._estimate_background(plan))
+            case Phase.ROUND:
+                self._step_rows(plan)
+                if not solver.finished:
+                    return self.phase
+                return Phase.BACKGROUND if self._revises else self._next_round(background)
+            case Phase.BACKGROUND:
+                background = self._estimate_background(plan)
+                return self._next_round(background) if background else self._restart(None)
+            case Phase.LAST_ROUND:
+                self._step_rows(plan)
+                return self._after_the_rounds() if solver.finished else self.phase
+            case Phase.SECOND_LOOK:
+                if plan.widespread:
+                    return self._seek_background()
+                self.dependence, self.sought = plan, True
+        return Phase.DONE
+
+    @property
+    def _dense(self) -> bool:
+        return self.solver.rows.features.shape[1] > DENSE_BEYOND
+
+    @property
+    def _revises(self) -> bool:
+        return self.solver.selects and self.solver.losses.background is not None
+
+    @property
+    def _loose(self) -> bool:
+        """Whether the losses will change, so that the rows need not be solved exactly."""
+        moving = self._revises or bool(self.solver.rows.bounded.any())
+        return moving and self.phase not in (Phase.LAST_ROUND, Phase.SECOND_LOOK, Phase.DONE)
+
+    def _step_rows(self, plan: Pass) -> None:
+        solver = self.solver
+        if len(noisy := noisy_rows(solver, plan, solver.update(plan, self._loose))):
+            if solver.losses.pilot is None:
+                solver.losses = replace(solver.losses, pilot=pilot_from(solver.solution()))
+            solver.bound(noisy)
+
+    def _first_cells(self) -> np.ndarray:
+        """A background shows at scales above its own too, so sparse rows get only a cheap look."""
+        events, lags = self.problem.events, self.problem.design.lags
+        most = len(events.cells) * (2 if self._dense else 1 / 8)
+        most = int(np.clip(most, FIRST_CELLS, MOST_CELLS // 2)) // len(events.nodes)
+        return cut_cells(events, finest_width(lags), max(most, 32))
+
+    @cached_property
+    def _cycles(self) -> np.ndarray:
+        return find_cycles(self.problem.events, self._most_cells)
+
+    @property
+    def _most_cells(self) -> int:
+        return max(MOST_CELLS // self.problem.design.num_nodes, 64)
+
+    def _seek_background(self) -> Phase:
+        events, cycles, self.sought = self.problem.events, self._cycles, True
+        widest = 2 * np.pi / cycles.max() / CELLS_A_TURN if len(cycles) else np.inf
+        starts = cut_cells(events, finest_width(self.problem.design.lags), self._most_cells, widest)
+        self._restart(Background.flat(starts, len(events.nodes), cycles))
+        return Phase.FIRST_BACKGROUND
+
+    def _estimate_background(self, survey: Survey) -> Background | None:
+        old, finest = self.solver.losses.background, finest_width(self.problem.design.lags)
+        assert old is not None
+        return estimate_background(self.problem.events, old, survey, finest)
+
+    def _restart(self, background: Background | None) -> Phase:
+        self.solver.restart(Losses(self.problem, background))
+        self.rounds_left, self.before = MOST_ROUNDS, np.zeros_like(self.before)
+        return Phase.ROUND
+
+    def _next_round(self, background: Background | None) -> Phase:
+        """Hold the new background, and a new pilot, for the rows whose loss that changes."""
+        solver, fitted, old = self.solver, self.solution(), self.solver.losses
+        change, size = (np.linalg.norm(fitted.weights - each) for each in (self.before, 0))
+        self.rounds_left, self.before = self.rounds_left - 1, fitted.weights
+        stale = np.full(len(fitted.weights), self._revises or fitted.bounded.any())
+        last = change <= SETTLED_BELOW * size or self.rounds_left <= 0 or not stale.any()
+        if (needed := needed_inputs(fitted)) is not None:
+            stale |= (needed if old.needed is None else needed != old.needed).any(1)
+        if not (stale := stale & ~fitted.rates.constant).any():
+            return self._after_the_rounds()
+        solver.losses = Losses(self.problem, background, old.pilot and pilot_from(fitted), needed)
+        solver.rows.remeasure(stale)
+        return Phase.LAST_ROUND if last else Phase.ROUND
+
+    def _after_the_rounds(self) -> Phase:
+        return Phase.DONE if self.sought else Phase.SECOND_LOOK
+
+    def state_dict(self) -> dict[str, Any]:
+        """Numbers and arrays, in nested dictionaries."""
+        losses, progress = self.solver.losses, ("passes", "rounds_left", "sought", "before")
+        return {name: getattr(self, name) for name in progress} | {
+            "phase": self.phase.name,
+            "threshold": self.solver.threshold,
+            "rows": vars(self.solver.rows),
+            "background": losses.background and vars(losses.background),
+            "pilot": losses.pilot and vars(losses.pilot),
+            "needed": losses.needed,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        solver, background, pilot = self.solver, state["background"], state["pilot"]
+        self.phase, self.passes, self.sought = (
+            Phase[state["phase"]],
+            state["passes"],
+            state["sought"],
+        )
+        self.rounds_left, self.before = state["rounds_left"], state["before"]
+        solver.threshold, solver.rows = state["threshold"], Rows(**state["rows"])
+        background, pilot = background and Background(**background), pilot and Pilot(**pilot)
+        solver.losses = Losses(self.problem, background, pilot, state["needed"])
+
+    def reopen(self) -> None:
+        """After a resume, take up the rows that were done by a looser tolerance than today's."""
+        self.solver.reopen(self._loose)
+        if self.phase in (Phase.LAST_ROUND, Phase.SECOND_LOOK, Phase.DONE):
+            self.phase = self._after_the_rounds() if self.solver.finished else Phase.LAST_ROUND
+
+
+def refit(
+    fitted: Solution, problem: Problem, support: np.ndarray, rounds: int = MOST_ROUNDS
+) -> Solution:
+    """A like problem, from these weights, with this background and just these features."""
+    solver = Solver.restricted(fitted, problem, support & problem.allowed)
+    return Fit(problem, solver, rounds).run().solution()

@@ -1,0 +1,1 @@
+"""What every part shares: compiled loops, threads, files and clocks."""

@@ -1,0 +1,1 @@
+"""The default fit under Lightning, which drives the Newton solver pass by pass."""
