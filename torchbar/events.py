@@ -181,6 +181,22 @@ def without_transitions(events: Events, blocks: Any) -> Events:
     return replace(events, origins=np.c_[starts, bins_at(events, starts)])
 
 
+def check_events(events: Events, name: str) -> Events:
+    """Compiled loops index by these numbers, and `replace` or a file may have set them."""
+    (steps, size), firsts, (node, start, stop) = events.shape, events.origins[:, 0], events.gaps.T
+    last, sound = -1, events.counts is None or len(events.counts) == len(events.cells)
+    for cells in cell_chunks(events):
+        sound, last = sound and cells[0] > last and bool((cells[1:] > cells[:-1]).all()), cells[-1]
+    trials = firsts[0] == 0 and (np.diff(firsts, append=steps) >= 0).all()
+    gaps = ((node >= 0) & (node < size) & (start >= 0) & (stop <= steps)).all()
+    if not (sound and last < steps * size and trials and gaps):
+        raise InputError(
+            f"{name} does not fit its own {steps:,} steps and {size:,} nodes. To keep some nodes, "
+            "use read_events with nodes; to keep some steps, slice it."
+        )
+    return events
+
+
 def check_same_width(fitted: Events, other: Events, name: str) -> None:
     """Weights and baselines hold for one width of bin. Numbers and dates cannot be compared."""
     ours, theirs = fitted.clock, other.clock
@@ -206,7 +222,7 @@ def load_events(path: PathLike) -> Events:
     clock = facts.pop("clock")
     arrays["origins"] = arrays.pop("trials")
     facts |= arrays
-    return Events(**facts, clock=clock and Clock.from_json(clock))
+    return check_events(Events(**facts, clock=clock and Clock.from_json(clock)), str(path))
 
 
 def runs_of(cells: np.ndarray, num_nodes: int) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .checks import InputError, check_share, listing, warn
+from .checks import InputError, check_share, count_lags, listing, warn
 from .events import check_same_width
 from .families.base import Family
 from .families.binary import BINARY
@@ -83,7 +83,9 @@ class Network:
         return f"Network({len(self.nodes)} nodes, {edges} edges, lags={self.lags})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"evidence": self._uncertainty}
+        return vars(self) | {
+            "evidence": self.evidence() if callable(self.evidence) else self.evidence
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({FORMER_NAMES.get(name, name): value for name, value in state.items()})
@@ -98,18 +100,18 @@ class Network:
         process = self._family.process(self.A, self.nu)
         if self.covariates or (self.timeline and self.timeline.background):
             process.default_offset = partial(
-                _replay, self.timeline, self.covariate_weights.numpy(), self.covariates
+                _replay, timeline_of(self), self.covariate_weights.numpy(), self.covariates
             )
         return process
 
     def baseline(self) -> Tensor:
         """The fitted steps' logits without edges, `(T, M)`: `nu`, covariates and background."""
-        if self.timeline is None:
+        if (timeline := timeline_of(self)) is None:
             raise InputError(
                 "This network was saved without its fitted steps, by torchbar 0.1. Its baseline is "
                 "nu plus the covariates' effect. Fit it again to use baseline()."
             )
-        offsets = self.timeline.offsets(self.covariate_weights.numpy(), len(self.timeline.span))
+        offsets = timeline.offsets(self.covariate_weights.numpy(), len(timeline.span))
         return self.nu + torch.from_numpy(offsets)
 
     @property
@@ -117,6 +119,11 @@ class Network:
         # It costs a pass over the data, which sweeps and searches have no use for.
         if callable(self.evidence):
             self.evidence = self.evidence()
+        if self.evidence.tested.shape != self.A.shape:
+            raise InputError(
+                "The network's tests are for the A that was fitted, and this one has another "
+                "shape. Filter the table of edges instead, or fit again with fewer nodes."
+            )
         return self.evidence
 
     @property
@@ -248,6 +255,21 @@ def compare_networks(before: Network, after: Network, fdr: float | None = None) 
     if fdr is not None:
         table = table.filter(pl.col("q_value") <= check_share(fdr, "fdr", 0.1))
     return table.sort("p_value", maintain_order=True)
+
+
+def timeline_of(model: Network | BARProcess) -> Timeline | None:
+    """After a check that the model's parts, which a user may have set, agree in size."""
+    size, _ = len(model.A), count_lags(model.A)
+    sizes = {"nu": len(model.nu) if model.nu.ndim == 1 else size}
+    if isinstance(model, Network):
+        sizes["nodes"] = len(model.nodes)
+        sizes["covariate_weights"] = len(model.covariate_weights) if model.covariates else size
+    for name, found in sizes.items():
+        if found != size:
+            raise InputError(f"The model's A has {size} rows, but its {name} has {found} entries.")
+    if not isinstance(model, Network) or model.timeline is None:
+        return None
+    return model.timeline.of_nodes(model.nodes)
 
 
 def family_of(model: Network | BARProcess) -> Family:

@@ -1,8 +1,10 @@
 """A fitted background: its offsets over the fitted steps, and what it tells of other steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+
+from ..checks import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,16 @@ class Background:
     own: np.ndarray
     frequencies: np.ndarray
     amplitudes: np.ndarray
+
+    def __post_init__(self) -> None:
+        (cells, size), scales = self.levels.shape, len(self.widths)
+        shapes = self.starts.shape, self.loadings.shape[:2], self.own.shape, self.amplitudes.shape
+        if shapes != ((cells,), (scales, size), (scales, size), (len(self.frequencies), size)):
+            raise InputError("The stored background is damaged: its parts differ in size.")
+
+    def of_nodes(self, chosen: np.ndarray) -> "Background":
+        by_node = "levels", "loadings", "own", "amplitudes"
+        return replace(self, **{name: getattr(self, name)[:, chosen] for name in by_node})
 
     @classmethod
     def flat(cls, starts: np.ndarray, size: int, frequencies: np.ndarray) -> "Background":

@@ -125,4 +125,7 @@ def _join_by_name(trials: list[tuple[list[str], np.ndarray]]) -> tuple[list[str]
 
 
 def _as_array(values: Any) -> np.ndarray:
-    return np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values, float)
+    """A copy, since a network keeps it."""
+    return np.array(
+        values.double().numpy(force=True) if isinstance(values, Tensor) else values, float
+    )

@@ -1,6 +1,5 @@
 """How likely an event was to be recorded, for each node and time, and what a record is worth."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,10 +12,7 @@ from ..checks import InputError, check_choice, check_fraction, listing
 from ..events import Events, counts_of
 from ..families.base import Family
 from ..families.binary import BINARY
-from .covariates import weekday_of
-
-WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
-RULE_KEYS = ("p", "nodes", "weekdays", "start", "end")
+from .rules import p_from_rules
 
 
 @dataclass(frozen=True)
@@ -99,7 +95,7 @@ def as_recording(p: Any, events: Events, missing: str = "events") -> Recording:
     if isinstance(p, str | os.PathLike):
         p = _from_file(os.fspath(p), events.nodes)
     elif isinstance(p, Sequence) and len(p) and isinstance(p[0], Mapping):
-        p = _from_rules(p, events)
+        p = p_from_rules(p, events)
     if not varies(p):
         return Recording(
             np.zeros(1, np.int64), check_fraction(p, events.nodes).numpy()[None], missing
@@ -152,48 +148,3 @@ def _from_file(path: str, nodes: list[str]) -> np.ndarray:
             f"one for each of {listing(nodes)}."
         )
     return np.column_stack(list(columns.values()))
-
-
-def _from_rules(rules: Sequence[Mapping[str, Any]], events: Events) -> np.ndarray:
-    """Each rule sets p where it applies, over what the earlier ones said."""
-    times, by_node = events.times(), any("nodes" in r or hasattr(r.get("p"), "keys") for r in rules)
-    table = np.full((len(events), len(events.nodes) if by_node else 1), math.nan)
-    for number, rule in enumerate(rules, start=1):
-        if "p" not in rule or set(rule) - set(RULE_KEYS):
-            raise InputError(f"Rule {number} of p takes {listing(RULE_KEYS)}; got {dict(rule)}.")
-        names = [str(node) for node in rule.get("nodes", events.nodes)]
-        if unknown := set(names) - set(events.nodes):
-            raise InputError(
-                f"Rule {number} of p names {listing(sorted(unknown))}, but the nodes are "
-                f"{listing(events.nodes)}."
-            )
-        columns = [events.nodes.index(name) for name in names] if by_node else [0]
-        value = 0 if rule["p"] == 0 else check_fraction(rule["p"], names if by_node else 1).numpy()
-        table[
-            np.flatnonzero(_steps_under(rule, times, f"Rule {number} of p"))[:, None], columns
-        ] = value
-    if np.isnan(table).any():
-        step, node = np.argwhere(np.isnan(table))[0]
-        raise InputError(
-            f"No rule of p covers node {events.nodes[node]!r} at {times[step]}. Begin with one "
-            "for everything, such as {p: 0.8}."
-        )
-    return table
-
-
-def _steps_under(rule: Mapping[str, Any], times: np.ndarray, name: str) -> np.ndarray:
-    dated, chosen = times.dtype.kind == "M", np.ones(len(times), bool)
-    for key, holds in (("start", np.greater_equal), ("end", np.less)):
-        if key in rule:
-            try:
-                moment = np.datetime64(str(rule[key])) if dated else float(rule[key])
-            except (TypeError, ValueError):
-                wanted = "a date like '2020-01-31'" if dated else "a number, as the times are"
-                raise InputError(f"{name}: {key} must be {wanted}; got {rule[key]!r}.") from None
-            chosen &= holds(times, moment)
-    if "weekdays" in rule:
-        days = [str(day).lower()[:3] for day in np.atleast_1d(rule["weekdays"])]
-        if not dated or set(days) - set(WEEKDAYS):
-            raise InputError(f"{name}: weekdays needs dated events, and names like 'Saturday'.")
-        chosen &= np.isin(weekday_of(times), [*map(WEEKDAYS.index, days)])
-    return chosen

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import InputError
-from ..events import Events, from_raster, join_trials
+from ..events import Events, check_events, from_raster, join_trials
 from ..reading import read_events
 from ..reading.trials import padded_trials
 
@@ -14,7 +14,7 @@ from ..reading.trials import padded_trials
 def as_events(data: Any) -> Events:
     """Accept `Events`, a raster of counts, a wide table, or a list of them as trials."""
     if isinstance(data, Events):
-        return data
+        return check_events(data, "The Events object")
     if hasattr(data, "columns"):
         return read_events(data)
     if isinstance(data, list | tuple) and not data:

@@ -27,6 +27,7 @@ def sandwich_tests(fitted: Solution, outside: bool = True) -> np.ndarray:
     """
     design, rates, rows = fitted.design, fitted.rates, fitted.live
     results = np.zeros((3, len(fitted.rows.target), design.num_features))
+    results[1] = PRIOR_SD / design.per_lag  # stays so for the rows that cannot be tested
     group = max(NUMBERS_AT_ONCE // (design.num_features * (2 * fitted.rows.theta.shape[1] + 4)), 1)
     for start in range(0, len(rows), group):
         sandwiches = {row: _Sandwich(fitted, row) for row in rows[start : start + group]}

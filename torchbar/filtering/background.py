@@ -7,13 +7,13 @@ import numpy as np
 import torch
 
 from ..families.filters.record import Record
-from ..network import Network, family_of
+from ..network import Network, family_of, timeline_of
 from ..process import BARProcess
 
 
 def with_background(record: Record, model: BARProcess | Network, causal: bool = True) -> Record:
     """If `causal`, the baseline of each step comes from earlier steps alone."""
-    timeline = model.timeline if isinstance(model, Network) else None
+    timeline = timeline_of(model)
     if timeline is None or timeline.background is None or not len(record):
         return record
     from ..background.tracking import track  # it loads Numba

@@ -13,7 +13,7 @@ from ..data.recording import as_recording, events_a_cell
 from ..data.sources import as_events
 from ..events import Events, check_same_width
 from ..families.filters.record import Record
-from ..network import Network
+from ..network import Network, timeline_of
 from ..process import BARProcess
 
 
@@ -21,7 +21,7 @@ def prepare(
     process: BARProcess | Network, z: Any, p: Any, covariates: Any, horizon: int = 0
 ) -> Record:
     """`horizon` adds that many steps at which nobody watches."""
-    events, A = as_events(z), process.A.detach().double()
+    events, A, timeline = as_events(z), process.A.detach().double(), timeline_of(process)
     if len(events.nodes) != len(A):
         raise InputError(
             f"z has {len(events.nodes)} nodes on its last axis, but the model has {len(A)}."
@@ -35,8 +35,6 @@ def prepare(
             "Read it with nodes=network.nodes."
         )
 
-    timeline = process.timeline if isinstance(process, Network) else None
-    timeline = timeline if timeline and timeline.span.nodes == nodes else None
     if timeline is not None:
         check_same_width(timeline.span, events, "z")
     missing = timeline.recording.missing if timeline else "events"

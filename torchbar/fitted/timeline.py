@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..background.model import Background
+from ..checks import InputError, listing
 from ..data.covariates import Covariates
 from ..data.recording import Recording
 from ..data.windows import Observations
@@ -27,13 +28,36 @@ class Timeline:
     ) -> "Timeline":
         events = seen.events
         span = Events(
-            np.zeros(0, np.int64), len(events), events.nodes, events.origins, clock=events.clock
+            np.zeros(0, np.int64), len(events), [*events.nodes], events.origins, clock=events.clock
         )
         return cls(span, seen.recording, seen.covariates, multiplicity, background)
 
+    def of_nodes(self, nodes: list[str]) -> "Timeline":
+        """For a network whose nodes were since renamed, reordered or cut down."""
+        known, size = self.span.nodes, len(self.span.nodes)
+        if self.background and self.background.levels.shape[1] != size:
+            raise InputError("The stored background is damaged: it is of other nodes.")
+        if nodes == known or (len(nodes) == size and set(nodes) != set(known)):
+            return self
+        if unknown := [node for node in nodes if node not in known]:
+            raise InputError(
+                f"The network was fitted without {listing(unknown)}, so it knows nothing of their "
+                "baselines. Keep the fitted names, or use BARProcess.from_parameters(A, nu)."
+            )
+        chosen = np.array([known.index(node) for node in nodes])
+        return replace(
+            self,
+            span=replace(self.span, nodes=nodes),
+            recording=replace(self.recording, p=self.recording.p[:, chosen]),
+            multiplicity=self.multiplicity[chosen],
+            background=self.background and self.background.of_nodes(chosen),
+        )
+
     def offsets(self, effects: np.ndarray, num_steps: int) -> np.ndarray:
         """What the covariates and the background add to the first logits, `(num_steps, M)`."""
-        total = self.covariates.between(self.span, 0, num_steps) @ effects.T
+        total = np.zeros((num_steps, len(self.span.nodes)))
+        if self.covariates.names:
+            total += self.covariates.between(self.span, 0, num_steps) @ effects.T
         return (
             total if self.background is None else total + self.background.at(np.arange(num_steps))
         )

@@ -14,6 +14,7 @@ from ..background.cells import MOST_CELLS, cut_cells, finest_width
 from ..background.cycles import CELLS_A_TURN, find_cycles
 from ..background.model import Background
 from ..background.tree import estimate_background, has_background
+from ..checks import InputError
 from ..evidence.dependence import Dependence
 from ..evidence.survey import Survey
 from ..solver.bounded import Pilot
@@ -224,6 +225,11 @@ class Fit:
         solver.threshold, solver.rows = state["threshold"], Rows(**state["rows"])
         background, pilot = background and Background(**background), pilot and Pilot(**pilot)
         solver.losses = Losses(self.problem, background, pilot, state["needed"])
+        design = self.problem.design
+        by_input = np.shape(pilot.weights) if pilot else (), np.shape(state["needed"])
+        sized = set(by_input) <= {(), (design.num_nodes, design.num_inputs)}
+        if not (sized and solver.rows.fits(design.num_nodes, design.num_base, design.num_features)):
+            raise InputError("The checkpoint is damaged. Start afresh, without --ckpt_path.")
 
     def reopen(self) -> None:
         """After a resume, take up the rows that were done by a looser tolerance than today's."""

@@ -52,6 +52,16 @@ class Rows:
     def num_base(self) -> int:
         return self.theta.shape[1] - self.features.shape[1]
 
+    def fits(self, size: int, num_base: int, num_features: int) -> bool:
+        """Whether a stored state is safe to hand to compiled loops for a problem of this size."""
+        width = num_base + self.features.shape[1]
+        return (
+            all(len(values) == size for values in vars(self).values())
+            and self.theta.shape == self.trial.shape == (size, width)
+            and np.array_equal(self.target, np.arange(size))
+            and bool((self.features < num_features).all())
+        )
+
     def working_set(self, row: int) -> np.ndarray:
         return self.features[row][self.features[row] >= 0]
 

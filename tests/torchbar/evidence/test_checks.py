@@ -97,6 +97,13 @@ def test_like_networks_seldom_differ():
     assert sum(table["q_value"].min() <= 0.1 for table in tables) <= 5
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("p", [0.8, 1])
+def test_a_saturated_table_leaks_no_numpy_warning(real_data, p):
+    network = quiet_fit(read_events(real_data / "chickenpox" / "hungary_chickenpox.csv"), p)
+    assert said(network, "saturated") and network.p_values.isfinite().all()
+
+
 def test_a_bursting_culture_fails_the_placebo_test_though_its_rows_are_bounded(real_data):
     path = real_data / "culture" / "TC89_DIV15_A.nexTimestamps"
     with pytest.warns(UserWarning, match="left out"):

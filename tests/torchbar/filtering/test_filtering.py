@@ -10,7 +10,6 @@ from tests.simulation import chain, simulate
 from torchbar import (
     BARProcess,
     InputError,
-    arithmetic,
     filter_events,
     fit_network,
     forecast_events,
@@ -21,8 +20,9 @@ from torchbar import (
 from torchbar.families.filters import blocks, marginals
 from torchbar.families.filters.exact import ExactFilter
 from torchbar.families.filters.marginals import MarginalFilter
-from torchbar.families.filters.record import prepare
+from torchbar.filtering.inputs import prepare
 from torchbar.simulate import random_process
+from torchbar.support import arithmetic
 
 METHODS = ["exact", "particle", "marginal"]
 
