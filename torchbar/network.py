@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 __all__ = ["Network", "compare_networks", "load_network"]
 
 FILE_NAME = "network.npz"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+BEYOND_DOUBT = 1e-4  # a q-value; nearer the noise, the default penalty too leaves out a few
 TENSORS = ("A", "nu", "p", "covariate_weights")
 FORMER_NAMES = {"_pending": "evidence"}
 FACTS = ("nodes", "covariates", "calendar", "converged", "warnings")
@@ -76,7 +77,7 @@ class Network:
     warnings: list[str]
     evidence: Uncertainty | Callable[[], Uncertainty] = field(kw_only=True)
     timeline: Timeline | None = field(default=None, kw_only=True)  # version 1 has none
-    _family: ClassVar[Family] = BINARY
+    family: ClassVar[Family] = BINARY
 
     def __repr__(self) -> str:
         edges = int(self.A.count_nonzero())
@@ -97,7 +98,7 @@ class Network:
     @property
     def process(self) -> BARProcess:
         """The process with `A` and `nu`. Unless given an offset, `sample` follows `baseline()`."""
-        process = self._family.process(self.A, self.nu)
+        process = self.family.process(self.A, self.nu)
         if self.covariates or (self.timeline and self.timeline.background):
             process.default_offset = partial(
                 _replay, timeline_of(self), self.covariate_weights.numpy(), self.covariates
@@ -165,6 +166,9 @@ class Network:
         import polars as pl
 
         keep, (low, high) = reported(self, fdr), self.intervals()
+        if fdr is not None and (doubt := held_back(self)) and doubt not in self.warnings:
+            self.warnings.append(doubt)
+            warn(doubt)
         numbers = {
             "weight": self.A,
             "standard_error": self.standard_errors,
@@ -273,13 +277,27 @@ def timeline_of(model: Network | BARProcess) -> Timeline | None:
 
 
 def family_of(model: Network | BARProcess) -> Family:
-    return model._family if isinstance(model, Network) else BINARY
+    return model.family if isinstance(model, Network) else BINARY
 
 
 def reported(network: Network, fdr: float | None) -> np.ndarray:
     """A mask of the edges that `network.edges(fdr)` lists."""
     edges = network.A.numpy() != 0
     return edges if fdr is None else edges & (network._q_values <= check_share(fdr, "fdr", 0.1))
+
+
+def held_back(network: Network) -> str:
+    """A warning if pairs that the data all but prove have no weight; else nothing."""
+    hidden = (network.A.numpy() == 0) & (network._q_values < BEYOND_DOUBT)
+    if not hidden.any():
+        return ""
+    p_values = network.p_values.numpy()[hidden]
+    source, target, _ = pair_table(network.nodes, hidden).row(int(p_values.argmin()))
+    return (
+        f"The penalty holds at zero {len(p_values):,} weight(s) that stand far out from the noise, "
+        f"such as {source!r} -> {target!r} with a p-value of {max(p_values.min(), 1e-300):.0e}. "
+        "Lower lam or strictness, or raise radius, to see them."
+    )
 
 
 def pair_table(nodes: list[str], mask: np.ndarray) -> "pl.DataFrame":

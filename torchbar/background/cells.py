@@ -1,11 +1,15 @@
 """Cuts time into the cells of a background: trials, their halves, and so on down."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from ..events import Events
 
 MOST_CELLS = 2**21  # times the nodes
-TRIAL_RANK = 64
+FINE_CELLS = 2**18  # times the nodes: up to which cells go on being halved below the finest scale
+TRIAL_RANK, ROOT_RANK = 64, 128  # above any rank within a trial, and above any across trials
 
 
 def trial_starts(events: Events) -> np.ndarray:
@@ -18,20 +22,25 @@ def finest_width(lags: int) -> int:
     return 1 << (2 * lags + 1).bit_length()
 
 
-def cut_cells(events: Events, finest: int, most: int, widest: float = np.inf) -> np.ndarray:
-    """The first steps of at most about `most` cells. Quiet ones stay as wide as `widest`."""
+def cut_cells(
+    events: Events, finest: int, most: int, widest: float = np.inf, fine: int = 0
+) -> np.ndarray:
+    """The first steps of at most about `most` cells. Quiet ones stay as wide as `widest`.
+
+    They are narrower than `finest` only while there are fewer than `fine`.
+    """
     size, starts = len(events.nodes), trial_starts(events)
     if len(starts) > most:
         return starts[:: 1 << (len(starts) // most).bit_length()]
     found, stops = [starts], np.r_[starts[1:], len(events)]
     width = 1 << int((stops - starts).max() - 1).bit_length()
-    while width > max(min(finest, widest), 1):
+    while width > 1:
         optional, width = width <= widest, width // 2
         if optional:
             low, high = np.searchsorted(events.cells, [starts * size, stops * size])
             starts, stops = starts[high - low > 1], stops[high - low > 1]
         halved = starts + width < stops
-        if optional and sum(map(len, found)) + halved.sum() > most:
+        if optional and sum(map(len, found)) + halved.sum() > (most if width >= finest else fine):
             break
         found.append(starts[halved] + width)
         starts, stops = (
@@ -41,12 +50,47 @@ def cut_cells(events: Events, finest: int, most: int, widest: float = np.inf) ->
     return np.sort(np.concatenate(found))
 
 
-def ranks_of(events: Events, starts: np.ndarray) -> np.ndarray:
-    """For each cell, the level at which it is joined to those before it: log2 of their width."""
-    trials = trial_starts(events)
-    trial = np.searchsorted(trials, starts, side="right") - 1
-    within = starts - trials[trial]
-    position = np.where(within > 0, within, trial)
-    ranks = np.bitwise_count((position & -position) - 1) + TRIAL_RANK * (within == 0)
-    ranks[0] = 2 * TRIAL_RANK
-    return ranks
+@dataclass(frozen=True)
+class Cells:
+    """Stretches of time that cross no trial's start, unless there are too many trials."""
+
+    starts: np.ndarray
+    trials: np.ndarray  # their first steps
+    length: int
+
+    @classmethod
+    def of(cls, events: Events, starts: np.ndarray) -> "Cells":
+        return cls(starts, trial_starts(events), len(events))
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.starts, append=self.length)
+
+    @cached_property
+    def trial(self) -> np.ndarray:
+        return np.searchsorted(self.trials, self.starts, side="right") - 1
+
+    @cached_property
+    def within(self) -> np.ndarray:
+        """How far into its trial each starts."""
+        return self.starts - self.trials[self.trial]
+
+    def ranks(self, shift: int) -> np.ndarray:
+        """For each cell, the level at which it is joined to those before it: log2 of their width.
+
+        That is the highest bit in which its position differs from the last one's, both shifted.
+        """
+
+        def highest_bit(positions: np.ndarray) -> np.ndarray:
+            positions = positions + shift % (1 << int(positions.max()).bit_length())
+            return np.frexp(positions[1:] ^ positions[:-1])[1] - 1
+
+        inside, across = highest_bit(self.within), TRIAL_RANK + highest_bit(self.trial)
+        return np.r_[ROOT_RANK, np.where(self.within[1:] > 0, inside, across)]
+
+    def folded(self, grain: int, tally: np.ndarray) -> tuple["Cells", np.ndarray]:
+        """Places in a trial, of so many steps each, and a `(M, cells, any)` tally by place."""
+        places = self.within // grain
+        count = int(places.max()) + 1
+        sums = [[np.bincount(places, terms, count) for terms in node.T] for node in tally]
+        return Cells(np.arange(count) * grain, self.trials[:1], count * grain), np.array(sums).mT

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..events import Events, bins_at, cell_chunks
 from ..families.base import Family
+from .response import FEWEST_TRIALS
 
 LONGEST_SERIES = 2**20
 GROUPS = 3
@@ -13,6 +14,7 @@ FEWEST_TURNS = 8
 MOST_CYCLES = 12
 NEIGHBOURS = 32
 CELLS_A_TURN = 8
+NEWTON_STEPS = 8
 
 
 def find_cycles(events: Events, most_cells: int) -> np.ndarray:
@@ -49,16 +51,23 @@ def find_cycles(events: Events, most_cells: int) -> np.ndarray:
     return 2 * np.pi * np.array(chosen[:MOST_CYCLES], float) / (padded * grain)
 
 
+def times_at(events: Events, steps: np.ndarray) -> np.ndarray:
+    """Along the clock. Many trials with none lie end to end: what they share is their response."""
+    overlaid = np.count_nonzero(events.origins[:, 1] == 0)
+    return steps if events.clock is None and overlaid >= FEWEST_TRIALS else bins_at(events, steps)
+
+
 def _by_group(events: Events) -> tuple[np.ndarray, int]:
     """Counts along the clock for a few groups of nodes, so that opposite phases do not cancel."""
-    size, (firsts, bins) = len(events.nodes), events.origins.T
+    size, firsts = len(events.nodes), events.origins[:, 0]
+    bins = times_at(events, firsts)
     low, high = int(bins.min()), int((bins + np.diff(firsts, append=len(events))).max())
     grain = -(-(high - low) // LONGEST_SERIES)
     length = -(-(high - low) // grain)
     series, group = np.zeros(GROUPS * length, np.float32), np.arange(size) % GROUPS * length
     for cells in cell_chunks(events):
         steps = cells // size
-        times = steps if len(firsts) == 1 else bins_at(events, steps) - low
+        times = steps if len(firsts) == 1 else times_at(events, steps) - low
         series += np.bincount(
             group.take(cells - steps * size) + times // grain, minlength=len(series)
         )
@@ -72,17 +81,22 @@ def fit_cycles(
     observed: np.ndarray,
     logits: np.ndarray,
     noise: np.ndarray,
+    start: np.ndarray,
 ) -> np.ndarray:
     """Complex amplitudes `(cycles, M)`, shrunk. `angles` is `(cells, cycles)`, the rest by node."""
-    waves = np.c_[np.ones(len(angles)), np.cos(angles), np.sin(angles)]
-    weights, count = np.zeros((waves.shape[1], steps.shape[1])), angles.shape[1]
-    seen, squares = waves.T @ observed, waves.T**2
-    for _ in range(6):
-        chance = family.mean((logits + waves @ weights).astype(np.float32))
-        expected = steps * chance
-        information = squares @ (expected * family.dispersion(chance, 1)) + 1
-        step = (seen - waves.T @ expected - weights) / information
-        weights += step / np.maximum(abs(step).sum(0), 1) ** 0.5 * 0.8
+    waves, count = np.c_[np.ones(len(angles)), np.cos(angles), np.sin(angles)], angles.shape[1]
+    weights = np.r_[np.zeros((1, steps.shape[1])), start.real, -start.imag]
+    seen, identity = waves.T @ observed, np.eye(len(weights))
+    for _ in range(NEWTON_STEPS):  # with a standard normal prior on each weight
+        means = family.mean((logits + waves @ weights).astype(np.float32))
+        variances = steps * family.variance(means)
+        hessians = np.array([waves.T * node @ waves for node in variances.T]) + identity
+        gradients = seen - waves.T @ (steps * means) - weights
+        step = np.linalg.solve(hessians, gradients.T[..., None])[..., 0].T
+        weights += step / np.maximum(abs(step).sum(0), 1) ** 0.5
+        if abs(step).max() < 0.02:
+            break
+    information, squares = np.einsum("mkk->km", hessians), waves.T**2
     amplitudes = weights[1 : 1 + count] - 1j * weights[1 + count :]
     variance = (squares @ noise + 1) / information**2
     variance = variance[1 : 1 + count] + variance[1 + count :]

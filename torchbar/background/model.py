@@ -20,6 +20,8 @@ class Background:
         own: `(scales, M)`: the variance with which each moves alone.
         frequencies: Of the cycles, in radians a step.
         amplitudes: Complex, `(cycles, M)`.
+        response: `(places, M)`: the part of the offsets that every trial has.
+        grain: The steps in each of those places, or 0 if there is no response.
     """
 
     starts: np.ndarray
@@ -30,15 +32,25 @@ class Background:
     own: np.ndarray
     frequencies: np.ndarray
     amplitudes: np.ndarray
+    # Version 2 has neither of these.
+    response: np.ndarray | None = None
+    grain: int = 0
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "grain", int(self.grain))  # a file holds it as an array
         (cells, size), scales = self.levels.shape, len(self.widths)
         shapes = self.starts.shape, self.loadings.shape[:2], self.own.shape, self.amplitudes.shape
         if shapes != ((cells,), (scales, size), (scales, size), (len(self.frequencies), size)):
             raise InputError("The stored background is damaged: its parts differ in size.")
 
     def of_nodes(self, chosen: np.ndarray) -> "Background":
-        by_node = "levels", "loadings", "own", "amplitudes"
+        by_node = (
+            "levels",
+            "loadings",
+            "own",
+            "amplitudes",
+            *["response"] * (self.response is not None),
+        )
         return replace(self, **{name: getattr(self, name)[:, chosen] for name in by_node})
 
     @classmethod
@@ -48,6 +60,12 @@ class Background:
         return cls(
             starts, levels, np.zeros(()), none[:, 0], none[..., None], none, frequencies, amplitudes
         )
+
+    def response_at(self, within: np.ndarray) -> np.ndarray:
+        """At so many steps into a trial. There is none beyond the longest that was fitted."""
+        response = np.zeros((0, self.levels.shape[1])) if self.response is None else self.response
+        places = (within // max(self.grain, 1)).clip(-1, len(response))
+        return np.pad(response, ((0, 1), (0, 0)))[places]
 
     def offsets(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         return self.levels[cells] * self.step

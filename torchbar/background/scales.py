@@ -11,12 +11,12 @@ from scipy import special
 
 from ..support.compiled import compiled
 
-MOST_FACTORS = 6
+MOST_FACTORS = 6  # at one scale; what is left of more counts as each node's own
 LARGEST_VARIANCE = 4.0  # that of a block with all its events in one half
 FALSE_ALARMS = 5e-4  # for each scale and kind of evidence
-SMOOTHNESS = (
-    1.5  # cells are flat and real rates are not, so neighbouring steps share this much more
-)
+SMOOTHNESS = 1.5  # cells are flat and real rates are not, so neighbours share this much more
+GAIN_SD = 0.5  # how far a node's loadings are expected to be off
+SLIGHT_GAIN = 0.1  # so much is left alone: a few synapses among the nodes give as much
 MISFIT = 1.2  # noise this far above the model's is still noise
 
 
@@ -64,14 +64,42 @@ def _shrink(
     return estimates
 
 
+def calibrate(
+    scale: Scale, estimates: np.ndarray, scores: np.ndarray, information: np.ndarray, trees: int
+) -> np.ndarray:
+    """Rescale each node's shared part, so that what it leaves is orthogonal to the other nodes.
+
+    That is what keeps the score of a pair with no edge at zero. Loadings alone miss it where nodes
+    have their events at different times, as children do in bursts.
+    """
+    if not (loadings := scale.loadings[:, scale.loadings.any(0)]).size:
+        return estimates
+    damping = 1 / (1 + scale.own * information)
+    damped = damping * scores
+    shared = estimates - scale.own * damped
+    others = damped @ loadings @ loadings.T - damped * np.square(loadings).sum(1)
+    weighted = information * others
+    slope = np.einsum("nm,nm->m", weighted, shared)
+    left = np.einsum("nm,nm->m", others, scores) - np.einsum("nm,nm->m", weighted, estimates)
+    noise = trees * np.einsum("nm,nm,nm->m", weighted, others, damping)
+    left -= slope * left.sum() / (slope.sum() or 1)  # the common size stays as it was learned
+    gains = left * slope / (slope**2 + noise / GAIN_SD**2 + 1e-300)
+    gains -= gains.clip(-SLIGHT_GAIN, SLIGHT_GAIN)
+    return estimates + gains.clip(-0.5, 1) * shared
+
+
 class Contrasts:
     """Their covariance, in units of the noise.
 
     Arguments:
         coupling: What the network and the thinning alone add to it.
+        trees: How many times over they cover the same events.
     """
 
-    def __init__(self, scores: np.ndarray, information: np.ndarray, coupling: np.ndarray) -> None:
+    def __init__(
+        self, scores: np.ndarray, information: np.ndarray, coupling: np.ndarray, trees: int = 1
+    ) -> None:
+        self.slack = 1 + float(np.sqrt(np.square(coupling).sum(1).max()))
         self.live = information.sum(0) > 0
         self.size = int(self.live.sum())
         if self.size < len(self.live):
@@ -79,25 +107,28 @@ class Contrasts:
             coupling = coupling[np.ix_(self.live, self.live)]
         self.total, squares = information.sum(0), np.einsum("nm,nm->m", information, information)
         unit = scores / np.sqrt(self.total)
+        self.total, squares = self.total / trees, squares / trees
         self.covariance = unit.T @ unit - coupling
         self.variance = self.covariance.diagonal().clip(0)
         # How many contrasts count. A lone event, with an information of 1/4, shows nothing.
-        pairs = np.einsum("nm,nm->m", information, (information - 0.25).clip(0))
+        pairs = np.einsum("nm,nm->m", information, (information - 0.25).clip(0)) / trees
         self.own_count = self.total**2 / np.maximum(pairs, squares / 100)
-        crossed = np.square(information.sum(1)).sum() - squares.sum()
+        crossed = np.square(information.sum(1)).sum() / trees - squares.sum()
         together = self.total.sum() ** 2 - np.square(self.total).sum()
         self.count = together / crossed if crossed > 1e-9 * squares.sum() else 0.0
         self.tested = self.total**2 / squares
+        if self.size:  # nodes that are seldom active together are no less noisy for that
+            self.count = min(self.count, 2 * self.own_count.mean())
 
-    def stand_out(self, slack: float) -> bool:
-        """Whether they are clearly more than noise, which may be `slack` times the modelled."""
+    def stand_out(self, misfit: float = MISFIT, slack: float = 1) -> bool:
+        """Whether they clearly exceed `misfit` times the noise, or jointly `slack` times that."""
         if not self.size:
             return False
-        chi_square = self.tested * self.variance / MISFIT
+        chi_square = self.tested * self.variance / misfit
         alone = special.chdtrc(self.tested, chi_square).min() * self.size
         if min(alone, special.chdtrc(self.tested.sum(), chi_square.sum())) < FALSE_ALARMS:
             return True
-        return bool(len(self._factors(self.variance.clip(1), MISFIT * slack, 3).T))
+        return bool(len(self._factors(self.variance.clip(1), misfit * slack * self.slack, 3).T))
 
     def _factors(self, noise: np.ndarray, margin: float, deviations: float) -> np.ndarray:
         """The directions beyond the edge that the eigenvalues of noise reach."""

@@ -1,45 +1,27 @@
-"""Estimates a background from the events that a network leaves unexplained.
+"""Estimates how rates move, from how each block of time shares its events between its halves.
 
-Each block of time shares its events between its halves. Where the shares stray from what the
-network expects by more than noise, the rates move at that scale. `docs/method.md` has the steps.
+This is the multiscale multiplicative model of Timmermann and Nowak (1999). One tree of halves
+leaves steps where its blocks end, so the estimate is the mean over several shifted trees: the cycle
+spinning of Coifman and Donoho (1995). "The background" in docs/method.md has the steps.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Protocol
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from ..events import Events, bins_at
-from ..families.base import Family
 from ..support.compiled import compiled
-from ..support.threads import in_threads
-from .cells import ranks_of
-from .cycles import fit_cycles
-from .model import Background
-from .scales import Contrasts, Scale
+from .cells import ROOT_RANK, Cells
 
 LEAST_SHARE = 0.05  # that a half keeps of its expected events
-LEVELS_A_DEVIATION = 4
-
-
-class Residuals(Protocol):
-    """What a network leaves in cells of time."""
-
-    family: Family
-    starts: np.ndarray
-    tally: np.ndarray  # (M, cells, 5): steps, events, expected ones, squared errors, squared events
-
-    def coupling(self) -> np.ndarray: ...
 
 
 @dataclass
 class Level:
     """The blocks whose halves are joined at one rank. Arrays are `(blocks, M)`."""
 
-    rank: int
-    first: np.ndarray  # the cell that each first half starts with
+    first: np.ndarray  # the leaf that each first half starts with
     second: np.ndarray
     width: float
     share: np.ndarray  # of the expected events that falls to the first half
@@ -47,26 +29,51 @@ class Level:
     information: np.ndarray
 
 
-def _climb(
-    ranks: np.ndarray, lengths: np.ndarray, tally: np.ndarray, fitted: bool
-) -> Iterator[Level]:
-    """The tally is used up: a block's sums are kept in its first cell.
+class Forest:
+    """Trees over the same cells, side by side, whose leaves are about `finest` steps wide."""
 
-    Noise is measured about the expected events, unless those were `fitted` to these very cells.
-    """
-    blocks, lengths = np.arange(len(ranks)), lengths.copy()
-    for rank in np.unique(ranks[1:]).tolist():
-        joined = ranks[blocks] == rank
-        first, second = blocks[np.flatnonzero(joined) - 1], blocks[joined]
-        splits = (each.T for each in _join(tally, first, second, fitted))
-        yield Level(rank, first, second, float(np.median(lengths[first])), *splits)
-        blocks = blocks[~joined]
-        lengths[first] += lengths[second]
+    def __init__(self, cells: Cells, finest: int, trees: int) -> None:
+        """The number of trees is a power of 2."""
+        # Each shift repeats the bits of its number, so the shifts are evenly spread at every scale.
+        unit = sum(1 << bit for bit in range(0, 56, max(trees.bit_length() - 1, 1)))
+        ranks = np.array([cells.ranks(shift=tree * unit) for tree in range(trees)])
+        opens = ranks >= finest.bit_length() - 1
+        leaves = (opens.cumsum() - 1).reshape(opens.shape).T.ravel()
+        parts = np.ones(len(leaves)), leaves, np.arange(0, len(leaves) + 1, trees)
+        self.members, self.ranks, self.trees = sparse.csr_array(parts), ranks[opens], trees
+        self.lengths = cells.lengths @ self.members
+
+    def levels(self, tally: np.ndarray, about_expected: bool = False) -> Iterator[Level]:
+        """From the finest up. Noise is measured about a block's mean, or about what is expected."""
+        sums, gather = np.empty((len(tally), len(self.ranks), 5)), self.members.T.tocsr()
+        for node, terms in enumerate(tally):
+            sums[node] = gather @ terms
+        blocks, lengths = np.arange(len(self.ranks)), self.lengths.copy()
+        for rank in np.unique(self.ranks[self.ranks < ROOT_RANK]).tolist():
+            joined = self.ranks[blocks] == rank
+            first, second = blocks[np.flatnonzero(joined) - 1], blocks[joined]
+            splits = (each.T for each in _join(sums, first, second, about_expected))
+            yield Level(first, second, float(np.median(lengths[first])), *splits)
+            blocks = blocks[~joined]
+            lengths[first] += lengths[second]
+
+    def multipliers(
+        self, levels: list[Level], contrasts: list[np.ndarray], size: int
+    ) -> np.ndarray:
+        """Of each cell's expected events, `(cells, M)`, from the contrasts at every level."""
+        by_leaf = np.ones((size, len(self.ranks)))
+        for level, contrast in zip(levels[::-1], contrasts[::-1], strict=True):
+            _split(by_leaf, level.first, level.second, level.share.T, np.asfortranarray(contrast).T)
+        return self.members @ by_leaf.T / self.trees
 
 
 @compiled
-def _join(tally: np.ndarray, first: np.ndarray, second: np.ndarray, fitted: bool) -> tuple:
-    """Given a block's total, its split is binomial, with the noise of thinning."""
+def _join(tally: np.ndarray, first: np.ndarray, second: np.ndarray, about_expected: bool) -> tuple:
+    """Given a block's total, its split is binomial, with the noise of thinning.
+
+    A block's sums are kept in its first leaf. Its contrast d makes the mean of the first half's
+    events `observed * share * (1 + d * (1 - share))`, which gives the score and the information.
+    """
     shape = len(tally), len(first)
     shares, scores, information = np.zeros(shape), np.zeros(shape), np.zeros(shape)
     for m, cells in enumerate(tally):
@@ -75,7 +82,8 @@ def _join(tally: np.ndarray, first: np.ndarray, second: np.ndarray, fitted: bool
             for k in range(5):
                 cells[cell, k] += cells[second[n], k]
             steps, observed, expected = cells[cell, 0], cells[cell, 1], cells[cell, 2]
-            errors, squares = observed - expected * (not fitted), cells[cell, 4 if fitted else 3]
+            errors = observed - expected * about_expected
+            squares = cells[cell, 3 if about_expected else 4]
             share = shares[m, n] = min(max(due / max(expected, 1e-300), 0.0), 1.0)
             if observed > 1e-6 and 0 < share < 1:
                 noise = (steps * squares - errors * errors) / max(steps - 1, 1.0)
@@ -83,81 +91,6 @@ def _join(tally: np.ndarray, first: np.ndarray, second: np.ndarray, fitted: bool
                 scores[m, n] = weight * (early - share * observed)
                 information[m, n] = weight * observed * share * (1 - share)
     return shares, scores, information
-
-
-def _slack(coupling: np.ndarray) -> float:
-    return 1 + float(np.sqrt(np.square(coupling).sum(1).max()))
-
-
-def has_background(events: Events, left: Residuals) -> bool:
-    lengths, coupling = np.diff(left.starts, append=len(events)), left.coupling()
-    levels = _climb(ranks_of(events, left.starts), lengths, left.tally, fitted=False)
-    slack = _slack(coupling)
-    return any(
-        Contrasts(each.scores, each.information, coupling).stand_out(slack) for each in levels
-    )
-
-
-def estimate_background(
-    events: Events, old: Background, left: Residuals, finest: int
-) -> Background | None:
-    """A fresh estimate on the cells of `old`, under which the tally was taken. None if flat."""
-    family, tally, coupling = left.family, left.tally, left.coupling()
-    steps, observed, expected, noise, _ = tally.T
-    lengths = np.diff(old.starts, append=len(events))
-    totals = np.ones(len(lengths)) @ tally
-    rate = (totals[:, 1] / np.maximum(totals[:, 0], 1)).clip(1e-12, 0.98)
-    # What the network would expect with no background, as steps at the average rate.
-    exposure = expected / family.mean(family.link(rate) + np.asfortranarray(old.levels) * old.step)
-    logits, amplitudes = family.link(rate), old.amplitudes
-    if len(old.frequencies):
-        angles = np.outer(bins_at(events, old.starts) + (lengths - 1) / 2, old.frequencies)
-        amplitudes = fit_cycles(family, angles, exposure.clip(0), observed, logits, noise)
-        logits = logits + (np.exp(1j * angles) @ amplitudes).real
-    expected[:] = exposure * family.mean(logits)
-
-    levels = list(_climb(ranks_of(events, old.starts), lengths, tally, fitted=True))[::-1]
-    learned = in_threads(partial(_learn, coupling, finest), levels, steps.size)
-    multipliers, scales, clear = np.ones(steps.shape[::-1]), [], bool(amplitudes.any())
-    for level, (stands_out, scale, difference) in zip(levels, learned, strict=True):
-        _split(multipliers, level.first, level.second, level.share.T, difference.T)
-        clear |= stands_out
-        if scale:
-            scales.append((level.width, scale.loadings, scale.own))
-    if not clear:
-        return None
-
-    offsets = logits - family.link(rate) + family.offsets(multipliers.T, rate)
-    deviation = np.sqrt((lengths / lengths.sum() @ offsets**2).max())
-    step = np.clip(deviation / LEVELS_A_DEVIATION, 0.02, 0.125)
-    widths, loadings, own = (
-        map(np.array, zip(*scales, strict=True))
-        if scales
-        else (old.widths[:0], old.loadings[:0], old.own[:0])
-    )
-    rounded = (offsets / step).round().clip(-127, 127).astype(np.int8, order="C")
-    return replace(
-        old,
-        levels=rounded,
-        step=np.array(step),
-        widths=widths,
-        loadings=loadings,
-        own=own,
-        amplitudes=amplitudes,
-    )
-
-
-def _learn(
-    coupling: np.ndarray, finest: int, level: Level
-) -> tuple[bool, Scale | None, np.ndarray]:
-    """Whether the level stands out, how its rates move, and the estimate of each contrast."""
-    stands_out, scale = False, None
-    if 1 << level.rank >= finest:
-        contrasts = Contrasts(level.scores, level.information, coupling)
-        stands_out, scale = contrasts.stand_out(_slack(coupling)), contrasts.learn()
-    if scale is None:
-        return stands_out, None, np.zeros_like(level.share)
-    return stands_out, scale, np.asfortranarray(scale.shrink(level.scores, level.information))
 
 
 @compiled

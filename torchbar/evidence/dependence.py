@@ -13,6 +13,7 @@ from .correlogram import Correlogram
 FALSE_ALARMS = 0.002  # for each check
 WIDESPREAD = 4.5  # standard errors of a sum over pairs
 LASTING_ABOVE = 0.02  # of the pairs
+FEWEST_CLEAR = 0.1  # of the pairs
 COPIES_ABOVE = 0.8  # the correlation of two nodes' true events
 
 
@@ -43,7 +44,9 @@ class Dependence(Correlogram):
     def widespread(self) -> bool:
         # Missed parents leave next to nothing at longer lags, so with much there every pair counts.
         lasting = self.later.sum() > max(LASTING_ABOVE * self.live.sum(), 2)
-        return self._widespread(0, self.pairs if lasting else self.clear)
+        # A check that can look at next to nothing has not passed, so then too.
+        blind = self.clear.sum() < FEWEST_CLEAR * self.pairs.sum()
+        return self._widespread(0, self.pairs if lasting or blind else self.clear)
 
     @property
     def in_the_same_step(self) -> bool:
@@ -68,10 +71,17 @@ class Dependence(Correlogram):
         unexplained = self.surplus[:, 0] > self.expected[:, 0] / 5  # bursts correlate nodes too
         return self.pairs & (correlation > COPIES_ABOVE) & (self.z[:, 0] > 3) & unexplained
 
+    def originals(self) -> np.ndarray:
+        """As `Problem` has them, with the copies seen here. Edges that a user chose keep theirs."""
+        problem, copies = self.fitted.problem, self.copies()
+        if problem.options.allowed is not None or problem.options.forbidden is not None:
+            return problem.originals
+        earlier = np.tril(copies | copies.T)
+        return np.where(earlier.any(1), earlier.argmax(1), problem.originals)
+
     def _names(self, mask: np.ndarray, span: int, link: str) -> str:
         pairs = np.argwhere(mask)[np.argsort(-abs(self.z[:, span][mask]))]
-        named = [f"{self.nodes[j]!r} {link} {self.nodes[m]!r}" for m, j in pairs[:4]]
-        return "; ".join(named) + (f"; and {len(pairs) - 4:,} more pairs" if len(pairs) > 4 else "")
+        return some_of([f"{self.nodes[j]!r} {link} {self.nodes[m]!r}" for m, j in pairs])
 
     def doubts(self) -> Iterator[str]:
         lags, copies = self.fitted.design.lags, self.copies()
@@ -115,3 +125,7 @@ class Dependence(Correlogram):
 
 def _beyond_chance(z: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     return pairs & (abs(z) > -special.ndtri(FALSE_ALARMS / 2 / max(pairs.sum(), 1)))
+
+
+def some_of(pairs: list[str]) -> str:
+    return "; ".join(pairs[:4]) + (f"; and {len(pairs) - 4:,} more pairs" if len(pairs) > 4 else "")

@@ -8,6 +8,7 @@ import numpy as np
 from ..checks import Grave, listing
 from ..solver.problem import Problem
 from ..solver.solution import Solution
+from .dependence import some_of
 
 SATURATED_ABOVE = 0.8
 
@@ -23,6 +24,15 @@ def doubts_about_data(problem: Problem) -> Iterator[str]:
         yield (
             f"As far as p allows one to tell, {listing(problem.names(rates.always))} fired "
             "at every step. A node that always fires gets no edges."
+        )
+    if len(copies := np.flatnonzero(problem.originals >= 0)):
+        pairs = [
+            f"{problem.nodes[j]!r} and {problem.nodes[problem.originals[j]]!r}" for j in copies
+        ]
+        yield (
+            f"Some nodes are copies of each other, or nearly: {some_of(pairs)}. Together they "
+            f"would hide their edges and make up others, so {listing(problem.names(copies))} got none: "
+            "the twin's edges stand for both. To keep the other one, use the nodes option."
         )
     live = rates.rate[~rates.never]
     if len(live) and np.median(live) > SATURATED_ABOVE:

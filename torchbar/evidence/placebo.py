@@ -17,8 +17,10 @@ from .mixture import Mixture
 from .uncertainty import Tests
 
 GROWTH = 1.2  # of the spans of lags
+UNEVEN = 0.3  # how far a node's shared part may stray from what one cause gives, as a share
 MOST_PAIRS = 600  # to learn from, and to predict at once
-EVERY_PAIR_UP_TO = 5000
+MANY_PAIRS = 100  # for their median to be known to a quarter
+EVERY_PAIR_UP_TO = 5000  # beyond that, unremarkable pairs get the usual prediction, to save time
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ def measure_shared(fitted: Solution) -> Shared:
     )
     noise = ((basis**2).sum(0)[:, None] * noise[:, None]).reshape(M, -1)
     measured = _root(measured, noise)
-    variance = _calibrated(measured - mean, spread**2, noise, fitted.allowed)
+    variance = _calibrated(fitted, measured - mean, spread**2, noise)
     return Shared(mean, variance, noise, (measured - mean) / np.sqrt(variance + noise))
 
 
@@ -121,7 +123,7 @@ def _predict(
         np.r_[-lags[:0:-1], lags], np.r_[widths[:0:-1], widths], last, curves[sample], noise[sample]
     )
 
-    # A node's effect on itself has no placebo. It gets the usual pair's, as do unremarkable ones.
+    # Unremarkable pairs get the usual one's.
     predicted[0], predicted[1] = (
         model.usual[model.real],
         np.median(model.predict(curves[sample], noise[sample])[1], 0),
@@ -130,19 +132,42 @@ def _predict(
     for start in range(0, len(wanted), MOST_PAIRS):
         pairs = tuple(wanted[start : start + MOST_PAIRS].T)
         predicted[0][pairs], predicted[1][pairs] = model.predict(curves[pairs], noise[pairs])
+    if fitted.options.version > 2:
+        predicted[:, live, live] = _on_itself(
+            predicted, usable, curves[..., -len(real) :][..., real]
+        )[:, live]
     return predicted
 
 
+def _on_itself(predicted: np.ndarray, usable: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """A node's effect on itself has no placebo, so its shared part comes from those of its pairs.
+
+    With one shared cause, pair (m, j) has `a[m] a[j]` and the node `a[m]**2`, which is never
+    negative. It can explain a positive weight away, but is too unsure to show a negative one.
+    """
+    (mean, variance), weights = predicted, usable[..., None] / usable.sum(1).clip(1)[:, None, None]
+    squares = (weights * (mean**2 + mean.swapaxes(0, 1) ** 2) / 2).sum(1)
+    own = squares / np.sqrt(squares.mean(0)).clip(1e-9)
+    unsure = (weights * variance).sum(1) + (own * UNEVEN) ** 2
+    return np.array([np.minimum(own, measured.diagonal().T.clip(0)), unsure])
+
+
 def _calibrated(
-    left: np.ndarray, variance: np.ndarray, noise: np.ndarray, used: np.ndarray
+    fitted: Solution, left: np.ndarray, variance: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
     """Among many pairs, a common variance that makes what is left of most look like noise."""
-    if used.sum() < 100:
+    if (used := fitted.allowed).sum() < MANY_PAIRS:
         return variance
-    for common in np.median(variance[used]) * np.geomspace(1, 5, 16):
-        if np.median((left**2 / (noise + common))[used]) < 0.5:
-            break
-    return np.maximum(common, variance / 5)  # a pair with much shared input keeps some of its own
+    tried = np.median(variance[used]) * np.geomspace(1, 5, 16)
+    squares, noise = left[used] ** 2, noise[used]
+    medians = np.array([np.median(squares / (noise + each)) for each in tried])
+    common = np.interp(
+        -0.5, -medians, tried
+    )  # that of pure noise is 0.45, and some pairs are edges
+    # A pair with much shared input keeps some of its own.
+    return np.maximum(
+        common, variance / np.where(fitted.design.on_itself, 1, 5)
+    )  # a pair with much shared input keeps some of its own
 
 
 def allow_for(shared: Shared, tests: Tests, fitted: Solution) -> Tests:

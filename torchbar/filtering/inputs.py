@@ -57,6 +57,8 @@ def prepare(
     fresh = torch.zeros(len(events) + 1, dtype=torch.bool)
     fresh[torch.from_numpy(events.origins[:, 0].copy())] = True
     offset, nu = _covariate_effect(process, events, covariates), process.nu.detach().to(A)
+    if timeline and (response := timeline.response(events)) is not None:
+        offset = torch.from_numpy(response) + (0 if offset is None else offset)
     return Record(
         A=A,
         p=chances.to(A).expand(recorded.shape),

@@ -1,6 +1,6 @@
 """What a network remembers of the steps that it was fitted to: everything but the events."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from ..checks import InputError, listing
 from ..data.covariates import Covariates
 from ..data.recording import Recording
 from ..data.windows import Observations
-from ..events import Events
+from ..events import Events, bins_at
 from ..support.clock import Clock
 
 
@@ -62,6 +62,16 @@ class Timeline:
             total if self.background is None else total + self.background.at(np.arange(num_steps))
         )
 
+    def response(self, events: Events) -> np.ndarray | None:
+        """What the background adds to every trial, for the steps of other events."""
+        if not (self.background and self.background.grain):
+            return None
+        steps, firsts = np.arange(len(events)), events.origins[:, 0]
+        within = steps - firsts[np.searchsorted(firsts, steps, side="right") - 1]
+        if events.clock == self.span.clock and not np.ptp(self.span.origins[:, 1]):
+            within = bins_at(events, steps) - self.span.origins[0, 1]  # right for a slice too
+        return self.background.response_at(within)
+
     def to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         clock, p = self.span.clock, self.recording.p
         facts = {
@@ -77,7 +87,7 @@ class Timeline:
             "multiplicity": self.multiplicity,
         }
         parts = {} if self.background is None else vars(self.background)
-        return facts, arrays | {f"background_{name}": part for name, part in parts.items()}
+        return facts, arrays | {f"background_{k}": v for k, v in parts.items() if v is not None}
 
     @classmethod
     def from_archive(
@@ -88,10 +98,9 @@ class Timeline:
         span = Events(np.zeros(0, np.int64), facts["num_steps"], nodes, arrays.pop("trials"))
         starts = arrays.pop("periods")
         p = np.broadcast_to(arrays.pop("p_by_period"), (len(starts), len(nodes)))
-        if "background_starts" in arrays:
-            background = Background(
-                *(arrays.pop(f"background_{f.name}") for f in fields(Background))
-            )
+        if stored := [name for name in arrays if name.startswith("background_")]:
+            parts: Any = {name.removeprefix("background_"): arrays.pop(name) for name in stored}
+            background = Background(**parts)
         return cls(
             replace(span, clock=facts["clock"] and Clock.from_json(facts["clock"])),
             Recording(starts, p, facts["missing"]),

@@ -16,9 +16,12 @@ from ..fitted.timeline import Timeline
 from ..network import Network
 from ..solver.problem import Problem
 from ..solver.solution import Solution
-from ..solver.tuning import LEAST_THRESHOLD, PRIOR_SD
+from ..solver.tuning import KNEE, LEAST_THRESHOLD, PRIOR_SD
 from ..support.threads import one_blas_thread
 from .phases import Fit, refit
+
+RAMP = 3.0  # standard errors that an edge may gain for each by which it passed with none in
+HANDICAP = 2.0  # standard errors, for an edge that is judged by the noise of its count alone
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,10 @@ class Assessment:
     def _without_shared_input(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights that still stand out, and baselines that take up what the rest gave."""
         fitted, tests, hessian = self.fitted, self.tests, self.fitted.rows.hessian
-        weights = np.where(fitted.allowed & (abs(tests.z) > _threshold(fitted)), tests.estimates, 0)
+        # Firm thresholding, as under the penalty: a weight grows from 0, and does not jump.
+        kept = ((1 - _threshold(fitted) / abs(tests.z).clip(1e-9)) * KNEE / (KNEE - 1)).clip(0, 1)
+        kept = np.ceil(kept) if fitted.options.version == 2 else kept
+        weights = np.where(fitted.allowed & (kept > 0), tests.estimates * kept, 0)
         if fitted.options.radius != "auto":
             weights /= (abs(weights).sum(1) / fitted.options.radius).clip(1)[:, None]
         # To first order, the intercept's score stays 0 if it moves by the input's weighted mean.
@@ -83,18 +89,27 @@ def assess(fit: Fit) -> Assessment:
         left = fit.dependence or fitted.add_up(Dependence(fitted))
         warnings += [*doubts_about_recording(fitted), *left.doubts()]
         if fitted.options.learns_background and (left.in_the_same_step or fitted.background):
-            fitted = _set_edges_aside(fitted) if left.widespread else fitted
-            shared = measure_shared(fitted)
+            aside = left.widespread or fitted.options.version > 2
+            fitted, shared = _set_edges_aside(fitted) if aside else (fitted, measure_shared(fitted))
     return Assessment(fitted, converged, warnings, shared)
 
 
-def _set_edges_aside(fitted: Solution) -> Solution:
-    """False edges soak up shared input at every lag. Keep those that stand out without."""
-    problem, chosen = fitted.problem, fitted.weights != 0
-    itself = chosen & np.resize(np.eye(len(chosen), dtype=bool), chosen.T.shape).T
-    z = abs(measure_shared(refit(fitted, problem, itself, rounds=1)).z)
-    kept = itself | (z > _threshold(fitted) + ~chosen)
-    return refit(fitted, problem, kept, rounds=2)
+def _set_edges_aside(fitted: Solution) -> tuple[Solution, Shared]:
+    """False edges soak up shared input at every lag. Keep those that stand out with none in.
+
+    A node's pause after its own events stays in, since no shared input makes one.
+    """
+    problem, threshold, itself = fitted.problem, _threshold(fitted), fitted.design.on_itself
+    pauses = (fitted.weights < 0) & itself
+    first = measure_shared(refit(fitted, problem, pauses, rounds=1))
+    # True edges that are left out pass for error in the shared part, which must not hide them.
+    beyond_noise = abs(first.z) * np.sqrt(1 + first.variance / first.noise) - HANDICAP
+    alone = np.maximum(abs(first.z), beyond_noise * ~itself)
+    fitted = refit(fitted, problem, pauses | (alone > threshold + (fitted.weights == 0)), rounds=2)
+    # Once it is in, an edge looks surer. It gains that by degrees, so that it does not jump.
+    ceiling = np.where(pauses, np.inf, np.maximum(alone, threshold + RAMP * (alone - threshold)))
+    shared = measure_shared(fitted)
+    return fitted, replace(shared, z=shared.z.clip(-ceiling, ceiling))
 
 
 def _threshold(fitted: Solution) -> float:

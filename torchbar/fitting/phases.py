@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..background.cells import MOST_CELLS, cut_cells, finest_width
+from ..background.cells import FINE_CELLS, MOST_CELLS, cut_cells, finest_width
 from ..background.cycles import CELLS_A_TURN, find_cycles
+from ..background.estimate import estimate_background, has_background
 from ..background.model import Background
-from ..background.tree import estimate_background, has_background
+from ..background.response import find_response
 from ..checks import InputError
 from ..evidence.dependence import Dependence
 from ..evidence.survey import Survey
@@ -28,6 +29,7 @@ from ..solver.sums import Pass
 from ..support.threads import one_blas_thread
 
 MOST_ROUNDS = 4
+ROUNDS_WITH_BACKGROUND = 2  # more find no more edges in the random worlds, and no fewer false ones
 SETTLED_BELOW = 0.03  # the change of the weights in a round, as a share of their norm
 DENSE_BEYOND = 6  # features in a row: a background makes the rows dense, so look before paying
 FIRST_CELLS = 2**14  # times the nodes
@@ -40,7 +42,7 @@ class Phase(StrEnum):
     ROUND = "rows, with the background and the pilot held"
     BACKGROUND = "the background, with the rows held"
     LAST_ROUND = "rows, to the full tolerance"
-    SECOND_LOOK = "a look for a background that edges have hidden"
+    SECOND_LOOK = "a look for copies, and for a background that edges have hidden"
     DONE = "done"
 
 
@@ -48,7 +50,7 @@ class Fit:
     """A driver adds every window to `plan()` and hands that to `update`, until `stopped`.
 
     Attributes:
-        sought: Whether the looks for a background are over.
+        sought: Whether a background has been estimated, or is not to be.
         before: The weights at the end of the last round.
         dependence: What the second look saw, if the fit has stood since.
     """
@@ -57,12 +59,17 @@ class Fit:
         self, problem: Problem, solver: Solver | None = None, rounds: int = MOST_ROUNDS
     ) -> None:
         """Given a solver, keep its background and its features."""
-        self.problem, self.solver = problem, solver or Solver(Losses(problem))
-        self.sought = not (problem.options.learns_background and self.solver.selects)
-        self.phase = Phase.ROUND if self.sought else Phase.CONSTANT
-        self.phase = Phase.DONE if self.solver.finished else self.phase
-        self.passes, self.rounds_left, self.before = 0, rounds, np.zeros(problem.allowed.shape)
+        self.passes = 0
+        self._begin(solver or Solver(Losses(problem)), rounds)
+
+    def _begin(self, solver: Solver, rounds: int = MOST_ROUNDS) -> Phase:
+        self.problem, self.solver, self.rounds_left = solver.problem, solver, rounds
+        self.learns = self.problem.options.learns_background and solver.selects
+        self.sought, self.before = not self.learns, np.zeros(self.problem.allowed.shape)
         self.dependence: Dependence | None = None
+        self.phase = Phase.CONSTANT if self.learns else Phase.ROUND
+        self.phase = Phase.DONE if solver.finished else self.phase
+        return self.phase
 
     @property
     def finished(self) -> bool:
@@ -109,7 +116,8 @@ class Fit:
                 self._step_rows(plan)
                 return Phase.FIRST_LOOK if solver.finished or self._dense else self.phase
             case Phase.FIRST_LOOK:
-                if len(self._cycles) or has_background(self.problem.events, plan):
+                locked = len(self._cycles) or self._grain
+                if locked or has_background(self.problem.events, plan, self._finest):
                     return self._seek_background()
                 return self._next_round(None) if solver.finished else Phase.ROUND
             case Phase.FIRST_BACKGROUND:
@@ -126,9 +134,11 @@ class Fit:
                 self._step_rows(plan)
                 return self._after_the_rounds() if solver.finished else self.phase
             case Phase.SECOND_LOOK:
-                if plan.widespread:
+                if ((originals := plan.originals()) != self.problem.originals).any():
+                    return self._begin(Solver(Losses(self.problem.without(originals))))
+                if plan.widespread and not self.sought:
                     return self._seek_background()
-                self.dependence, self.sought = plan, True
+                self.dependence = plan
         return Phase.DONE
 
     @property
@@ -137,7 +147,7 @@ class Fit:
 
     @property
     def _revises(self) -> bool:
-        return self.solver.selects and self.solver.losses.background is not None
+        return self.learns and self.solver.losses.background is not None
 
     @property
     def _loose(self) -> bool:
@@ -154,10 +164,10 @@ class Fit:
 
     def _first_cells(self) -> np.ndarray:
         """A background shows at scales above its own too, so sparse rows get only a cheap look."""
-        events, lags = self.problem.events, self.problem.design.lags
+        events = self.problem.events
         most = len(events.cells) * (2 if self._dense else 1 / 8)
         most = int(np.clip(most, FIRST_CELLS, MOST_CELLS // 2)) // len(events.nodes)
-        return cut_cells(events, finest_width(lags), max(most, 32))
+        return cut_cells(events, self._finest, max(most, 32))
 
     @cached_property
     def _cycles(self) -> np.ndarray:
@@ -167,30 +177,45 @@ class Fit:
     def _most_cells(self) -> int:
         return max(MOST_CELLS // self.problem.design.num_nodes, 64)
 
+    @cached_property
+    def _grain(self) -> int:
+        return find_response(self.problem.events, self._most_cells // 2)
+
+    @property
+    def _finest(self) -> int:
+        return finest_width(self.problem.design.lags)
+
     def _seek_background(self) -> Phase:
-        events, cycles, self.sought = self.problem.events, self._cycles, True
+        events, cycles, size, self.sought = (
+            self.problem.events,
+            self._cycles,
+            len(self.before),
+            True,
+        )
         widest = 2 * np.pi / cycles.max() / CELLS_A_TURN if len(cycles) else np.inf
-        starts = cut_cells(events, finest_width(self.problem.design.lags), self._most_cells, widest)
-        self._restart(Background.flat(starts, len(events.nodes), cycles))
+        widest = min(widest, self._grain or np.inf)
+        starts = cut_cells(events, self._finest, self._most_cells, widest, FINE_CELLS // size)
+        self._restart(replace(Background.flat(starts, size, cycles), grain=self._grain))
         return Phase.FIRST_BACKGROUND
 
     def _estimate_background(self, survey: Survey) -> Background | None:
-        old, finest = self.solver.losses.background, finest_width(self.problem.design.lags)
+        old, plain = self.solver.losses.background, self.problem.options.version == 2
         assert old is not None
-        return estimate_background(self.problem.events, old, survey, finest)
+        return estimate_background(self.problem.events, old, survey, self._finest, plain)
 
     def _restart(self, background: Background | None) -> Phase:
         self.solver.restart(Losses(self.problem, background))
-        self.rounds_left, self.before = MOST_ROUNDS, np.zeros_like(self.before)
+        self.rounds_left = ROUNDS_WITH_BACKGROUND if background else MOST_ROUNDS
+        self.before = np.zeros_like(self.before)
         return Phase.ROUND
 
     def _next_round(self, background: Background | None) -> Phase:
         """Hold the new background, and a new pilot, for the rows whose loss that changes."""
         solver, fitted, old = self.solver, self.solution(), self.solver.losses
-        change, size = (np.linalg.norm(fitted.weights - each) for each in (self.before, 0))
-        self.rounds_left, self.before = self.rounds_left - 1, fitted.weights
         stale = np.full(len(fitted.weights), self._revises or fitted.bounded.any())
-        last = change <= SETTLED_BELOW * size or self.rounds_left <= 0 or not stale.any()
+        change, size = (np.linalg.norm(fitted.weights - each) for each in (self.before, 0))
+        last = change <= SETTLED_BELOW * size or self.rounds_left <= 1 or not stale.any()
+        self.rounds_left, self.before = self.rounds_left - 1, fitted.weights
         if (needed := needed_inputs(fitted)) is not None:
             stale |= (needed if old.needed is None else needed != old.needed).any(1)
         if not (stale := stale & ~fitted.rates.constant).any():
@@ -200,13 +225,15 @@ class Fit:
         return Phase.LAST_ROUND if last else Phase.ROUND
 
     def _after_the_rounds(self) -> Phase:
-        return Phase.DONE if self.sought else Phase.SECOND_LOOK
+        checked = self.solver.selects and not self.problem.options.as_published
+        return Phase.SECOND_LOOK if checked else Phase.DONE
 
     def state_dict(self) -> dict[str, Any]:
         """Numbers and arrays, in nested dictionaries."""
         losses, progress = self.solver.losses, ("passes", "rounds_left", "sought", "before")
         return {name: getattr(self, name) for name in progress} | {
             "phase": self.phase.name,
+            "originals": self.problem.originals,
             "threshold": self.solver.threshold,
             "rows": vars(self.solver.rows),
             "background": losses.background and vars(losses.background),
@@ -215,6 +242,8 @@ class Fit:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        if (problem := self.problem.without(state["originals"])) is not self.problem:
+            self._begin(Solver(Losses(problem)))
         solver, background, pilot = self.solver, state["background"], state["pilot"]
         self.phase, self.passes, self.sought = (
             Phase[state["phase"]],
@@ -234,13 +263,16 @@ class Fit:
     def reopen(self) -> None:
         """After a resume, take up the rows that were done by a looser tolerance than today's."""
         self.solver.reopen(self._loose)
-        if self.phase in (Phase.LAST_ROUND, Phase.SECOND_LOOK, Phase.DONE):
-            self.phase = self._after_the_rounds() if self.solver.finished else Phase.LAST_ROUND
+        if self.phase in (Phase.SECOND_LOOK, Phase.DONE) and not self.solver.finished:
+            self.phase = Phase.LAST_ROUND
+        elif self.phase is Phase.LAST_ROUND and self.solver.finished:
+            self.phase = self._after_the_rounds()
 
 
 def refit(
     fitted: Solution, problem: Problem, support: np.ndarray, rounds: int = MOST_ROUNDS
 ) -> Solution:
     """A like problem, from these weights, with this background and just these features."""
+    problem = problem.without(fitted.problem.originals)
     solver = Solver.restricted(fitted, problem, support & problem.allowed)
     return Fit(problem, solver, rounds).run().solution()

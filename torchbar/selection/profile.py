@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..checks import InputError, check_count, warn
-from ..data.recording import as_recording
+from ..data.recording import as_recording, events_a_cell
 from ..data.sources import as_events
 from ..data.windows import Observations
-from ..events import Events, cells_by_node
+from ..events import Events, cells_by_node, counts_of
+from ..families.binary import exact_counts
 from ..filtering.inputs import prepare
 from ..solver.options import Options
 
@@ -20,8 +21,9 @@ __all__ = ["PEstimate", "estimate_p"]
 
 GUESSES = (1.0, 0.85, 0.7, 0.56, 0.44, 0.33, 0.23, 0.15)
 DROP = 2.5  # of the log-likelihood at the limits: 1.92, and room for weights not at its maximum
-HOPELESS = 15.0
-WIDEST_OF_USE = 0.4
+HOPELESS = 15.0  # so far below its peak, the profile does not come back
+WIDEST_OF_USE = 0.4  # of an interval; the weights at its two ends differ too much to pick one
+FEW_CELLS = 0.002  # each that is not corrected exactly errs by several, and so by 1% in all
 MOST_CELLS = 20_000_000
 
 
@@ -71,8 +73,12 @@ def profile_p(seen: Observations, options: Options, most_cells: int = MOST_CELLS
     events, asked, options = seen.events, options.lags, _with_spare_lags(options)
 
     def at(p: float) -> Problem:
-        recording = as_recording(p, events, options.missing)
-        return Problem(replace(seen, recording=recording), replace(options, p=p, tolerance=1e-3))
+        # The traces show how many occupied cells were missed, and the counts turn that into p.
+        shown = 1 - (1 - p) ** events_a_cell(events, as_recording(p, events, options.missing))
+        cells = replace(
+            seen, events=replace(events, counts=None), recording=as_recording(shown, events)
+        )
+        return Problem(cells, replace(options, p=p, tolerance=1e-3))
 
     pilot = Fit(at(1.0)).run().solution()
 
@@ -118,6 +124,12 @@ def profile_p(seen: Observations, options: Options, most_cells: int = MOST_CELLS
         spare = int(chosen.sum() - support.sum())
         rival = high < 1 and spare and _log_likelihood(pilot) - 3 * spare > scores[nearest] - DROP
         doubts += _doubts(fits[nearest], asked, bool(rival))
+        inexact = counts_of(events) > exact_counts(np.array(low))
+        if options.missing == "events" and inexact.mean() > FEW_CELLS:
+            doubts.append(
+                f"Do not trust this estimate of p near its lower limit, {low:.2f}: there, cells with "
+                "this many events cannot be corrected exactly. Use narrower bins."
+            )
     profile = np.array(sorted(scores.items())).reshape(-1, 2)
     profile[:, 1] -= max(scores.values(), default=0)
     return PEstimate(best, low, high, doubts, profile)

@@ -56,6 +56,11 @@ class Design:
         basis = np.ones((1, self.lags)) if self.basis is None else self.basis
         return np.repeat(abs(basis).max(0), self.num_nodes)
 
+    @property
+    def on_itself(self) -> np.ndarray:
+        """`(M, features)`: those of each row's own node."""
+        return np.tile(np.eye(self.num_nodes, dtype=bool), self.num_features // self.num_nodes)
+
     def expand(self, weights: np.ndarray, basis: np.ndarray | None = None) -> np.ndarray:
         """Feature weights `(R, B*M)` as weights on the lagged inputs, `(R, L*M)`."""
         basis = self.basis if basis is None else basis

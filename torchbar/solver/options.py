@@ -44,7 +44,7 @@ class Options:
     max_passes: int = 1000
     background: Literal["auto"] | None = "auto"
     missing: str = "events"
-    version_1: bool = False  # only a resumed checkpoint sets it
+    version: int = 3  # a resumed fit ends under the rules of the checkpoint format that it began in
 
     def __post_init__(self) -> None:
         if not hasattr(self.p, "keys") and not varies(self.p):
@@ -65,14 +65,14 @@ class Options:
     @property
     def as_published(self) -> bool:
         """The paper's estimator minimises its one objective, with no background and no fallback."""
-        return self.penalty == "l1" or self.q != "exact" or self.version_1
+        return self.penalty == "l1" or self.q != "exact" or self.version == 1
 
     @property
     def learns_background(self) -> bool:
         return self.background is not None and self.nu is None and not self.as_published
 
     def observe(self, events: Events) -> Observations:
-        if self.version_1:  # in which a gap cost every row its steps
+        if self.version == 1:  # in which a gap cost every row its steps
             events = replace(without_transitions(events, events.gaps[:, 1:]), gaps=events.gaps[:0])
         return observe(events, self.p, self.missing, self.covariates, self.calendar)
 

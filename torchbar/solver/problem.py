@@ -1,5 +1,7 @@
 """A fit as it is posed: the parts that stay the same from pass to pass."""
 
+from copy import copy
+
 import numpy as np
 
 from ..checks import listing
@@ -15,6 +17,7 @@ class Problem:
 
     Attributes:
         allowed: The features that each row may use.
+        originals: For each node that was left out as a copy, the node that it copies; else -1.
     """
 
     def __init__(self, seen: Observations, options: Options, streaming: bool = False) -> None:
@@ -26,6 +29,18 @@ class Problem:
         self.allowed = options.permitted(self.nodes, self.design.num_features) & self.rates.usable
         self.allowed[self.rates.constant] = False
         self.tuning = Tuning(options, self.rates, self.allowed)
+        self.originals = np.full(len(self.nodes), -1)
+
+    def without(self, originals: np.ndarray) -> "Problem":
+        """The same, but the nodes that are copies of these take no part. The others have -1."""
+        if np.array_equal(originals, self.originals):
+            return self
+        new, copies = copy(self), originals >= 0
+        new.originals, new.rates = originals, copy(self.rates)
+        new.rates.constant = self.rates.constant | copies
+        new.allowed = self.allowed & ~copies[:, None] & ~np.resize(copies, self.allowed.shape[1])
+        new.tuning = Tuning(self.options, new.rates, new.allowed)
+        return new
 
     def first_nu(self) -> np.ndarray:
         nu = self.family.link(self.rates.rate)

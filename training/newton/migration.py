@@ -26,6 +26,7 @@ def migrate(state: dict[str, Any], fit: Fit) -> dict[str, Any]:
     return {
         "phase": phase.name,
         "passes": state["passes"],
+        "originals": fit.problem.originals,
         "rounds_left": MOST_ROUNDS - state.get("rounds", 0),
         "sought": fit.sought or background is not None,
         "before": state.get("before", fit.before),

@@ -85,12 +85,13 @@ class NetworkModule(pl.LightningModule):
         return self.fit.solver
 
     def inherit(self, checkpoint: dict[str, Any]) -> None:
-        """A fit that began under version 1 of the format ends under its rules."""
+        """A fit ends under the rules of the format that it began in."""
         facts = checkpoint["torchbar"]
-        if (facts["version"] == 1 or facts.get("from_version_1")) and not self.options.version_1:
-            self.hparams.update(VERSION_1)
-            self.options = replace(self.options, version_1=True, **VERSION_1)  # type: ignore[arg-type]
-            self.data = None
+        version = 1 if facts.get("from_version_1") else facts.get("began_in", facts["version"])
+        if version != self.options.version:
+            fixed: dict[str, Any] = VERSION_1 if version == 1 else {}
+            self.hparams.update(fixed)
+            self.options, self.data = replace(self.options, version=version, **fixed), None
 
     def attach(self, data: EventData) -> None:
         """Check the options against the data, and size the parameters."""
@@ -160,9 +161,7 @@ class NetworkModule(pl.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         fitted = vars(self.scorer or self.fit.solution().scorer())
         fitted = {k: v if k == "q" else torch.tensor(v) for k, v in fitted.items()}
-        stamp(
-            checkpoint, identity=self.identity, fitted=fitted, from_version_1=self.options.version_1
-        )
+        stamp(checkpoint, identity=self.identity, fitted=fitted, began_in=self.options.version)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         try:

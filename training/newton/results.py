@@ -10,6 +10,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from torchbar import Network
 from torchbar.events import save_events
 from torchbar.fitting.assessment import assess, sketch
+from torchbar.network import held_back
 from torchbar.plots import plot_heat_map
 from torchbar.plots.order import as_shown
 from torchbar.support.progress import phase
@@ -39,6 +40,7 @@ def publish(
         network = (found := assess(model.fit)).network()
         network.warnings[:0] = data.events.summary.get("warnings", [])
         network.warnings += model.estimate.warnings if model.estimate else []
+        network.warnings += filter(None, [held_back(network)])
         network.save(folder / "network.npz")
     write_csv(network.edges(), folder / "edges.csv")
 
@@ -68,6 +70,8 @@ def publish(
 def _describe_edges(network: Network) -> list[str]:
     findings = as_shown(network.edges(FDR).to_dicts())
     rate = f"a false discovery rate of {FDR:.0%}"
+    if not findings and held_back(network):
+        return [f"No finding at {rate}, but only because of the penalty: see the warning."]
     if not findings:
         return [
             f"No edge stands out from the noise{'' if network.converged else ' so far'}, at {rate}."

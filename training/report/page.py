@@ -13,6 +13,7 @@ from torchbar import InputError, Network, plots
 from torchbar.checks import Grave
 from torchbar.events import cells_by_node
 from torchbar.fitting.assessment import Assessment
+from torchbar.network import held_back
 from torchbar.plots.calibration import in_groups, plot_groups
 from torchbar.plots.checks import plot_coincidences, plot_course, plot_profile
 from torchbar.plots.order import as_shown
@@ -43,6 +44,8 @@ def verdict(
     )
     if any(isinstance(message, Grave) for message in network.warnings):
         return "poor", "Do not rely on this network: it failed the check in red below."
+    if network.edges(FDR).is_empty() and held_back(network):
+        return "poor", "Do not rely on this network: the penalty has removed clear edges."
     if network.edges(FDR).is_empty():
         return "fair", "There is no finding to trust or doubt: no edge stands out from the noise."
     if gain < -2 * error and misfits:  # which may cost it more than true edges gain
@@ -53,9 +56,11 @@ def verdict(
     if gain < -2 * error:
         return "poor", "Do not rely on this network: it predicts later steps worse than no network."
     reasons = []
+    if hidden := held_back(network):
+        reasons.append("the penalty has removed some clear edges")
     if network.warnings and misfits:
         reasons.append("the checks below found that the model does not fit in every way")
-    elif network.warnings:
+    elif set(network.warnings) - {hidden}:
         reasons.append("there are notes below on how the file was read")
     if gain <= 2 * error:
         reasons.append("it is not shown to predict later steps better than no network")
@@ -111,6 +116,7 @@ def write_report(
         "network": network,
         "fdr": FDR,
         "grave": [message for message in network.warnings if isinstance(message, Grave)],
+        "held_back": held_back(network),
         "misfits": bool(found.warnings),
         "facts": facts(data.events),
         "advice": advise_width(data.events) if data.path else "",

@@ -1,0 +1,141 @@
+"""Looks for a background in what a network leaves unexplained, and estimates it.
+
+Its three terms add on the scale of the link: cycles, the response to the start of a trial, and the
+drift that is left. Each is fitted given the latest of the others, which is backfitting.
+"""
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from ..events import Events
+from ..families.base import Family
+from ..support.threads import in_threads
+from .cells import Cells
+from .cycles import fit_cycles, times_at
+from .model import Background
+from .scales import Contrasts, Scale, calibrate
+from .tree import Forest, Level
+
+STEPS, OBSERVED, EXPECTED, ERRORS = range(4)  # in a tally; squared events come last
+LEVELS_A_DEVIATION = 4  # rounding then adds half a percent to the variance of the offsets
+LEVEL_SIZES = 0.02, 0.125  # the largest lets int8 reach 16 logits
+BEYOND_EDGES = 4.0  # a node's slow variance over its noise: a self-edge of 3.5 gives about this
+MOST_TREES = 16  # with 8, dropping a few steps still moves the weights by several percent
+LEAVES_AT_ONCE = 2**21  # times the nodes, over all trees
+
+
+class Residuals(Protocol):
+    """What a network leaves in cells of time."""
+
+    family: Family
+    starts: np.ndarray
+    tally: np.ndarray  # (M, cells, 5): steps, events, expected ones, squared errors, squared events
+
+    def coupling(self) -> np.ndarray: ...
+
+
+def has_background(events: Events, left: Residuals, finest: int) -> bool:
+    """Whether rates move more than the network expects, or far more than edges usually make them.
+
+    The second test ignores the edges, since false ones may have soaked a background up.
+    """
+    forest, coupling = Forest(Cells.of(events, left.starts), finest, 1), left.coupling()
+    levels = forest.levels(left.tally, about_expected=True)
+    if any(Contrasts(each.scores, each.information, coupling).stand_out() for each in levels):
+        return True
+    plain = left.tally.copy()
+    plain[..., EXPECTED] = plain[..., STEPS]
+    return any(
+        Contrasts(each.scores, each.information, 0 * coupling).stand_out(BEYOND_EDGES, slack=2)
+        for each in forest.levels(plain)
+    )
+
+
+def estimate_background(
+    events: Events, old: Background, left: Residuals, finest: int, plain: bool = False
+) -> Background | None:
+    """A fresh estimate on the cells of `old`, under which `left` was tallied. None if flat.
+
+    A `plain` one is that of a checkpoint from version 2: one tree, not calibrated.
+    """
+    family, tally, cells = left.family, left.tally, Cells.of(events, old.starts)
+    steps, observed, expected, errors, _ = tally.T
+    rate = (observed.sum(0) / np.maximum(steps.sum(0), 1)).clip(1e-12, 0.98)
+    usual, coupling, new = family.link(rate), left.coupling(), old
+
+    def mean(offsets: np.ndarray | float) -> np.ndarray:
+        return family.mean(usual + offsets)
+
+    # What the network would expect with no background, as steps at the average rate.
+    offsets = np.asfortranarray(old.levels) * old.step
+    exposure = expected / mean(offsets)
+    angles = np.outer(times_at(events, old.starts) + (cells.lengths - 1) / 2, old.frequencies)
+    cycles = (np.exp(1j * angles) @ old.amplitudes).real if len(old.frequencies) else 0.0
+    response = old.response_at(cells.within) if old.grain else 0.0
+    drift = offsets - cycles - response
+
+    if len(old.frequencies):
+        logits = usual + drift + response
+        new = replace(
+            new,
+            amplitudes=fit_cycles(
+                family, angles, exposure.clip(0), observed, logits, errors, old.amplitudes
+            ),
+        )
+        cycles = (np.exp(1j * angles) @ new.amplitudes).real
+    if old.grain:
+        expected[:] = exposure * rate * mean(drift + cycles + response) / mean(response)
+        places, folded = cells.folded(old.grain, tally)
+        multipliers, _, _ = _explain(Forest(places, 1, MOST_TREES), folded, coupling)
+        new = replace(new, response=family.offsets(multipliers, rate))
+        response = new.response_at(cells.within)
+    locked = len(old.frequencies) or old.grain
+    expected[:] = exposure * (
+        rate * mean(drift + cycles + response) / mean(drift) if locked else rate
+    )
+
+    leaves = min(len(old.starts), len(events) / finest) * len(rate)
+    trees = 1 if plain else int(np.clip(LEAVES_AT_ONCE / leaves, 1, MOST_TREES))
+    forest = Forest(cells, finest, 1 << trees.bit_length() - 1)
+    multipliers, scales, clear = _explain(forest, tally, coupling, plain)
+    if not (clear or new.amplitudes.any() or old.grain):
+        return None
+    offsets = cycles + response + family.offsets(multipliers, rate)
+    deviation = np.sqrt((cells.lengths / len(events) @ offsets**2).max())
+    step = np.clip(deviation / LEVELS_A_DEVIATION, *LEVEL_SIZES)
+    widths, loadings, own = (
+        map(np.array, zip(*scales[::-1], strict=True))
+        if scales
+        else (old.widths[:0], old.loadings[:0], old.own[:0])
+    )
+    rounded = (offsets / step).round().clip(-127, 127).astype(np.int8, order="C")
+    return replace(
+        new, levels=rounded, step=np.array(step), widths=widths, loadings=loadings, own=own
+    )
+
+
+def _explain(
+    forest: Forest, tally: np.ndarray, coupling: np.ndarray, plain: bool = False
+) -> tuple[np.ndarray, list[tuple], bool]:
+    """Each cell's multipliers, the scales at which rates move, and whether any stands out."""
+
+    def learn(level: Level) -> tuple[bool, Scale | None, np.ndarray]:
+        scores, information = level.scores, level.information
+        contrasts = Contrasts(scores, information, coupling, forest.trees)
+        scale = contrasts.learn()
+        estimates = scale.shrink(scores, information) if scale else np.zeros_like(scores)
+        if scale and not plain:
+            estimates = calibrate(scale, estimates, scores, information, forest.trees)
+        return contrasts.stand_out(), scale, estimates
+
+    levels = list(forest.levels(tally))
+    learned = in_threads(learn, levels, len(tally) * len(forest.ranks))
+    scales = [
+        (level.width, scale.loadings, scale.own)
+        for level, (_, scale, _) in zip(levels, learned, strict=True)
+        if scale
+    ]
+    multipliers = forest.multipliers(levels, [estimates for *_, estimates in learned], len(tally))
+    return multipliers, scales, any(clear for clear, *_ in learned)
