@@ -5,13 +5,16 @@ nav:
   - How to:
       - data.md
       - fitting.md
+      - background.md
+      - recording.md
       - prediction.md
       - embedding.md
       - training.md
       - scaling.md
   - reference.md
-  - Background:
+  - How it works:
       - method.md
+      - inference.md
       - paper.md
       - benchmarks.md
 theme: readthedocs

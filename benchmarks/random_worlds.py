@@ -21,7 +21,7 @@ from torchbar.solver.problem import Problem
 from torchbar.solver.solver import Solver
 
 from .common import markdown, quiet_fit, seeded
-from .worlds import smooth
+from .worlds import on_and_off, smooth
 
 FDR = 0.1
 LARGEST_TERM = 3.0
@@ -35,12 +35,6 @@ def loadings(random: Generator, nodes: int) -> np.ndarray:
     """How much each node feels a shared term: all alike, all somewhat, some, or either way."""
     some, sizes = random.random(nodes) < 0.5, random.uniform(0.5, 1, nodes)
     return [np.ones(nodes), sizes, sizes * some, sizes * (2 * some - 1)][random.integers(4)]
-
-
-def on_and_off(random: Generator, steps: int, on: float, off: float) -> np.ndarray:
-    """Spells of geometric lengths with these means."""
-    lengths = random.geometric([1 / off, 1 / on], (steps, 2)).ravel()
-    return np.searchsorted(lengths.cumsum(), np.arange(steps), side="right") % 2.0
 
 
 def drift(random: Generator, steps: int, nodes: int, trial: int) -> np.ndarray:

@@ -8,7 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbar import BARProcess, TorchbarWarning, estimate_p, filter_events, read_events, thin
+from torchbar import (
+    BARProcess,
+    Events,
+    TorchbarWarning,
+    estimate_p,
+    filter_events,
+    read_events,
+    thin,
+)
 from torchbar.simulate import random_process
 
 from .common import best_time, dense_case, error, markdown, quiet_fit, seeded
@@ -101,6 +109,13 @@ def traced_case(seed: int, p: float, flaw: str = "") -> Tensor:
     return thin(process.sample(30_000, generator, offset=torch.tensor(offset)), p, generator)
 
 
+def crowded_ring(seed: int, p: float) -> Events:
+    """12 nodes in a ring with weights of 2.5, and 1 + Poisson(1) events in each occupied cell."""
+    generator = seeded(46, seed)
+    x = BARProcess.from_parameters(2.5 * torch.eye(12).roll(1, 0), -3.0).sample(20_000, generator)
+    return read_events(x * (1 + torch.poisson(torch.ones_like(x), generator))).thin(p, generator)
+
+
 def learned(seeds: range) -> str:
     rows = []
     for p, flaw in (
@@ -109,8 +124,11 @@ def learned(seeds: range) -> str:
         (1.0, ""),
         (0.7, "a shared drive"),
         (0.8, "a second lag"),
+        (0.4, "ring"),
+        (0.5, "ring"),
     ):
-        found = [estimate_p(traced_case(seed, p, flaw)) for seed in seeds]
+        logs = (crowded_ring(s, p) if flaw == "ring" else traced_case(s, p, flaw) for s in seeds)
+        found = [*map(estimate_p, logs)]
         covers, warned = np.array(
             [(each.low <= p <= each.high, bool(each.warnings)) for each in found]
         ).T

@@ -25,6 +25,12 @@ def smooth(random: np.random.Generator, steps: int, count: int, width: float) ->
     return (values - values.mean(0)) / values.std(0)
 
 
+def on_and_off(random: np.random.Generator, steps: int, on: float, off: float) -> np.ndarray:
+    """Spells of geometric lengths with these means."""
+    lengths = random.geometric([1 / off, 1 / on], (steps, 2)).ravel()
+    return np.searchsorted(lengths.cumsum(), np.arange(steps), side="right") % 2.0
+
+
 def _late_start(random: np.random.Generator, steps: int, nodes: int) -> np.ndarray:
     return -30.0 * np.outer(np.arange(steps) < steps // 2, np.arange(nodes) < 0.4 * nodes)
 
@@ -39,7 +45,8 @@ HIDDEN: dict[str, Hidden] = {
     "late start": _late_start,
     "shared, as fast as influence": lambda r, T, M: smooth(r, T, 1, 1.5) * r.uniform(0.5, 1, M),
 }
-WORLDS = [*HIDDEN, "trials", "outage"]
+WORLDS = [*HIDDEN, "trials", "outage", "spells"]  # a world's place here seeds it
+HIDDEN["spells"] = lambda r, T, M: np.outer(on_and_off(r, T, 30, 300), np.full(M, 2.5))
 
 
 def world(

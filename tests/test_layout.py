@@ -2,10 +2,16 @@
 
 import ast
 import graphlib
+import inspect
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
+
+from torchbar import fit_network
+from torchbar.estimator import NetworkEstimator
+from torchbar.solver.options import Options
+from training.module import NetworkModule
 
 ROOT = Path(__file__).parents[1]
 SOURCES = {
@@ -64,3 +70,11 @@ def test_private_names_stay_in_their_file(module):
     own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
     used = {node.attr for node in attributes} | {n.name for n in nodes if isinstance(n, ast.alias)}
     assert not {name for name in used - own if name[0] == "_" and name[:2] != "__"}
+
+
+@pytest.mark.parametrize("public", [fit_network, NetworkEstimator, NetworkModule])
+def test_the_public_signatures_have_the_options_and_their_defaults(public):
+    options, found = (inspect.signature(each).parameters for each in (Options, public))
+    given = {name: each.default for name, each in found.items() if name not in ("data", "progress")}
+    assert given == {name: options[name].default for name in given}
+    assert public is NetworkEstimator or set(options) - set(given) == {"version"}

@@ -109,8 +109,9 @@ class Network:
         """The fitted steps' logits without edges, `(T, M)`: `nu`, covariates and background."""
         if (timeline := timeline_of(self)) is None:
             raise InputError(
-                "This network was saved without its fitted steps, by torchbar 0.1. Its baseline is "
-                "nu plus the covariates' effect. Fit it again to use baseline()."
+                "This network has no record of its fitted steps: it was saved without them by "
+                "torchbar 0.1, or altered. Its baseline is nu plus the covariates' effect. Fit it "
+                "again to use baseline()."
             )
         offsets = timeline.offsets(self.covariate_weights.numpy(), len(timeline.span))
         return self.nu + torch.from_numpy(offsets)

@@ -13,7 +13,9 @@ from tests.simulation import chain, simulate
 from torchbar import load_network, thin
 from torchbar.data.sources import as_events
 from torchbar.fit import fit_and_assess
+from torchbar.fitting.phases import Fit, Phase
 from torchbar.solver.options import Options
+from torchbar.solver.problem import Problem
 from training import predict
 from training.newton import results
 from training.report.exhibits import coincidences_of, course_of
@@ -123,3 +125,28 @@ def test_p_is_estimated_or_refused(run, write_config, tmp_path, capsys):
     np.save(tmp_path / "z.npy", (torch.rand(2000, 4) < 0.2).numpy())
     with pytest.raises(SystemExit, match="cannot be estimated"):
         run(write_config(RASTER, {"p": "estimate"}))
+
+
+def test_a_penalty_that_hides_edges_is_not_called_noise(run, write_config, capsys):
+    folder = run(write_config(model={"lam": 1.0}), report=True)
+    shown, page = capsys.readouterr(), (folder / "report.html").read_text()
+    assert "No edge stands out" not in shown.out and shown.err.count("holds at zero 2") == 1
+    assert "the penalty has removed clear edges" in page and "weak edges need more" not in page
+    assert "holds at zero 2" in load_network(folder).warnings[-1]
+
+
+def test_a_run_with_a_copy_resumes_in_every_phase(run, write_config, drifting, tmp_path):
+    np.save(tmp_path / "z.npy", z := np.c_[drifting, drifting[:, 0]][:2500])
+    options, config = Options(0.8), write_config(RASTER)
+    fit, ends = Fit(Problem(options.observe(as_events(z)), options)), {}
+    while not fit.stopped:
+        fit.step()
+        ends[fit.phase] = fit.passes
+    assert set(ends) == set(Phase) and fit.problem.originals[4] == 0
+    resume = ()
+    for passes in sorted(ends.values()):
+        folder = run(config, "--trainer.max_epochs", passes, *resume)
+        resume = "--ckpt_path", folder / "checkpoints" / "last.ckpt"
+    network = load_network(folder)
+    assert network.converged and any("copies" in message for message in network.warnings)
+    np.testing.assert_allclose(network.A, quiet_fit(z, 0.8).A, atol=0.01)

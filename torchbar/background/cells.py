@@ -7,8 +7,6 @@ import numpy as np
 
 from ..events import Events
 
-MOST_CELLS = 2**21  # times the nodes
-FINE_CELLS = 2**18  # times the nodes: up to which cells go on being halved below the finest scale
 TRIAL_RANK, ROOT_RANK = 64, 128  # above any rank within a trial, and above any across trials
 
 

@@ -1,4 +1,4 @@
-"""Looks for a background in what a network leaves unexplained, and estimates it.
+"""Estimates a background from the events that a network leaves unexplained.
 
 Its three terms add on the scale of the link: cycles, the response to the start of a trial, and the
 drift that is left. Each is fitted given the latest of the others, which is backfitting.
@@ -18,10 +18,9 @@ from .model import Background
 from .scales import Contrasts, Scale, calibrate
 from .tree import Forest, Level
 
-STEPS, OBSERVED, EXPECTED, ERRORS = range(4)  # in a tally; squared events come last
+STEPS, EXPECTED = 0, 2  # places in a tally
 LEVELS_A_DEVIATION = 4  # rounding then adds half a percent to the variance of the offsets
 LEVEL_SIZES = 0.02, 0.125  # the largest lets int8 reach 16 logits
-BEYOND_EDGES = 4.0  # a node's slow variance over its noise: a self-edge of 3.5 gives about this
 MOST_TREES = 16  # with 8, dropping a few steps still moves the weights by several percent
 LEAVES_AT_ONCE = 2**21  # times the nodes, over all trees
 
@@ -34,23 +33,6 @@ class Residuals(Protocol):
     tally: np.ndarray  # (M, cells, 5): steps, events, expected ones, squared errors, squared events
 
     def coupling(self) -> np.ndarray: ...
-
-
-def has_background(events: Events, left: Residuals, finest: int) -> bool:
-    """Whether rates move more than the network expects, or far more than edges usually make them.
-
-    The second test ignores the edges, since false ones may have soaked a background up.
-    """
-    forest, coupling = Forest(Cells.of(events, left.starts), finest, 1), left.coupling()
-    levels = forest.levels(left.tally, about_expected=True)
-    if any(Contrasts(each.scores, each.information, coupling).stand_out() for each in levels):
-        return True
-    plain = left.tally.copy()
-    plain[..., EXPECTED] = plain[..., STEPS]
-    return any(
-        Contrasts(each.scores, each.information, 0 * coupling).stand_out(BEYOND_EDGES, slack=2)
-        for each in forest.levels(plain)
-    )
 
 
 def estimate_background(
@@ -77,13 +59,8 @@ def estimate_background(
     drift = offsets - cycles - response
 
     if len(old.frequencies):
-        logits = usual + drift + response
-        new = replace(
-            new,
-            amplitudes=fit_cycles(
-                family, angles, exposure.clip(0), observed, logits, errors, old.amplitudes
-            ),
-        )
+        given = exposure.clip(0), observed, usual + drift + response, errors, old.amplitudes
+        new = replace(new, amplitudes=fit_cycles(family, angles, *given))
         cycles = (np.exp(1j * angles) @ new.amplitudes).real
     if old.grain:
         expected[:] = exposure * rate * mean(drift + cycles + response) / mean(response)
@@ -91,10 +68,9 @@ def estimate_background(
         multipliers, _, _ = _explain(Forest(places, 1, MOST_TREES), folded, coupling)
         new = replace(new, response=family.offsets(multipliers, rate))
         response = new.response_at(cells.within)
-    locked = len(old.frequencies) or old.grain
-    expected[:] = exposure * (
-        rate * mean(drift + cycles + response) / mean(drift) if locked else rate
-    )
+    expected[:] = exposure * rate
+    if len(old.frequencies) or old.grain:
+        expected *= mean(drift + cycles + response) / mean(drift)
 
     leaves = min(len(old.starts), len(events) / finest) * len(rate)
     trees = 1 if plain else int(np.clip(LEAVES_AT_ONCE / leaves, 1, MOST_TREES))
@@ -105,12 +81,9 @@ def estimate_background(
     offsets = cycles + response + family.offsets(multipliers, rate)
     deviation = np.sqrt((cells.lengths / len(events) @ offsets**2).max())
     step = np.clip(deviation / LEVELS_A_DEVIATION, *LEVEL_SIZES)
-    widths, loadings, own = (
-        map(np.array, zip(*scales[::-1], strict=True))
-        if scales
-        else (old.widths[:0], old.loadings[:0], old.own[:0])
-    )
     rounded = (offsets / step).round().clip(-127, 127).astype(np.int8, order="C")
+    parts = zip(*scales[::-1], strict=True) if scales else (old.widths, old.loadings, old.own)
+    widths, loadings, own = (np.array(part)[: len(scales)] for part in parts)
     return replace(
         new, levels=rounded, step=np.array(step), widths=widths, loadings=loadings, own=own
     )

@@ -8,7 +8,7 @@ from .scales import Contrasts
 from .tree import Forest
 
 FEWEST_TRIALS = 8  # the mean over n trials takes up an n-th of every edge
-MOST_PLACES = 2**12
+MOST_PLACES = 2**12  # in a trial, to bound memory
 
 
 def find_response(events: Events, most_cells: int) -> int:
@@ -38,11 +38,12 @@ def find_response(events: Events, most_cells: int) -> int:
         shorter = np.searchsorted(ends, bounds := np.r_[places.starts, places.length])
         steps = np.diff(np.r_[0, ends.cumsum()][shorter] + (len(ends) - shorter) * bounds)
         tally = np.stack(np.broadcast_arrays(steps, seen, steps, seen, seen), axis=-1)
-        halves.append(Forest(places, 1, 1).levels(tally))
+        halves.append(Forest(places, 1).levels(tally))
     for odd, even in zip(*halves, strict=True):
         information = odd.information + even.information
         excess = (((odd.scores - even.scores) ** 2).sum(0) / information.sum(0).clip(1e-9)).clip(1)
         scores = odd.scores + even.scores
-        if Contrasts(scores / excess, information / excess, np.zeros((size, size))).stand_out():
+        if Contrasts(scores / excess, information / excess).stand_out():
+            # A response shows at scales above its own, so its cells are a quarter as wide.
             return max(grain, 1 << max(int(odd.width).bit_length() - 3, 0))
     return 0

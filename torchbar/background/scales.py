@@ -5,11 +5,10 @@ between the halves' rates, is taken to be shared factors plus a part of each nod
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
-
-from ..support.compiled import compiled
 
 MOST_FACTORS = 6  # at one scale; what is left of more counts as each node's own
 LARGEST_VARIANCE = 4.0  # that of a block with all its events in one half
@@ -27,41 +26,15 @@ class Scale:
 
     def shrink(self, scores: np.ndarray, information: np.ndarray) -> np.ndarray:
         """The best linear estimate of each contrast. All three are `(n, M)`."""
-        factors = np.ascontiguousarray(self.loadings.T[self.loadings.any(0)])
-        return _shrink(factors, self.own, *map(np.ascontiguousarray, (scores, information)))
-
-
-@compiled
-def _shrink(
-    factors: np.ndarray, own: np.ndarray, scores: np.ndarray, information: np.ndarray
-) -> np.ndarray:
-    (R, M), estimates = factors.shape, np.empty(scores.shape)
-    system, damping = np.empty((R, R + 1)), np.empty(M)
-    for n in range(len(scores)):
-        for m in range(M):
-            damping[m], estimates[n, m] = 1 / (1 + own[m] * information[n, m]), 0
-        # The upper half of the factors' precision, beside their scores.
-        for r in range(R):
-            for s in range(r, R + 1):
-                total = 1.0 if s == r else 0.0
-                for m in range(M):
-                    other = scores[n, m] if s == R else factors[s, m] * information[n, m]
-                    total += factors[r, m] * damping[m] * other
-                system[r, s] = total
-        for r in range(R):  # Gaussian elimination
-            for below in range(r + 1, R):
-                ratio = system[r, below] / system[r, r]
-                for s in range(below, R + 1):
-                    system[below, s] -= ratio * system[r, s]
-        for r in range(R - 1, -1, -1):
-            strength = system[r, R] / system[r, r]
-            for above in range(r):
-                system[above, R] -= strength * system[above, r]
-            for m in range(M):
-                estimates[n, m] += strength * factors[r, m]
-        for m in range(M):
-            estimates[n, m] = (estimates[n, m] + own[m] * scores[n, m]) * damping[m]
-    return estimates
+        # Woodbury's identity: first the factors' posterior means, then each node's own part.
+        loadings, damping = self.loadings[:, self.loadings.any(0)], 1 / (1 + self.own * information)
+        (M, R), damped = loadings.shape, damping * scores
+        if not R:
+            return self.own * damped
+        products = (loadings[:, :, None] * loadings[:, None]).reshape(M, R * R)
+        precision = (damping * information @ products).reshape(-1, R, R) + np.eye(R)
+        factors = np.linalg.solve(precision, (damped @ loadings)[..., None])[..., 0]
+        return factors @ loadings.T * damping + self.own * damped
 
 
 def calibrate(
@@ -97,8 +70,9 @@ class Contrasts:
     """
 
     def __init__(
-        self, scores: np.ndarray, information: np.ndarray, coupling: np.ndarray, trees: int = 1
+        self, scores: np.ndarray, information: np.ndarray, coupling: Any = 0, trees: int = 1
     ) -> None:
+        coupling = np.broadcast_to(coupling, scores.shape[1:] * 2)
         self.slack = 1 + float(np.sqrt(np.square(coupling).sum(1).max()))
         self.live = information.sum(0) > 0
         self.size = int(self.live.sum())

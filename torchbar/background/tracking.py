@@ -1,9 +1,11 @@
 """Follows a background through new events, at the scales and cycles that a fit found."""
 
+from functools import partial
+
 import numpy as np
+from scipy import signal
 
 from ..families.base import Family
-from ..support.compiled import compiled
 from .model import Background
 from .scales import Scale
 
@@ -62,17 +64,6 @@ def track(
 
 def _recent(values: np.ndarray, memory: float, causal: bool) -> np.ndarray:
     """Sums along the first axis, with weights that fade over `memory` rows."""
-    sums = np.zeros(values.shape) if causal else values.copy()
-    for direction in (1,) if causal else (1, -1):
-        _add_fading(values, np.exp(-1 / memory), direction, sums)
-    return sums
-
-
-@compiled
-def _add_fading(values: np.ndarray, fade: float, direction: int, sums: np.ndarray) -> None:
-    total, weight = np.zeros(values.shape[1]), fade**0.5
-    for position in range(len(values)):
-        n = position if direction > 0 else len(values) - 1 - position
-        for k in range(len(total)):
-            sums[n, k] += total[k]
-            total[k] = fade * total[k] + weight * values[n, k]
+    fade = np.exp(-1 / memory)
+    earlier = partial(signal.lfilter, [0, fade**0.5], [1, -fade], axis=0)
+    return earlier(values) if causal else earlier(values) + values + earlier(values[::-1])[::-1]

@@ -32,7 +32,7 @@ class Level:
 class Forest:
     """Trees over the same cells, side by side, whose leaves are about `finest` steps wide."""
 
-    def __init__(self, cells: Cells, finest: int, trees: int) -> None:
+    def __init__(self, cells: Cells, finest: int, trees: int = 1) -> None:
         """The number of trees is a power of 2."""
         # Each shift repeats the bits of its number, so the shifts are evenly spread at every scale.
         unit = sum(1 << bit for bit in range(0, 56, max(trees.bit_length() - 1, 1)))

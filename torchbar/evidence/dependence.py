@@ -14,6 +14,7 @@ FALSE_ALARMS = 0.002  # for each check
 WIDESPREAD = 4.5  # standard errors of a sum over pairs
 LASTING_ABOVE = 0.02  # of the pairs
 FEWEST_CLEAR = 0.1  # of the pairs
+FEWEST_PAIRS = 3  # for a test of them together; fewer are tested one by one
 COPIES_ABOVE = 0.8  # the correlation of two nodes' true events
 
 
@@ -44,9 +45,13 @@ class Dependence(Correlogram):
     def widespread(self) -> bool:
         # Missed parents leave next to nothing at longer lags, so with much there every pair counts.
         lasting = self.later.sum() > max(LASTING_ABOVE * self.live.sum(), 2)
-        # A check that can look at next to nothing has not passed, so then too.
+        return self._widespread(0, self.pairs if lasting else self.clear)
+
+    @property
+    def unchecked(self) -> bool:
+        """Whether much is left among pairs that cannot be judged, which are nearly all."""
         blind = self.clear.sum() < FEWEST_CLEAR * self.pairs.sum()
-        return self._widespread(0, self.pairs if lasting or blind else self.clear)
+        return bool(blind) and self._widespread(0, self.pairs)
 
     @property
     def in_the_same_step(self) -> bool:
@@ -55,7 +60,7 @@ class Dependence(Correlogram):
     def _widespread(self, span: int, pairs: np.ndarray) -> bool:
         """Whether the pairs together lean one way, or scatter too much."""
         pairs = pairs & (self.variance[:, span] > self.jump[:, 0] ** 2 / 10)
-        if (count := pairs.sum()) < 3:
+        if (count := pairs.sum()) < FEWEST_PAIRS:
             return False
         lean = (self.surplus[:, span] / np.sqrt(self.variance[:, span]))[pairs].clip(-4, 4).sum()
         scatter = special.chdtrc(count, (self.z[:, span][pairs].clip(-3, 3) ** 2).sum() / 1.2)
@@ -104,6 +109,12 @@ class Dependence(Correlogram):
                 f"Dependence is left at longer lags than lags={lags}, for "
                 f"{self._names(self.later, 1, '->')}. If influence lasts that long, use more lags, "
                 "with lag_basis to keep the weights few."
+            )
+        if self.unchecked and not self.widespread and self.clear.sum() < FEWEST_PAIRS:
+            yield (
+                "The placebo test could not be made: events fall in the same step more often than "
+                "the fit explains, but nearly all pairs share a parent whose missed events would "
+                "do that too. If the network is denser than you expect, suspect a shared cause."
             )
         itself = np.eye(len(self.nodes), dtype=bool) & self.live
         if self.widespread or (not learning and self._widespread(1, itself)):

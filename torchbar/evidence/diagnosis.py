@@ -31,8 +31,8 @@ def doubts_about_data(problem: Problem) -> Iterator[str]:
         ]
         yield (
             f"Some nodes are copies of each other, or nearly: {some_of(pairs)}. Together they "
-            f"would hide their edges and make up others, so {listing(problem.names(copies))} got none: "
-            "the twin's edges stand for both. To keep the other one, use the nodes option."
+            f"would hide their edges and make up others, so {listing(problem.names(copies))} got "
+            "none: the twin's edges stand for both. To keep the other one, use the nodes option."
         )
     live = rates.rate[~rates.never]
     if len(live) and np.median(live) > SATURATED_ABOVE:

@@ -2,6 +2,7 @@
 
 An edge acts on later steps only. A shared cause also shows in the same step, at leads, and beyond
 the last lag. From those, each pair's shared part at the real lags is predicted, with its error.
+"Placebo lags" in docs/inference.md has the steps.
 """
 
 from dataclasses import dataclass

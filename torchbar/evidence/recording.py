@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 
 from ..checks import Grave, listing
 from ..data.windows import Observations
 from ..events import cell_chunks, labels_at
 from ..families.binary import exact_counts
+from ..solver.columns import with_values
 from ..solver.solution import Solution, Terms
 
 LIKELY = np.array([0.5, 0.7, 0.85, 0.95])  # fitted chances above which steps are looked at together
@@ -68,7 +68,7 @@ def _least_p(fitted: Solution) -> np.ndarray:
         u, after = data.targets, (data.inputs.tocsr() != 0).multiply(data.size[:, None]).tocsr()
         terms = -np.ones(u.nnz), u.data - 1, u.data * (u.data - 1)
         for total, term in zip(sums[..., len(LIKELY) :], terms, strict=True):
-            total += (sparse.csc_array((term, u.indices, u.indptr), u.shape).T @ after).toarray()
+            total += (with_values(u, term).T @ after).toarray()
         sums[0, :, len(LIKELY) :] += after.sum(0) - (data.away.T @ after).toarray()
         list(fitted.each_row(data, [] if fitted.background else rows, add_likeliest))
     # Were every one of those steps an event, the empty cells would balance the others' excess.

@@ -1,4 +1,7 @@
-"""One-step estimates that undo the penalty, with sandwich variances from the loss's scores."""
+"""One-step estimates that undo the penalty, with sandwich variances from the loss's scores.
+
+The formulas are derived under "One step" and "Small counts" in docs/inference.md.
+"""
 
 from collections.abc import Iterator
 from functools import partial

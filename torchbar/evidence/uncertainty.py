@@ -1,7 +1,7 @@
 """Standard errors and p-values for every pair, whether or not the fit chose it.
 
 Each pair gets a one-step estimate that undoes the penalty, with a sandwich variance from the
-scores of the unbiased loss. `docs/method.md` explains the parts.
+scores of the unbiased loss. docs/inference.md derives the parts.
 """
 
 from dataclasses import dataclass

@@ -16,7 +16,7 @@ def with_background(record: Record, model: BARProcess | Network, causal: bool = 
     timeline = timeline_of(model)
     if timeline is None or timeline.background is None or not len(record):
         return record
-    from ..background.tracking import track  # it loads Numba
+    from ..background.tracking import track  # it loads SciPy
 
     family, background = family_of(model), timeline.background
     chances = family.filter(record, "marginal").run()[0]

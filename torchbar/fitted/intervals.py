@@ -1,7 +1,6 @@
 """The uncertainty of every weight, and confidence limits that agree with the p-values."""
 
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
 
@@ -24,13 +23,10 @@ class Uncertainty:
     flatness: np.ndarray | None = None
 
     def limits(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """Derived under "Intervals" in docs/inference.md."""
         from scipy.special import ndtri
 
-        k, centre, errors = (
-            NormalDist().inv_cdf((1 + level) / 2),
-            self.estimates,
-            self.standard_errors,
-        )
+        k, centre, errors = ndtri((1 + level) / 2), self.estimates, self.standard_errors
         if self.flatness is None:
             return centre - k * errors, centre + k * errors
 
@@ -38,7 +34,7 @@ class Uncertainty:
         bend = (self.flatness * (errors / NEARLY_QUADRATIC).clip(max=1) ** 2).clip(1e-4)
         x = bend * k * errors
         inward = np.log1p(x + x**2 / 2)
-        for _ in range(4):
+        for _ in range(4):  # Newton's method; SciPy's lambertw loses its digits for a small x
             inward -= (np.expm1(inward) - inward - x**2 / 2) / np.expm1(inward).clip(1e-300)
         with np.errstate(divide="ignore"):
             outward = np.where(
@@ -52,6 +48,5 @@ class Uncertainty:
             np.minimum(inward, abs(centre) * np.minimum((k / z.clip(k)) ** 0.25, 1 - 1e-9)),
             np.maximum(inward, abs(centre) * (1 + (k - z) / (4 * k))),
         )
-        return centre - np.where(centre > 0, inward, outward), centre + np.where(
-            centre > 0, outward, inward
-        )
+        below, above = np.where(centre > 0, [inward, outward], [outward, inward])
+        return centre - below, centre + above

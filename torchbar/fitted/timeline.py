@@ -32,7 +32,7 @@ class Timeline:
         )
         return cls(span, seen.recording, seen.covariates, multiplicity, background)
 
-    def of_nodes(self, nodes: list[str]) -> "Timeline":
+    def of_nodes(self, nodes: list[str]) -> "Timeline | None":
         """For a network whose nodes were since renamed, reordered or cut down."""
         known, size = self.span.nodes, len(self.span.nodes)
         if self.background and self.background.levels.shape[1] != size:
@@ -40,6 +40,8 @@ class Timeline:
         if nodes == known or (len(nodes) == size and set(nodes) != set(known)):
             return self
         if unknown := [node for node in nodes if node not in known]:
+            if not self.background:
+                return None
             raise InputError(
                 f"The network was fitted without {listing(unknown)}, so it knows nothing of their "
                 "baselines. Keep the fitted names, or use BARProcess.from_parameters(A, nu)."

@@ -5,34 +5,31 @@ Most data that follows the model needs one round, and two looks that find no bac
 
 from dataclasses import replace
 from enum import StrEnum
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..background.cells import FINE_CELLS, MOST_CELLS, cut_cells, finest_width
-from ..background.cycles import CELLS_A_TURN, find_cycles
-from ..background.estimate import estimate_background, has_background
+from ..background.estimate import estimate_background
 from ..background.model import Background
-from ..background.response import find_response
+from ..background.search import Search
 from ..checks import InputError
 from ..evidence.dependence import Dependence
 from ..evidence.survey import Survey
 from ..solver.bounded import Pilot
 from ..solver.fallback import needed_inputs, noisy_rows, pilot_from
-from ..solver.losses import Losses
+from ..solver.losses import Losses, Tally
 from ..solver.problem import Problem
 from ..solver.rows import Rows
-from ..solver.solution import Solution, Tally
+from ..solver.solution import Solution
 from ..solver.solver import Solver
 from ..solver.sums import Pass
 from ..support.threads import one_blas_thread
 
-MOST_ROUNDS = 4
+MOST_ROUNDS = 4  # of pilots; strong networks gain little after that
 ROUNDS_WITH_BACKGROUND = 2  # more find no more edges in the random worlds, and no fewer false ones
 SETTLED_BELOW = 0.03  # the change of the weights in a round, as a share of their norm
 DENSE_BEYOND = 6  # features in a row: a background makes the rows dense, so look before paying
-FIRST_CELLS = 2**14  # times the nodes
+PROGRESS = "passes", "rounds_left", "sought", "before"
 
 
 class Phase(StrEnum):
@@ -59,7 +56,7 @@ class Fit:
         self, problem: Problem, solver: Solver | None = None, rounds: int = MOST_ROUNDS
     ) -> None:
         """Given a solver, keep its background and its features."""
-        self.passes = 0
+        self.passes, self.search = 0, Search(problem.events, problem.design.lags)
         self._begin(solver or Solver(Losses(problem)), rounds)
 
     def _begin(self, solver: Solver, rounds: int = MOST_ROUNDS) -> Phase:
@@ -83,10 +80,7 @@ class Fit:
         return self.solver.solution()
 
     def step(self) -> None:
-        plan = self.plan()
-        for data in self.solver.losses.transitions():
-            plan.add(data)
-        self.update(plan)
+        self.update(self.solver.losses.add_up(self.plan()))
 
     @one_blas_thread()
     def run(self) -> "Fit":
@@ -97,7 +91,7 @@ class Fit:
     def plan(self) -> Tally:
         match self.phase:
             case Phase.FIRST_LOOK:
-                return Survey(self.solution(), self._first_cells())
+                return Survey(self.solution(), self.search.first_cells(self._dense))
             case Phase.FIRST_BACKGROUND | Phase.BACKGROUND:
                 return Survey(self.solution(), self.solver.losses.cell_starts)
             case Phase.SECOND_LOOK:
@@ -116,8 +110,7 @@ class Fit:
                 self._step_rows(plan)
                 return Phase.FIRST_LOOK if solver.finished or self._dense else self.phase
             case Phase.FIRST_LOOK:
-                locked = len(self._cycles) or self._grain
-                if locked or has_background(self.problem.events, plan, self._finest):
+                if self.search.finds(plan):
                     return self._seek_background()
                 return self._next_round(None) if solver.finished else Phase.ROUND
             case Phase.FIRST_BACKGROUND:
@@ -136,7 +129,7 @@ class Fit:
             case Phase.SECOND_LOOK:
                 if ((originals := plan.originals()) != self.problem.originals).any():
                     return self._begin(Solver(Losses(self.problem.without(originals))))
-                if plan.widespread and not self.sought:
+                if (plan.widespread or plan.unchecked) and not self.sought:
                     return self._seek_background()
                 self.dependence = plan
         return Phase.DONE
@@ -162,46 +155,15 @@ class Fit:
                 solver.losses = replace(solver.losses, pilot=pilot_from(solver.solution()))
             solver.bound(noisy)
 
-    def _first_cells(self) -> np.ndarray:
-        """A background shows at scales above its own too, so sparse rows get only a cheap look."""
-        events = self.problem.events
-        most = len(events.cells) * (2 if self._dense else 1 / 8)
-        most = int(np.clip(most, FIRST_CELLS, MOST_CELLS // 2)) // len(events.nodes)
-        return cut_cells(events, self._finest, max(most, 32))
-
-    @cached_property
-    def _cycles(self) -> np.ndarray:
-        return find_cycles(self.problem.events, self._most_cells)
-
-    @property
-    def _most_cells(self) -> int:
-        return max(MOST_CELLS // self.problem.design.num_nodes, 64)
-
-    @cached_property
-    def _grain(self) -> int:
-        return find_response(self.problem.events, self._most_cells // 2)
-
-    @property
-    def _finest(self) -> int:
-        return finest_width(self.problem.design.lags)
-
     def _seek_background(self) -> Phase:
-        events, cycles, size, self.sought = (
-            self.problem.events,
-            self._cycles,
-            len(self.before),
-            True,
-        )
-        widest = 2 * np.pi / cycles.max() / CELLS_A_TURN if len(cycles) else np.inf
-        widest = min(widest, self._grain or np.inf)
-        starts = cut_cells(events, self._finest, self._most_cells, widest, FINE_CELLS // size)
-        self._restart(replace(Background.flat(starts, size, cycles), grain=self._grain))
+        self.sought = True
+        self._restart(self.search.blank())
         return Phase.FIRST_BACKGROUND
 
     def _estimate_background(self, survey: Survey) -> Background | None:
         old, plain = self.solver.losses.background, self.problem.options.version == 2
         assert old is not None
-        return estimate_background(self.problem.events, old, survey, self._finest, plain)
+        return estimate_background(self.problem.events, old, survey, self.search.finest, plain)
 
     def _restart(self, background: Background | None) -> Phase:
         self.solver.restart(Losses(self.problem, background))
@@ -230,8 +192,8 @@ class Fit:
 
     def state_dict(self) -> dict[str, Any]:
         """Numbers and arrays, in nested dictionaries."""
-        losses, progress = self.solver.losses, ("passes", "rounds_left", "sought", "before")
-        return {name: getattr(self, name) for name in progress} | {
+        losses = self.solver.losses
+        return {name: getattr(self, name) for name in PROGRESS} | {
             "phase": self.phase.name,
             "originals": self.problem.originals,
             "threshold": self.solver.threshold,
@@ -245,12 +207,8 @@ class Fit:
         if (problem := self.problem.without(state["originals"])) is not self.problem:
             self._begin(Solver(Losses(problem)))
         solver, background, pilot = self.solver, state["background"], state["pilot"]
-        self.phase, self.passes, self.sought = (
-            Phase[state["phase"]],
-            state["passes"],
-            state["sought"],
-        )
-        self.rounds_left, self.before = state["rounds_left"], state["before"]
+        self.phase = Phase[state["phase"]]
+        vars(self).update({name: state[name] for name in PROGRESS})
         solver.threshold, solver.rows = state["threshold"], Rows(**state["rows"])
         background, pilot = background and Background(**background), pilot and Pilot(**pilot)
         solver.losses = Losses(self.problem, background, pilot, state["needed"])

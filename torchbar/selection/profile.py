@@ -127,8 +127,8 @@ def profile_p(seen: Observations, options: Options, most_cells: int = MOST_CELLS
         inexact = counts_of(events) > exact_counts(np.array(low))
         if options.missing == "events" and inexact.mean() > FEW_CELLS:
             doubts.append(
-                f"Do not trust this estimate of p near its lower limit, {low:.2f}: there, cells with "
-                "this many events cannot be corrected exactly. Use narrower bins."
+                f"Do not trust this estimate of p near its lower limit, {low:.2f}: there, cells "
+                "with this many events cannot be corrected exactly. Use narrower bins."
             )
     profile = np.array(sorted(scores.items())).reshape(-1, 2)
     profile[:, 1] -= max(scores.values(), default=0)

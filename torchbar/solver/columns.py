@@ -58,9 +58,8 @@ class Columns:
     def against(self, weights: sparse.csc_array) -> np.ndarray:
         """For each column of `(runs, any)` weights, the weighted sums."""
         if not self.is_dense:
-            sized = weights.data * self.size.take(weights.indices)
-            by_row = sparse.csr_array((sized, weights.indices, weights.indptr), weights.shape[::-1])
-            return (by_row @ self.matrix).toarray()
+            sized = with_values(weights, weights.data * self.size.take(weights.indices))
+            return (sized.T @ self.matrix).toarray()
         return _dense_product(_parts(weights), self._by_run, self.size, self.matrix.shape[1])
 
     def sums(self, listings: Sequence[Listing], weights: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -90,6 +89,11 @@ class Columns:
                 _gather(own[start : start + len(block)], weights, block, first)
             _add_entries(self._by_run, self.size, start, block, sums)
         return np.split(sums.T[: bounds[-1]], bounds[1:-1])
+
+
+def with_values(matrix: sparse.sparray, values: np.ndarray) -> sparse.sparray:
+    """A compressed matrix with other values in the same places."""
+    return type(matrix)((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _parts(matrix: sparse.csr_array) -> tuple[np.ndarray, ...]:

@@ -7,6 +7,7 @@ likelihood of its recorded events, scaled so that its curvature is that of the u
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -22,6 +23,17 @@ NUMBERS_AT_ONCE = 2**22
 SLIGHT_GAIN = 0.003  # of a log-likelihood: that of a step of a thirteenth of a standard error
 
 Table = PatternTable | BoundedTable
+
+
+class Tally(Protocol):
+    """Sums over the steps, which add up across windows and processes."""
+
+    def add(self, data: Transitions) -> None: ...
+
+    def arrays(self) -> list[np.ndarray]: ...
+
+
+Sums = TypeVar("Sums", bound=Tally)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +56,11 @@ class Losses:
 
     def transitions(self) -> Iterator[Transitions]:
         return self.problem.stream.over(self.cell_starts)
+
+    def add_up(self, sums: Sums) -> Sums:
+        for data in self.transitions():
+            sums.add(data)
+        return sums
 
     def scale(self, rows: Rows) -> np.ndarray:
         """What each row's log-likelihood is multiplied by; 0 where the loss is none."""

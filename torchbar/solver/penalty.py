@@ -1,6 +1,7 @@
 """The penalty on the weights, with its constraint."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ MOST_ITERATIONS = 500
 
 @dataclass(frozen=True)
 class Penalty:
-    """The minimax concave penalty plus `ridge * w**2 / 2`, on the l1 ball of each row.
+    """Zhang's (2010) minimax concave penalty plus `ridge * w**2 / 2`, on the l1 ball of each row.
 
     Its slope is `lam` at zero and falls evenly to nothing at `knee`. An infinite knee makes it the
     l1 penalty. It splits into `lam * |w|` and a smooth rest, so one proximal step serves both.
@@ -33,7 +34,7 @@ class Penalty:
         return (self.lam * size * (1 - size / (2 * self.knee)) + self.ridge * w**2 / 2).sum(1)
 
     def smooth_gradient(self, w: np.ndarray) -> np.ndarray:
-        return self.ridge * w - self.lam * np.minimum(np.maximum(w / self.knee, -1), 1)
+        return _smooth_slope.py_func(w, self.lam, self.knee, self.ridge)  # type: ignore[attr-defined]
 
     def minimise(
         self,
@@ -57,6 +58,11 @@ class Penalty:
 
 
 @compiled
+def _smooth_slope(w: Any, lam: Any, knee: Any, ridge: Any) -> Any:
+    return ridge * w - lam * np.minimum(np.maximum(w / knee, -1.0), 1.0)
+
+
+@compiled
 def _minimise(
     start: np.ndarray,
     slope: np.ndarray,
@@ -68,7 +74,10 @@ def _minimise(
     ridge: np.ndarray,
     radius: np.ndarray,
 ) -> np.ndarray:
-    """Accelerated proximal gradient in a diagonal metric, restarted when it turns back."""
+    """Accelerated proximal gradient in a diagonal metric, restarted when it turns back.
+
+    That is Beck and Teboulle's FISTA, with the restart of O'Donoghue and Candes.
+    """
     weights, K = start.copy(), start.shape[1]
     for r in range(len(start)):
         ahead, stepped, streak = start[r].copy(), np.empty(K), 0
@@ -77,7 +86,7 @@ def _minimise(
                 w, gradient = ahead[k], slope[r, k]
                 for j in range(K if iteration else 0):
                     gradient += curvature[r, k, j] * (ahead[j] - start[r, j])
-                gradient += ridge[r, k] * w - lam[r, k] * min(max(w / knee[r, k], -1.0), 1.0)
+                gradient += _smooth_slope(w, lam[r, k], knee[r, k], ridge[r, k])
                 w, threshold = w - gradient / metric[r, k], lam[r, k] / metric[r, k]
                 stepped[k] = w - min(max(w, -threshold), threshold)
             _project(stepped, metric[r], radius[r])

@@ -87,18 +87,3 @@ def earlier_events(
                     last, count = span, count + 1
         starts[run + 1] = count
     return shares[:count], columns[:count], starts
-
-
-@compiled
-def sum_powers(
-    starts: np.ndarray, runs: np.ndarray, values: np.ndarray, size: np.ndarray
-) -> np.ndarray:
-    sums = np.empty((3, len(starts) - 1))
-    for column in range(len(starts) - 1):
-        count = total = squares = 0.0
-        for entry in range(starts[column], starts[column + 1]):
-            steps, value = size[runs[entry]], values[entry]
-            count, total = count + steps, total + steps * value
-            squares += steps * value * value
-        sums[0, column], sums[1, column], sums[2, column] = count, total, squares
-    return sums

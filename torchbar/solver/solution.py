@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,17 +25,6 @@ class Terms(NamedTuple):
     estimate: Estimate  # with the expected values as `means`, and the scores
 
 
-class Tally(Protocol):
-    """Sums over the steps, which add up across windows and processes."""
-
-    def add(self, data: Transitions) -> None: ...
-
-    def arrays(self) -> list[np.ndarray]: ...
-
-
-Sums = TypeVar("Sums", bound=Tally)
-
-
 class Solution:
     """Nothing changes it, and it changes nothing. Arrays have an entry for each row.
 
@@ -44,6 +33,8 @@ class Solution:
         base: The intercept, and the weights of the standardised covariates.
         effects: The weights of the covariates in their own units, which go with `nu`.
         threshold: The score, in standard errors, at which a feature joined a row.
+        windows: Goes through the transitions, a window at a time.
+        add_up: Adds all of them to a `Tally`.
     """
 
     def __init__(self, losses: Losses, rows: Rows, threshold: float) -> None:
@@ -52,6 +43,7 @@ class Solution:
         self.options, self.design, self.rates = problem.options, problem.design, problem.rates
         self.observations, self.family = problem.observations, problem.family
         self.nodes, self.allowed = problem.nodes, problem.allowed
+        self.windows, self.add_up = losses.transitions, losses.add_up
         self.background, self.bounded = losses.background, self.rows.bounded
         self.base = self.rows.theta[:, : self.design.num_base]
         self.weights = self.by_feature(self.rows.theta)
@@ -79,14 +71,6 @@ class Solution:
     def scorer(self) -> Scorer:
         given_p, rows = self.rates.given_p, np.array(self.live, int)
         return Scorer(self.A, self.nu, self.effects, given_p, self.design.q, rows)
-
-    def windows(self) -> Iterator[Transitions]:
-        return self.losses.transitions()
-
-    def add_up(self, sums: Sums) -> Sums:
-        for data in self.windows():
-            sums.add(data)
-        return sums
 
     def each_row(
         self,

@@ -20,6 +20,7 @@ from .sums import Pass
 
 SCREEN_BELOW = 1e-2  # the residual at which the scores outside the working set have settled
 LARGEST_START = 3.0  # logits: from further out, the bounded loss is too flat to come back
+RUNAWAY = 15.0  # logits: a base this large is no start for another fit
 LOOSE = 0.2  # standard errors: how well to solve a loss that is about to change
 
 
@@ -73,10 +74,14 @@ class Solver:
         return Rows.empty(base, ~self.problem.rates.constant)
 
     def restart(self, losses: Losses) -> None:
-        """Drop every edge, and keep the covariates' weights unless they ran away."""
-        effects = self.rows.theta[:, 1 : self.design.num_base]
+        """Drop every edge. Covariates keep their weights, or a background would take their part."""
+        fitted = self.solution()
         self.losses, self.rows, self.threshold = losses, self._first_rows(), math.nan
-        self.rows.theta[:, 1:] = self.rows.trial[:, 1:] = effects * (abs(effects) < 10)
+        if self.design.num_base > 1:
+            base = fitted.base.copy()
+            base[:, 0] += fitted.weights @ fitted.rates.feature_mean
+            sound = abs(base).max(1) < RUNAWAY
+            self.rows.theta[sound] = self.rows.trial[sound] = base[sound]
 
     def bound(self, rows: np.ndarray) -> None:
         """Move rows to the bounded loss. They start afresh, unless their sets are fixed."""
@@ -97,7 +102,7 @@ class Solver:
         for _ in range(self.problem.options.max_passes):
             if self.finished:
                 break
-            self.update(self.solution().add_up(self.plan()), loose)
+            self.update(self.losses.add_up(self.plan()), loose)
         return self.solution()
 
     def plan(self) -> Pass:

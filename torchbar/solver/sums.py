@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from ..checks import InputError
 from ..support.threads import in_threads
+from .columns import with_values
 from .losses import Losses
 from .rows import Rows
 from .transitions import Transitions
@@ -68,8 +69,7 @@ class Pass:
             rates, centre = np.zeros(u.shape[1]), self.problem.rates.feature_mean
             rates[self.target] = rate[:, 0]
             # A squared error is the squared rate, plus this where there is a record.
-            values = u.data * (u.data - 2 * np.repeat(rates, np.diff(u.indptr)))
-            extra = sparse.csc_array((values, u.indices, u.indptr), u.shape)
+            extra = with_values(u, u.data * (u.data - 2 * np.repeat(rates, np.diff(u.indptr))))
             plain, squared = (
                 rate**2 * x.totals + x.against(extra)[self.target]
                 for x in (data.features, data.squares)

@@ -13,9 +13,9 @@ from scipy import sparse
 
 from ..data.windows import Window, cut_window, history_for
 from ..support.compiled import unsigned
-from .columns import Columns
+from .columns import Columns, with_values
 from .design import Design
-from .runs import earlier_events, fill_spans, overlaps, sum_powers
+from .runs import earlier_events, fill_spans, overlaps
 
 WHOLE = np.zeros(1, np.int64)
 
@@ -176,7 +176,7 @@ class Transitions:
     def input_noise(self) -> sparse.csc_array:
         """Unbiased estimates of the variance that thinning gives the inputs."""
         u = self.inputs
-        return sparse.csc_array((u.data * (u.data - 1), u.indices, u.indptr), u.shape)
+        return with_values(u, u.data * (u.data - 1))
 
     def tied(self, inputs: sparse.sparray, power: int = 1) -> sparse.sparray:
         """Inputs as features."""
@@ -187,7 +187,8 @@ class Transitions:
 
     def powers(self, part: sparse.csc_array) -> np.ndarray:
         """For each column, the sums over steps of its entries to the powers 0, 1 and 2."""
-        return sum_powers(unsigned(part.indptr), unsigned(part.indices), part.data, self.size)
+        powers = np.ones(part.nnz), part.data, part.data**2
+        return np.array([self.size @ with_values(part, values) for values in powers])
 
     def columns(self, matrix: sparse.sparray) -> Columns:
         return Columns(matrix, self.size, self.context, len(self.cell))
@@ -203,8 +204,7 @@ class Transitions:
 
     @cached_property
     def squares(self) -> Columns:
-        x = self.features.matrix
-        return self.columns(type(x)((x.data**2, x.indices, x.indptr), x.shape))
+        return self.columns(with_values(self.features.matrix, self.features.matrix.data**2))
 
     @cached_property
     def true_squares(self) -> Columns:

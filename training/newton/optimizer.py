@@ -8,7 +8,7 @@ import torch
 
 from torchbar import BARProcess
 from torchbar.fitting.phases import Fit
-from torchbar.solver.solution import Tally
+from torchbar.solver.losses import Tally
 
 from .migration import migrate
 

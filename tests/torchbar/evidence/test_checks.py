@@ -7,9 +7,10 @@ import torch
 from benchmarks.common import quiet_fit
 from benchmarks.worlds import P, smooth, world
 from tests.simulation import chain, simulate
-from torchbar import InputError, compare_networks, read_events
+from torchbar import InputError, compare_networks, read_events, thin
 from torchbar.data.sources import as_events
 from torchbar.evidence.correlogram import Correlogram
+from torchbar.evidence.dependence import Dependence
 from torchbar.fit import fit_and_assess
 from torchbar.network import reported
 from torchbar.solver.options import Options
@@ -32,6 +33,35 @@ def test_the_same_step_and_copies():
         quiet_fit(torch.column_stack([z, echo]), 0.8), "same step", "'4' and '3'", "narrower"
     )
     assert said(quiet_fit(torch.column_stack([z, z[:, 1]]), 0.8), "copies", "'4' and '1'")
+
+
+@pytest.mark.parametrize("thinned_apart", [False, True])
+def test_a_copy_is_left_out_and_its_original_keeps_the_edge(thinned_apart):
+    A = torch.zeros(5, 5)
+    A[1, 0], A[3, 2] = 1.5, 1.2
+    x = simulate(A, -2.5, 20_000, 1)
+    z, other = thin(x, 0.7), thin(x, 0.7)
+    network = quiet_fit(torch.column_stack([z, (other if thinned_apart else z)[:, 0]]), 0.7)
+    assert said(network, "copies", "'5' and '0'", "so '5' got none")
+    np.testing.assert_allclose(network.A[:5, :5], quiet_fit(z, 0.7).A, atol=0.01)
+    assert network.A[1, 0] > 1.1 and not network.A[5].any() and not network.A[:, 5].any()
+
+
+def test_a_check_with_no_clear_pair_has_not_passed():
+    shared = torch.tensor(smooth(np.random.default_rng(0), 8000, 1, 0.3)).expand(-1, 6)
+    z, options = simulate(torch.zeros(6, 6), -2.0, 8000, 0.8, offset=shared), Options(0.8)
+    fitted = fit_and_assess(options.observe(as_events(z)), options).fitted
+    left = fitted.add_up(Dependence(fitted))
+    left.clear[:] = False
+    assert left.unchecked and not left.widespread
+    assert any("could not be made" in message for message in left.doubts())
+
+
+def test_a_penalty_that_hides_a_clear_edge_says_so():
+    network = quiet_fit(simulate(chain(2, 2.0), -2.0, 5000, 0.8), 0.8, lam=1.0)
+    with pytest.warns(UserWarning, match=r"holds at zero 1 weight.*'0' -> '1'.*Lower lam"):
+        assert network.edges(fdr=0.1).is_empty()
+    assert said(network, f"p-value of {network.p_values[1, 0]:.0e}")
 
 
 def test_silences_unless_they_are_declared():

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from benchmarks.recording import traced_case
+from benchmarks.recording import crowded_ring, traced_case
 from torchbar import InputError, TorchbarWarning, estimate_p
 
 
@@ -28,3 +28,15 @@ def test_noise_allows_all_that_the_rates_do():
     assert found.low == pytest.approx(0.3, abs=0.01) and found.high == 1
     with pytest.raises(InputError, match="takes none"):
         estimate_p(torch.ones(9, 2), p=0.5)
+
+
+@pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
+@pytest.mark.parametrize("p", [0.4, 0.5])
+def test_several_events_a_cell(p):
+    found = [estimate_p(crowded_ring(seed, p)) for seed in range(3)]
+    assert all(each.low <= p <= each.high < 0.7 for each in found)
+
+
+def test_a_p_too_low_for_such_cells_is_said():
+    with pytest.warns(TorchbarWarning, match="cannot be corrected exactly"):
+        estimate_p(crowded_ring(0, 0.3))

@@ -81,3 +81,13 @@ def test_coincidences_give_what_patterns_do(basis, nu):
     found.by_coincidences(data), expected.by_patterns(data)
     for name in ("loss", "gradient", "hessian", "scores", "variances"):
         np.testing.assert_allclose(vars(found.sums)[name], vars(expected.sums)[name], atol=1e-7)
+
+
+def test_a_solution_stays_as_it_was_taken():
+    fit = fit_of(simulate(chain(4), -1.0, 2000, P), Options(P), passes=3)
+    fitted = fit.solution()
+    before = fitted.rows.theta.copy()
+    assert not np.array_equal(fit.run().solution().weights, fitted.weights)
+    assert np.array_equal(fitted.rows.theta, before)
+    with pytest.raises(ValueError, match="read-only"):
+        fitted.weights[0, 0] = 1
