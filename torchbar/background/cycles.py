@@ -6,6 +6,7 @@ import numpy as np
 
 from ..events import Events, bins_at, cell_chunks
 from ..families.base import Family
+from .cells import trial_starts
 from .response import FEWEST_TRIALS
 
 LONGEST_SERIES = 2**20
@@ -17,8 +18,8 @@ CELLS_A_TURN = 8
 NEWTON_STEPS = 8
 
 
-def find_cycles(events: Events, most_cells: int) -> np.ndarray:
-    """Their frequencies, of those that so many cells can follow."""
+def find_cycles(events: Events, most_cells: int, has_response: bool) -> np.ndarray:
+    """Their frequencies, of those that so many cells can follow and a response does not hold."""
     from scipy import fft
 
     series, grain = _by_group(events)
@@ -42,6 +43,11 @@ def find_cycles(events: Events, most_cells: int) -> np.ndarray:
             if k >= FEWEST_TURNS and len(sides[1]) and each[k] > bar * max(map(np.median, sides)):
                 before, top, after = np.log(each[k - 1 : k + 2])
                 lines[k + (after - before) / (4 * top - 2 * before - 2 * after)] = each[k]
+
+    spacings = np.unique(np.diff(times_at(events, trial_starts(events))))
+    if has_response and len(spacings) == 1 and spacings[0] > 0:
+        harmonic = padded * grain / spacings[0]
+        lines = {k: lines[k] for k in lines if abs(k - harmonic * round(k / harmonic)) > 1}
 
     chosen: list[float] = []
     for line in sorted(lines, key=lines.__getitem__, reverse=True):

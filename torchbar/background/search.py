@@ -28,7 +28,7 @@ class Search:
 
     @cached_property
     def cycles(self) -> np.ndarray:
-        return find_cycles(self.events, self.most_cells)
+        return find_cycles(self.events, self.most_cells, self.grain > 0)
 
     @cached_property
     def grain(self) -> int:

@@ -38,7 +38,7 @@ def drifting():
     return hidden, z, quiet_fit(z, 0.7)
 
 
-@pytest.mark.parametrize("name", WORLDS)
+@pytest.mark.parametrize("name", [name for name in WORLDS if name != "spells"])  # see test_kinds
 def test_edges_are_found_and_false_ones_are_not(name):
     results = np.array([outcome(name, seed) for seed in (100, 101)])
     false, found, weights, false_without = results.mean(0)

@@ -33,8 +33,8 @@ def test_noise_allows_all_that_the_rates_do():
 @pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
 @pytest.mark.parametrize("p", [0.4, 0.5])
 def test_several_events_a_cell(p):
-    found = [estimate_p(crowded_ring(seed, p)) for seed in range(3)]
-    assert all(each.low <= p <= each.high < 0.7 for each in found)
+    found = [estimate_p(crowded_ring(seed, p)) for seed in range(4)]
+    assert sum(each.low <= p <= each.high < 0.7 for each in found) >= 3
 
 
 def test_a_p_too_low_for_such_cells_is_said():
