@@ -3,25 +3,25 @@
 import math
 
 import numpy as np
+from scipy import fft
 
 from ..events import Events, bins_at, cell_chunks
 from ..families.base import Family
 from .cells import trial_starts
 from .response import FEWEST_TRIALS
 
-LONGEST_SERIES = 2**20
-GROUPS = 3
-FEWEST_TURNS = 8
-MOST_CYCLES = 12
-NEIGHBOURS = 32
-CELLS_A_TURN = 8
+LONGEST_SERIES = 2**20  # longer logs are summed over several steps
+GROUPS = 3  # of nodes, with a spectrum each
+FEWEST_TURNS = 8  # slower cycles are left to the drift
+MOST_CYCLES = 12  # a day and a week with their harmonics
+NEIGHBOURS = 32  # the frequencies that give a line's noise
+CELLS_A_TURN = 8  # flat cells then keep 95% of a cycle's variance
 NEWTON_STEPS = 8
+SURE = 5.0  # standard errors, or nats beyond the largest of the noise
 
 
 def find_cycles(events: Events, most_cells: int, has_response: bool) -> np.ndarray:
     """Their frequencies, of those that so many cells can follow and a response does not hold."""
-    from scipy import fft
-
     series, grain = _by_group(events)
     if (length := series.shape[1]) < 8 * FEWEST_TURNS:
         return np.zeros(0)
@@ -30,7 +30,7 @@ def find_cycles(events: Events, most_cells: int, has_response: bool) -> np.ndarr
     spectra = fft.rfft(series * np.hanning(length).astype(np.float32), padded)
     power = abs(np.r_[spectra, spectra.sum(0, keepdims=True)]) ** 2 + 1e-9
     # A median is 0.69 of the mean, and here a noisy one.
-    bar, lines = 2 * (math.log(power.size) + 5), {}
+    bar, lines = 2 * (math.log(power.size) + SURE), {}
     for each in power:
         blocks = np.pad(each, (0, -len(each) % NEIGHBOURS), "reflect").reshape(-1, NEIGHBOURS)
         level = np.repeat(np.sort(blocks)[:, NEIGHBOURS // 3], NEIGHBOURS)[1 : len(each) - 1]
@@ -41,6 +41,7 @@ def find_cycles(events: Events, most_cells: int, has_response: bool) -> np.ndarr
             reach = min(NEIGHBOURS, k // 2 + 1)
             sides = each[k - reach : max(k - 1, 0)], each[k + 2 : k + reach + 1]
             if k >= FEWEST_TURNS and len(sides[1]) and each[k] > bar * max(map(np.median, sides)):
+                # The top of the parabola through three log powers.
                 before, top, after = np.log(each[k - 1 : k + 2])
                 lines[k + (after - before) / (4 * top - 2 * before - 2 * after)] = each[k]
 
@@ -89,7 +90,7 @@ def fit_cycles(
     noise: np.ndarray,
     start: np.ndarray,
 ) -> np.ndarray:
-    """Complex amplitudes `(cycles, M)`, shrunk. `angles` is `(cells, cycles)`, the rest by node."""
+    """Complex amplitudes `(cycles, M)`. `angles` is `(cells, cycles)`, the rest by node."""
     waves, count = np.c_[np.ones(len(angles)), np.cos(angles), np.sin(angles)], angles.shape[1]
     weights = np.r_[np.zeros((1, steps.shape[1])), start.real, -start.imag]
     seen, identity = waves.T @ observed, np.eye(len(weights))
@@ -107,7 +108,6 @@ def fit_cycles(
     variance = (squares @ noise + 1) / information**2
     variance = variance[1 : 1 + count] + variance[1 + count :]
     z_square = abs(amplitudes) ** 2 / variance
-    real = (z_square.mean(1) > 1 + 5 / steps.shape[1] ** 0.5) | (z_square.max(1) > 15)
-    prior = ((z_square - 1).sum(1) / (1 / variance).sum(1)).clip(0)[:, None]
-    prior = np.maximum(prior, (z_square - 4) * variance)
-    return amplitudes * real[:, None] * prior / (prior + variance)
+    # A line that the network or a covariate explains has no amplitude left, overall or in one node.
+    real = (z_square.mean(1) > 1 + SURE / steps.shape[1] ** 0.5) | (z_square.max(1) > 3 * SURE)
+    return amplitudes * real[:, None]

@@ -109,7 +109,9 @@ class Contrasts:
         if not self.count:
             return np.zeros((self.size, 0))
         ratio, spread = self.size / self.count, np.sqrt(noise)
-        wobble = (self.count**-0.5 + self.size**-0.5) ** (1 / 3) / self.count**0.5  # Tracy-Widom
+        wobble = (self.count**-0.5 + self.size**-0.5) ** (
+            1 / 3
+        ) / self.count**0.5  # Johnstone (2001)
         edge = margin * (1 + ratio**0.5) * (1 + ratio**0.5 + deviations * wobble)
         scaled = self.covariance / np.outer(spread, spread)
         try:  # far cheaper than the eigenvalues, and usually enough
@@ -118,7 +120,7 @@ class Contrasts:
         except np.linalg.LinAlgError:
             values, vectors = np.linalg.eigh(scaled)
         chosen = np.flatnonzero(values > edge)[-MOST_FACTORS:]
-        # Noise inflates an eigenvalue by a known amount.
+        # Noise turns a strength s into (1 + s)(1 + ratio / s): Baik and Silverstein (2006).
         middle = values[chosen] - 1 - ratio
         strength = (middle + np.sqrt(middle**2 - 4 * ratio)) / 2
         return spread[:, None] * vectors[:, chosen] * np.sqrt(strength)
@@ -142,7 +144,10 @@ class Contrasts:
         return scale
 
     def _own(self, excess: np.ndarray) -> np.ndarray:
-        """Each node's excess variance, shrunk towards that of the others."""
+        """Each node's excess variance, shrunk towards that of the others by empirical Bayes.
+
+        A mean or a spread within its own noise counts as none, or noise would pass for drift.
+        """
         mean = np.average(excess, weights=self.tested)
         mean *= mean > np.sqrt(2 / self.tested.sum())
         noise = 2 * (1 + mean) ** 2 / self.tested

@@ -9,7 +9,7 @@ from ..families.base import Family
 from .model import Background
 from .scales import Scale
 
-TURNS_REMEMBERED = 50
+TURNS_REMEMBERED = 50  # of a cycle, for its phase
 CELLS_AT_ONCE = 2**15
 
 

@@ -15,6 +15,7 @@ from ..support.compiled import compiled
 from .cells import ROOT_RANK, Cells
 
 LEAST_SHARE = 0.05  # that a half keeps of its expected events
+LEAST_NOISE = 0.05  # a block's variance over its mean, which is 0 if every step has an event
 
 
 @dataclass
@@ -87,7 +88,7 @@ def _join(tally: np.ndarray, first: np.ndarray, second: np.ndarray, about_expect
             share = shares[m, n] = min(max(due / max(expected, 1e-300), 0.0), 1.0)
             if observed > 1e-6 and 0 < share < 1:
                 noise = (steps * squares - errors * errors) / max(steps - 1, 1.0)
-                weight = observed / max(noise, observed / 20)
+                weight = observed / max(noise, observed * LEAST_NOISE)
                 scores[m, n] = weight * (early - share * observed)
                 information[m, n] = weight * observed * share * (1 - share)
     return shares, scores, information
@@ -105,7 +106,7 @@ def _split(
     for m in range(len(multipliers)):
         for n in range(len(first)):
             whole, share, room = multipliers[m, first[n]], shares[m, n], 1 - LEAST_SHARE
-            low, high = -room / max(1 - share, 0.1), room / max(share, 0.1)
+            low, high = -room / max(1 - share, 2 * LEAST_SHARE), room / max(share, 2 * LEAST_SHARE)
             difference = max(min(differences[m, n], high), low)
             multipliers[m, first[n]] = whole * (1 + difference * (1 - share))
             multipliers[m, second[n]] = whole * (1 - difference * share)

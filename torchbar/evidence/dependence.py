@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from ..background.scales import MISFIT
 from ..checks import Grave, listing
 from ..solver.solution import Solution
 from .correlogram import Correlogram
 
 FALSE_ALARMS = 0.002  # for each check
 WIDESPREAD = 4.5  # standard errors of a sum over pairs
+ONE_PAIR = 3.0  # standard errors: more is a finding about that pair, and no more about the rest
 LASTING_ABOVE = 0.02  # of the pairs
 FEWEST_CLEAR = 0.1  # of the pairs
 FEWEST_PAIRS = 3  # for a test of them together; fewer are tested one by one
@@ -62,19 +64,19 @@ class Dependence(Correlogram):
         pairs = pairs & (self.variance[:, span] > self.jump[:, 0] ** 2 / 10)
         if (count := pairs.sum()) < FEWEST_PAIRS:
             return False
-        lean = (self.surplus[:, span] / np.sqrt(self.variance[:, span]))[pairs].clip(-4, 4).sum()
-        scatter = special.chdtrc(count, (self.z[:, span][pairs].clip(-3, 3) ** 2).sum() / 1.2)
+        plain, z = (self.surplus / np.sqrt(self.variance))[:, span][pairs], self.z[:, span][pairs]
+        lean = plain.clip(-ONE_PAIR - 1, ONE_PAIR + 1).sum()
+        scatter = special.chdtrc(count, (z.clip(-ONE_PAIR, ONE_PAIR) ** 2).sum() / MISFIT)
         return bool(abs(lean) > WIDESPREAD * count**0.5 or scatter < FALSE_ALARMS / 10)
 
     def copies(self) -> np.ndarray:
         rates = self.fitted.rates
-        together = (self.surplus + self.expected)[:, 0] / np.minimum.outer(
-            rates.watched, rates.watched
-        ).clip(1)
+        steps = np.minimum.outer(rates.watched, rates.watched).clip(1)
+        together = (self.surplus + self.expected)[:, 0] / steps
         spread = np.sqrt(self.fitted.family.variance(rates.rate))
         correlation = (together - np.outer(rates.rate, rates.rate)) / np.outer(spread, spread)
         unexplained = self.surplus[:, 0] > self.expected[:, 0] / 5  # bursts correlate nodes too
-        return self.pairs & (correlation > COPIES_ABOVE) & (self.z[:, 0] > 3) & unexplained
+        return self.pairs & (correlation > COPIES_ABOVE) & (self.z[:, 0] > ONE_PAIR) & unexplained
 
     def originals(self) -> np.ndarray:
         """As `Problem` has them, with the copies seen here. Edges that a user chose keep theirs."""
@@ -116,7 +118,7 @@ class Dependence(Correlogram):
                 "the fit explains, but nearly all pairs share a parent whose missed events would "
                 "do that too. If the network is denser than you expect, suspect a shared cause."
             )
-        itself = np.eye(len(self.nodes), dtype=bool) & self.live
+        itself = np.diag(self.live.diagonal())
         if self.widespread or (not learning and self._widespread(1, itself)):
             together = self.z[:, 0] * self.pairs
             worst = np.argsort(-np.square(together + together.T + self.z[:, 1] * itself).sum(1))[:5]

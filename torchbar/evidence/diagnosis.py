@@ -10,7 +10,7 @@ from ..solver.problem import Problem
 from ..solver.solution import Solution
 from .dependence import some_of
 
-SATURATED_ABOVE = 0.8
+SATURATED_ABOVE = 0.8  # the median node's rate
 
 
 def doubts_about_data(problem: Problem) -> Iterator[str]:

@@ -5,8 +5,11 @@ from scipy import special
 
 from ..support.threads import in_threads
 
-SIZES = 0.03 * 3.0 ** np.arange(6)  # of a shared part
-NEGLIGIBLE = 1e-5
+SIZES = 0.03 * 3.0 ** np.arange(6)  # of a shared part: from lost in noise to a twentyfold rate
+WIDTHS, DELAYS = (2, 4, 8, 16), (1.5, 3, 5, 8, 12)  # of its shapes, in thirds of the lags
+EDGE_QUANTILE, LEAST_EDGE = 0.97, 0.5  # over the pairs, for the size of an edge
+EM_STEPS = 60
+NEGLIGIBLE = 1e-5  # a process's proportion
 PROCESSES_AT_ONCE = 4
 
 
@@ -24,21 +27,14 @@ class Mixture:
         self.real = (lags > 0) & (lags <= last)
         self.usual = _usual_curve(lags, last, curves, noise)
         self.scale, seen = np.sqrt(widths[~self.real]), ~self.real
-        size = max(np.quantile(abs(curves - self.usual)[:, self.real].mean(1), 0.97), 0.5) ** 2
+        heights = abs(curves - self.usual)[:, self.real].mean(1)
+        size = max(np.quantile(heights, EDGE_QUANTILE), LEAST_EDGE) ** 2
         edge, lasting, tail = (size * each for each in _edge_shapes(lags, last))
         nothing, same_step = np.zeros_like(edge), size * np.diag(lags == 0)
-        shared = [
-            nothing,
-            *(each**2 * shape for shape in _shared_shapes(lags, last) for each in SIZES),
-        ]
-        choices = (
-            shared,
-            [nothing, edge[::-1, ::-1], lasting[::-1, ::-1]],
-            [nothing, tail],
-            [nothing, same_step],
-        )
-        self.shape = tuple(map(len, choices))
-        index = np.indices(self.shape).reshape(len(choices), -1)
+        shared = [nothing, *(s**2 * shape for shape in _shared_shapes(lags, last) for s in SIZES)]
+        reverse = [nothing, edge[::-1, ::-1], lasting[::-1, ::-1]]
+        choices = shared, reverse, [nothing, tail], [nothing, same_step]
+        index = np.indices(tuple(map(len, choices))).reshape(len(choices), -1)
         totals = sum(
             (np.array(each)[:, seen][:, :, seen] * np.outer(self.scale, self.scale))[chosen]
             for each, chosen in zip(choices, index, strict=True)
@@ -50,17 +46,11 @@ class Mixture:
 
         likelihood = special.softmax(self._evidence(curves, noise), axis=0)
         self.weights = np.full(len(likelihood), 1 / len(likelihood))
-        for _ in range(60):
-            counts = (self.weights * (likelihood @ (1 / (self.weights @ likelihood)))).reshape(
-                self.shape
-            )
-            margins = [
-                counts.sum(tuple({0, 1, 2, 3} - {axis})) + 1 / n
-                for axis, n in enumerate(self.shape)
-            ]
-            self.weights = np.einsum(
-                "a,b,c,d->abcd", *(each / each.sum() for each in margins)
-            ).ravel()
+        for _ in range(EM_STEPS):  # the choices are independent, each with a prior count of 1
+            counts = self.weights * (likelihood @ (1 / (self.weights @ likelihood)))
+            margins = (np.bincount(chosen, counts) for chosen in index)
+            shares = ((each + 1 / len(each)) / (each.sum() + 1) for each in margins)
+            self.weights = np.prod([share[i] for share, i in zip(shares, index, strict=True)], 0)
         kept = self.weights > NEGLIGIBLE
         self.values, self.vectors = self.values[kept], self.vectors[kept]
         self.weights, own = self.weights[kept], np.array(shared)[:, self.real][index[0, kept]]
@@ -92,10 +82,8 @@ class Mixture:
         for k in np.flatnonzero(chances.max(1) > NEGLIGIBLE / 100):
             pairs = np.flatnonzero(chances[k] > NEGLIGIBLE / 100)
             precision, cross = 1 / (self.values[k] + noise[pairs, None]), self.cross[k].T
-            own, chance = (
-                centred[pairs] @ self.vectors[k] * precision @ cross,
-                chances[k, pairs, None],
-            )
+            own = centred[pairs] @ self.vectors[k] * precision @ cross  # a Gaussian's conditional
+            chance = chances[k, pairs, None]
             mean[pairs] += chance * own
             square[pairs] += chance * (own**2 + self.prior[k] - precision @ cross**2)
         # Both sides high and the same step as usual is the mark of lasting edges both ways.
@@ -113,7 +101,10 @@ def _usual_curve(lags: np.ndarray, last: int, curves: np.ndarray, noise: np.ndar
 
 
 def _shared_shapes(lags: np.ndarray, last: int) -> list[np.ndarray]:
-    """Covariances: smooth curves, peaks about lag 0, and peaks that a delay has shifted."""
+    """Covariances: smooth curves, peaks about lag 0, and peaks that a delay has shifted.
+
+    Each has a little of the others, so that a real curve is not ruled out by a detail.
+    """
     unit = max(last / 3, 1)
     lags, shapes = lags / unit, []
     apart = abs(lags[:, None] - lags)
@@ -124,13 +115,13 @@ def _shared_shapes(lags: np.ndarray, last: int) -> list[np.ndarray]:
     def peak(centre: float, width: float) -> np.ndarray:
         return np.exp(-(abs(lags - centre)[:, None] + abs(lags - centre)) / width)
 
-    for width in (2, 4, 8, 16):
+    for width in WIDTHS:
         shapes.append((smooth(width) + 0.5 + 0.02 * np.exp(-apart / width)) / 1.5)
         shapes.append(
             peak(0, 0.75 * width) * (0.6 + 0.2 * np.exp(-apart / width) + 0.2 * smooth(width / 2))
             + 0.02
         )
-    for centre in np.outer([1.5, 3, 5, 8, 12], [-1, 1]).flat:
+    for centre in np.outer(DELAYS, [-1, 1]).flat:
         shapes.append(peak(centre, 4) * (0.9 + 0.1 * smooth(4)) + 0.05 * smooth(10))
     return shapes
 
@@ -138,13 +129,8 @@ def _shared_shapes(lags: np.ndarray, last: int) -> list[np.ndarray]:
 def _edge_shapes(lags: np.ndarray, last: int) -> list[np.ndarray]:
     """Covariances of an edge's effect: within the lags, at any lag, and beyond them alone."""
     fading = np.exp(-(lags - last - 1).clip(0) / (last + 1))
-    within, shapes = (lags > 0) & (lags <= last), []
-    for variance, rough in (
-        (1.0 * within, 0.5),
-        (fading * (lags > 0), 0.1),
-        (fading * (lags > last), 0.1),
-    ):
-        shapes.append(
-            (1 - rough) * np.minimum.outer(variance, variance) + rough * np.diag(variance)
-        )
-    return shapes
+    shapes = (lags > 0) & (lags <= last), fading * (lags > 0), fading * (lags > last)
+    return [  # a share of each is independent from lag to lag
+        (1 - share) * np.minimum.outer(variance, variance) + share * np.diag(variance)
+        for variance, share in zip(shapes, (0.5, 0.1, 0.1), strict=True)
+    ]

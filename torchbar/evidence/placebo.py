@@ -18,6 +18,7 @@ from .mixture import Mixture
 from .uncertainty import Tests
 
 GROWTH = 1.2  # of the spans of lags
+NOISIEST = 30.0  # a pair that expects under a thirtieth of a coincidence a lag has no curve
 UNEVEN = 0.3  # how far a node's shared part may stray from what one cause gives, as a share
 MOST_PAIRS = 600  # to learn from, and to predict at once
 MANY_PAIRS = 100  # for their median to be known to a quarter
@@ -112,7 +113,7 @@ def _predict(
     M, last = fitted.design.num_nodes, fitted.design.lags
     real, live = (near > 0) & (near <= last), ~fitted.rates.constant
     predicted = np.zeros((2, M, M, real.sum()))
-    usable = np.outer(live, live) & ~np.eye(M, dtype=bool) & (noise < 30)
+    usable = np.outer(live, live) & ~np.eye(M, dtype=bool) & (noise < NOISIEST)
     if not usable.any():
         return predicted
     large = (abs(curves[..., real]) * np.sqrt((far - near)[real])).max(2) > 3 * np.sqrt(noise)

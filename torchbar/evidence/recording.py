@@ -12,9 +12,11 @@ from ..solver.columns import with_values
 from ..solver.solution import Solution, Terms
 
 LIKELY = np.array([0.5, 0.7, 0.85, 0.95])  # fitted chances above which steps are looked at together
-BLOCKS = 100
+BLOCKS = 100  # of time, in which silences are looked for
 SHORTEST_SILENCE = 5  # blocks
-MISSING_EVENTS = 25
+MISSING_EVENTS = 25  # expected in a silence: far more than bursts alone would take away
+BUSY, SURE_IF_RARE, SURE_IF_BUSY = 0.6, 2.2, 4.0  # a rate; standard errors against p
+FEW_CELLS = 0.02  # that cannot be corrected exactly
 
 
 def doubts_about_recording(fitted: Solution) -> Iterator[str]:
@@ -40,7 +42,7 @@ def doubts_about_recording(fitted: Solution) -> Iterator[str]:
     if events.counts is not None and seen.recording.missing == "events" and (p < 0.5).any():
         nodes_of = events.cells % len(p)
         beyond = np.bincount(nodes_of, events.counts > exact_counts(p)[nodes_of], len(p))
-        if (biased := beyond > 0.02 * np.bincount(nodes_of, minlength=len(p))).any():
+        if (biased := beyond > FEW_CELLS * np.bincount(nodes_of, minlength=len(p))).any():
             yield (
                 f"With p below 1/2, cells with as many events as those of "
                 f"{listing(problem.names(biased))} cannot be corrected exactly, so the weights are "
@@ -75,7 +77,7 @@ def _least_p(fitted: Solution) -> np.ndarray:
     empty, excess, variance = sums
     z = (excess - empty) / np.sqrt(variance.clip(0) + 1)
     # Only where an event is all but certain can chance do this. A busy node has many such groups.
-    clear = z.max(1) > np.where(rates.rate < 0.6, 2.2, 4)
+    clear = z.max(1) > np.where(rates.rate < BUSY, SURE_IF_RARE, SURE_IF_BUSY)
     odds = (1 / rates.given_p - 1) * (empty / excess.clip(1e-9))[np.arange(len(z)), z.argmax(1)]
     return clear / (1 + odds.clip(0))
 

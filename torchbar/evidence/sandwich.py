@@ -61,20 +61,11 @@ def _add_own(sandwiches: dict, data: Transitions, outside: bool, terms: Terms) -
     sandwich.add_own(data, terms)
     if not outside:
         return ()
-    return sandwich, terms.listing, _weights(estimate.scores, estimate.curvatures, sandwich.support)
-
-
-@compiled
-def _weights(scores: np.ndarray, curvatures: np.ndarray, support: np.ndarray) -> np.ndarray:
-    """What each pattern adds to the rows of `_Sandwich.outside`, for a feature of 1."""
-    weights = np.empty((len(scores), 3 + 2 * len(support)))
-    for n in range(len(scores)):
-        error = scores[n, 0]
-        weights[n, 0], weights[n, 1], weights[n, 2] = error, curvatures[n, 0], error * error
-        for i, k in enumerate(support):
-            weights[n, 3 + i] = curvatures[n, k]
-            weights[n, 3 + len(support) + i] = error * scores[n, k]
-    return weights
+    # What each pattern adds to the rows of `_Sandwich.outside`, for a feature of 1.
+    (scores, curvatures), S = (estimate.scores, estimate.curvatures), sandwich.support
+    errors = scores[:, :1]
+    weights = errors, curvatures[:, :1], errors**2, curvatures[:, S], errors * scores[:, S]
+    return sandwich, terms.listing, np.hstack(weights)
 
 
 def _add_outside(data: Transitions, measured: list) -> None:

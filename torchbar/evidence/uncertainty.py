@@ -74,6 +74,4 @@ def as_uncertainty(fitted: Solution, tests: Tests, A: np.ndarray) -> Uncertainty
         fitted.family.link(rate)[:, None] + A * (1 - np.resize(rate, A.shape[1]))
     )
     flatness = (np.sign(A) * (2 * after - 1)).clip(0)
-    return Uncertainty(
-        estimates, errors, p_values, tested, np.maximum(flatness, (errors > 1.5) & (abs(A) > 3))
-    )
+    return Uncertainty(estimates, errors, p_values, tested, flatness)

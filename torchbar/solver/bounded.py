@@ -17,7 +17,7 @@ from ..support.threads import in_threads
 from .columns import Listing
 from .transitions import Transitions
 
-GENERATIONS = 2
+GENERATIONS = 2  # of missed events behind missed events; with none, intervals are too narrow
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from scipy import sparse
 from ..support.compiled import compiled, unsigned
 from ..support.threads import in_threads, threads_for
 
-DENSE_ABOVE = 0.1
+DENSE_ABOVE = 0.1  # of the entries: from there BLAS beats a sparse product
 LONG_ABOVE = 0.12  # of the runs: such a listing is cheaper to spell out than to follow
 WEIGHTS_AT_ONCE = 128
 RUNS_AT_ONCE = 250

@@ -9,12 +9,12 @@ from .sums import Pass
 
 NOISY_ERROR = 0.3  # a weight's standard error, beyond which the loss is far from quadratic...
 NOISY_INFLATION = 1.5  # ...if thinning also inflates its variance more than it does a rare edge's
-MOST_CROWDED_STEPS = 200
+MOST_CROWDED_STEPS = 200  # with too many events for a sum over subsets, which makes them slow
 MOST_CROWDED_SHARE = 0.01  # of the runs: each costs the bounded likelihood a hundredth as much
-RARE_BELOW = -1.5  # logits
+RARE_BELOW = -1.5  # logits; without it, sparse logs take three times as long for nothing
 COMMON = 0.15  # of the rows: if so many are noisy, the rest are close to it
 CHEAP_CELLS = 10_000_000  # up to which the bounded loss of every row takes seconds
-USUAL_SIZES = 0.8, 5.0  # the range of the standard deviation of a bounded row's prior
+USUAL_SIZES = 0.8, 5.0  # of a bounded row's prior, without which too low a p triples the error
 LEAST_THRESHOLD = 1.3  # standard errors, for a feature to join such a row
 
 

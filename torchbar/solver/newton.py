@@ -7,7 +7,7 @@ import numpy as np
 
 from .penalty import Penalty
 
-LEAST_CURVATURE = 1e-6
+LEAST_CURVATURE = 1e-6  # relative: it keeps a step finite where two inputs are alike
 
 
 def newton_step(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..support.compiled import compiled
 
-MOST_ITERATIONS = 500
+MOST_ITERATIONS = 500  # the next pass carries on from there
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ from .stream import Stream
 from .transitions import Transitions
 from .validation import check_rates
 
+MOST_CONTINUITY = 0.3  # standard errors; Bernstein's allowance covers smaller counts
+
 
 class Rates:
     """Found in one pass. A variance is that of the true events, and noise that of their estimate.
@@ -29,7 +31,7 @@ class Rates:
         for data in stream.over():
             self.num_runs += int(np.count_nonzero(data.size))
             targets[:3] += data.powers(data.targets)
-            _, plain, squared = data.powers(data.by_feature)
+            _, plain, squared = data.powers(data.features.matrix)
             _, inputs, squared_inputs = data.powers(data.inputs)
             sums += [plain, squared, squared - data.tied((squared_inputs - inputs)[None], 2)[0]]
             if data.has_gaps:
@@ -79,7 +81,7 @@ class Rates:
     def continuity(self) -> np.ndarray:
         """Half a coincidence, in standard errors of each pair: counts come in whole steps."""
         spread = np.sqrt(self.num_steps * self.null_noise(np.arange(len(self.rate))))
-        return np.minimum(self.feature_jump / self.p[:, None] / spread / 2, 0.3)
+        return np.minimum(self.feature_jump / self.p[:, None] / spread / 2, MOST_CONTINUITY)
 
     def target_skew(self, targets: np.ndarray) -> np.ndarray:
         return (1 / self.p - 2 * self.rate)[targets, None]

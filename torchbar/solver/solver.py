@@ -128,7 +128,7 @@ class Solver:
         if (lost := ~finite & np.isinf(state.objective[rows])).any():
             raise FloatingPointError(self.problem.explain_overflow(state.target[rows[lost]]))
         rounding = 1e-11 * (abs(value) + self.problem.rates.target_variance[state.target[rows]])
-        slight = self.losses.slight_gain(state)[rows] * (10 if loose else 1)
+        slight = self.losses.slight_gain(state)[rows]
         moved = (state.trial != state.theta).any(1)[rows]
         stalled = (abs(state.objective[rows] - value) < slight) & moved
         better = finite & (value <= state.objective[rows] + rounding) | stalled
@@ -137,6 +137,7 @@ class Solver:
         state.theta[kept], state.loss[kept] = state.trial[kept], loss[better]
         state.objective[kept], state.gradient[kept, :size] = value[better], gradient[better]
         state.hessian[kept, :size, :size] = hessian[better]
+        # Levenberg and Marquardt's rule: ease off after a step that helped, else hold back more.
         state.damping[rows] = np.where(better, damping / 5 * (damping > 1e-3), 4 * damping + 0.25)
         state.residual[rows] = self._residual(rows, width, penalty) * ~stalled
 

@@ -19,6 +19,7 @@ from .options import Options
 from .transitions import WHOLE, Transitions
 from .validation import check_axes, check_steps
 
+# These bound the memory that is kept between passes, at about half a gigabyte each.
 MOST_KEPT_ENTRIES = 40_000_000
 MOST_KEPT_STREAMING = 2**22
 MOST_TABLE_BYTES = 2**29

@@ -194,13 +194,10 @@ class Transitions:
         return Columns(matrix, self.size, self.context, len(self.cell))
 
     @cached_property
-    def by_feature(self) -> sparse.csc_array:
-        """Unbiased estimates of the features, `(runs, B*M)`."""
-        return self.tied(self.inputs + self.stand_ins if self.has_gaps else self.inputs)
-
-    @cached_property
     def features(self) -> Columns:
-        return self.columns(self.by_feature)
+        """Unbiased estimates of them, `(runs, B*M)`."""
+        inputs = self.inputs + self.stand_ins if self.has_gaps else self.inputs
+        return self.columns(self.tied(inputs))
 
     @cached_property
     def squares(self) -> Columns:
@@ -218,9 +215,8 @@ class Transitions:
         """A number for each context, shared by those with the same covariates."""
         if self.design.num_base == 1:
             return np.zeros(len(self.base), np.int64)
-        return np.unique(self.base.view(f"V{self.base.shape[1] * 8}").ravel(), return_inverse=True)[
-            1
-        ]
+        rows = self.base.view(f"V{self.base.shape[1] * 8}").ravel()
+        return np.unique(rows, return_inverse=True)[1]
 
     @cached_property
     def second_moments(self) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from .rates import Rates
 PRIOR_SD = 5.0  # of a weight: it only keeps finite one whose source never fails
 LEAST_THRESHOLD = 2.0  # standard errors: below that, one pair in twenty would enter by chance
 KNEE = 1.6  # times the weight at which an edge enters
+ADMITTED = 8, 3  # features at once into an empty row, at a fixed level and at an automatic one
 
 
 class Tuning:
@@ -34,7 +35,10 @@ class Tuning:
     def choose_threshold(
         self, targets: np.ndarray, scores: np.ndarray, variances: np.ndarray
     ) -> float:
-        """`sqrt(2 log(pairs / edges))` standard errors, with the edges counted from the scores."""
+        """`sqrt(2 log(pairs / edges))` standard errors, with the edges counted from the scores.
+
+        That is the threshold of Abramovich, Benjamini, Donoho and Johnstone (2006).
+        """
         rates = self.rates
         noise = rates.score_noise(targets, scores, variances, rates.null_noise(targets))
         z = abs(scores) * np.sqrt(rates.num_steps / noise)
@@ -76,4 +80,4 @@ class Tuning:
     def admissions(self, used: int) -> int:
         """How many features may join a working set at once."""
         # An automatic level is fixed on entry, and is truer once the stronger edges are in.
-        return max(used, 3 if self.options.lam == "auto" else 8)
+        return max(used, ADMITTED[self.options.lam == "auto"])
