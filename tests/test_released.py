@@ -54,8 +54,9 @@ def test_pickles_from_0_1_give_the_same_answers(tmp_path):
     assert old["path"].best.A[1, 0] > 1
 
 
-def test_pickles_from_0_2_give_the_same_answers():
-    old = pickle.loads((RELEASES / "0.2.0" / "objects.pickle").read_bytes())
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_later_pickles_give_the_same_answers(release):
+    old = pickle.loads((RELEASES / release / "objects.pickle").read_bytes())
     network, answers = old["network"], old["answers"]
     assert_frame_equal(network.edges(), pl.DataFrame(answers["edges"]))
     np.testing.assert_allclose(network.baseline()[::50], answers["baseline"], rtol=1e-12)

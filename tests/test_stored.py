@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from torchbar import load_network, read_events
+from torchbar import filter_events, load_network, read_events
 from torchbar.events import load_events
 from training import fit, predict
 
@@ -51,6 +51,12 @@ def test_version_2_keeps_its_counts_and_its_background():
     baseline = load_network(folder).baseline()
     np.testing.assert_allclose(baseline, np.load(folder / "baseline.npy"), atol=1e-6)
     assert baseline.std(0).min() > 0.5
+
+
+def test_version_3_keeps_its_response_to_trials():
+    network = load_network(Path(__file__).parent / "stored" / "v3" / "trials.npz")
+    chances = filter_events(network, np.zeros((30, 2)), 0.8).predicted
+    assert chances.argmax(0).tolist() == [10, 11] and network.baseline().shape == (3000, 2)
 
 
 def test_a_resumed_version_1_keeps_its_rules_through_later_checkpoints(tmp_path, monkeypatch):

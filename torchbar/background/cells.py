@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..events import Events
+from ..events import Events, bins_at
 
 TRIAL_RANK, ROOT_RANK = 64, 128  # above any rank within a trial, and above any across trials
 
@@ -13,6 +13,22 @@ TRIAL_RANK, ROOT_RANK = 64, 128  # above any rank within a trial, and above any 
 def trial_starts(events: Events) -> np.ndarray:
     starts = np.unique(events.origins[:, 0])
     return starts[starts < len(events)]
+
+
+def common_start(events: Events) -> int | None:
+    """The first bin of trials that overlap on their clock, which is then the time in a trial."""
+    firsts, bins = events.origins.T
+    return (
+        int(bins.min()) if np.ptp(bins) < np.median(np.diff(firsts, append=len(events))) else None
+    )
+
+
+def times_in_trial(events: Events, steps: np.ndarray, start: int | None) -> np.ndarray:
+    """From a `common_start`, since a trial may be read from its first event; else from its own."""
+    if start is not None:
+        return bins_at(events, steps) - start
+    firsts = events.origins[:, 0]
+    return steps - firsts[np.searchsorted(firsts, steps, side="right") - 1]
 
 
 def finest_width(lags: int) -> int:
@@ -85,10 +101,3 @@ class Cells:
 
         inside, across = highest_bit(self.within), TRIAL_RANK + highest_bit(self.trial)
         return np.r_[ROOT_RANK, np.where(self.within[1:] > 0, inside, across)]
-
-    def folded(self, grain: int, tally: np.ndarray) -> tuple["Cells", np.ndarray]:
-        """Places in a trial, of so many steps each, and a `(M, cells, any)` tally by place."""
-        places = self.within // grain
-        count = int(places.max()) + 1
-        sums = [[np.bincount(places, terms, count) for terms in node.T] for node in tally]
-        return Cells(np.arange(count) * grain, self.trials[:1], count * grain), np.array(sums).mT

@@ -12,13 +12,13 @@ import numpy as np
 from ..events import Events
 from ..families.base import Family
 from ..support.threads import in_threads
-from .cells import Cells
+from .cells import Cells, common_start, times_in_trial
 from .cycles import fit_cycles, times_at
 from .model import Background
+from .response import places_of
 from .scales import Contrasts, Scale, calibrate
 from .tree import Forest, Level
 
-STEPS, EXPECTED = 0, 2  # places in a tally
 LEVELS_A_DEVIATION = 4  # rounding then adds half a percent to the variance of the offsets
 LEVEL_SIZES = 0.02, 0.125  # the largest lets int8 reach 16 logits
 MOST_TREES = 16  # with 8, dropping a few steps still moves the weights by several percent
@@ -55,7 +55,8 @@ def estimate_background(
     exposure = expected / mean(offsets)
     angles = np.outer(times_at(events, old.starts) + (cells.lengths - 1) / 2, old.frequencies)
     cycles = (np.exp(1j * angles) @ old.amplitudes).real if len(old.frequencies) else 0.0
-    response = old.response_at(cells.within) if old.grain else 0.0
+    times = times_in_trial(events, old.starts, common_start(events))
+    response = old.response_at(times) if old.grain else 0.0
     drift = offsets - cycles - response
 
     if len(old.frequencies):
@@ -64,10 +65,12 @@ def estimate_background(
         cycles = (np.exp(1j * angles) @ new.amplitudes).real
     if old.grain:
         expected[:] = exposure * rate * mean(drift + cycles + response) / mean(response)
-        places, folded = cells.folded(old.grain, tally)
-        multipliers, _, _ = _explain(Forest(places, 1, MOST_TREES), folded, coupling)
+        place = times // old.grain
+        folded = np.array([[np.bincount(place, terms) for terms in node.T] for node in tally]).mT
+        forest = Forest(places_of(old.grain, folded.shape[1]), 1, MOST_TREES)
+        multipliers, _, _ = _explain(forest, folded, coupling)
         new = replace(new, response=family.offsets(multipliers, rate))
-        response = new.response_at(cells.within)
+        response = new.response_at(times)
     expected[:] = exposure * rate
     if len(old.frequencies) or old.grain:
         expected *= mean(drift + cycles + response) / mean(drift)

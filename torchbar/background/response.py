@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..events import Events, cell_chunks
-from .cells import Cells, trial_starts
+from .cells import Cells, common_start, times_in_trial, trial_starts
 from .scales import Contrasts
 from .tree import Forest
 
@@ -16,28 +16,25 @@ def find_response(events: Events, most_cells: int) -> int:
 
     Bursts show in the sum over trials too. Their share is that in odd trials less even ones.
     """
-    trials, size = trial_starts(events), len(events.nodes)
-    lengths = np.diff(trials, append=len(events))
-    trials, lengths = trials[lengths > 1], lengths[lengths > 1]
-    if len(trials) < FEWEST_TRIALS:
+    trials, size, start = trial_starts(events), len(events.nodes), common_start(events)
+    firsts, lengths = times_in_trial(events, trials, start), np.diff(trials, append=len(events))
+    if np.count_nonzero(lengths > 1) < FEWEST_TRIALS:
         return 0
-    grain = 1 << int(max(len(events) / most_cells, lengths.max() / MOST_PLACES)).bit_length()
-    places = Cells(np.arange(0, lengths.max(), grain), np.zeros(1, np.int64), int(lengths.max()))
+    longest = int((firsts + lengths).max())
+    grain = 1 << int(max(len(events) / most_cells, longest / MOST_PLACES)).bit_length()
+    places = places_of(grain, -(-longest // grain))
     counts = np.zeros((2, size, len(places.starts)))
     for cells in cell_chunks(events):
         steps, nodes = np.divmod(cells, size)
         trial = np.searchsorted(trials, steps, side="right") - 1
-        within = steps - trials[trial]
-        inside = (trial >= 0) & (within < lengths[trial])
-        np.add.at(counts, (trial[inside] % 2, nodes[inside], within[inside] // grain), 1)
+        np.add.at(counts, (trial % 2, nodes, times_in_trial(events, steps, start) // grain), 1)
 
     halves = []
     for parity, seen in enumerate(counts):
-        # The steps that these trials have up to each place.
-        ends = np.sort(lengths[parity::2])
-        shorter = np.searchsorted(ends, bounds := np.r_[places.starts, places.length])
-        steps = np.diff(np.r_[0, ends.cumsum()][shorter] + (len(ends) - shorter) * bounds)
-        tally = np.stack(np.broadcast_arrays(steps, seen, steps, seen, seen), axis=-1)
+        begun, ended = (
+            _steps_since(each[parity::2], places) for each in (firsts, firsts + lengths)
+        )
+        tally = np.stack(np.broadcast_arrays(begun - ended, seen, begun - ended, seen, seen), -1)
         halves.append(Forest(places, 1).levels(tally))
     for odd, even in zip(*halves, strict=True):
         information = odd.information + even.information
@@ -47,3 +44,15 @@ def find_response(events: Events, most_cells: int) -> int:
             # A response shows at scales above its own, so its cells are a quarter as wide.
             return max(grain, 1 << max(int(odd.width).bit_length() - 3, 0))
     return 0
+
+
+def places_of(grain: int, count: int) -> Cells:
+    """Stretches of the time in a trial."""
+    return Cells(np.arange(count) * grain, np.zeros(1, np.int64), count * grain)
+
+
+def _steps_since(times: np.ndarray, places: Cells) -> np.ndarray:
+    """For each place, how many of its steps are at or after each of the `times`, in all."""
+    (place, into), count = np.divmod(times, places.lengths[0]), len(places.starts) + 1
+    whole = np.bincount(place, minlength=count).cumsum() * places.lengths[0]
+    return (whole - np.bincount(place, into, count))[:-1]

@@ -94,15 +94,15 @@ class Contrasts:
         if self.size:  # nodes that are seldom active together are no less noisy for that
             self.count = min(self.count, 2 * self.own_count.mean())
 
-    def stand_out(self, misfit: float = MISFIT, slack: float = 1) -> bool:
-        """Whether they clearly exceed `misfit` times the noise, or jointly `slack` times that."""
+    def stand_out(self) -> bool:
+        """Whether they are clearly more than noise."""
         if not self.size:
             return False
-        chi_square = self.tested * self.variance / misfit
+        chi_square = self.tested * self.variance / MISFIT
         alone = special.chdtrc(self.tested, chi_square).min() * self.size
         if min(alone, special.chdtrc(self.tested.sum(), chi_square.sum())) < FALSE_ALARMS:
             return True
-        return bool(len(self._factors(self.variance.clip(1), misfit * slack * self.slack, 3).T))
+        return bool(len(self._factors(self.variance.clip(1), MISFIT * self.slack, 3).T))
 
     def _factors(self, noise: np.ndarray, margin: float, deviations: float) -> np.ndarray:
         """The directions beyond the edge that the eigenvalues of noise reach."""

@@ -8,7 +8,7 @@ import numpy as np
 from ..events import Events
 from .cells import Cells, cut_cells, finest_width
 from .cycles import CELLS_A_TURN, find_cycles
-from .estimate import EXPECTED, STEPS, Residuals
+from .estimate import Residuals
 from .model import Background
 from .response import find_response
 from .scales import Contrasts
@@ -18,7 +18,6 @@ from .tree import Forest
 MOST_CELLS = 2**21
 FINE_CELLS = 2**18  # up to which cells are cut finer than the finest scale, for trees to shift by
 FIRST_CELLS = 2**14  # the least for a first look
-BEYOND_EDGES = 4.0  # a node's slow variance over its noise: a self-edge of 3.5 gives about this
 
 
 class Search:
@@ -34,24 +33,21 @@ class Search:
     def grain(self) -> int:
         return find_response(self.events, self.most_cells // 2)
 
-    def first_cells(self, closely: bool) -> np.ndarray:
+    def first_cells(self, dense: bool) -> np.ndarray:
         """A background shows at scales above its own too, so a cheap look is usually enough."""
-        most = len(self.events.cells) * (2 if closely else 1 / 8)
+        most = len(self.events.cells) * (2 if dense else 1 / 8)
         most = int(np.clip(most, FIRST_CELLS, MOST_CELLS // 2)) // self.size
         return cut_cells(self.events, self.finest, max(most, 32))
 
     def finds(self, left: Residuals) -> bool:
-        """Any of four tests will do. Only one trusts the edges, which may have soaked it up."""
+        """Whether there are cycles, a response, or more movement than the network expects."""
         if len(self.cycles) or self.grain:
             return True
         forest, coupling = Forest(Cells.of(self.events, left.starts), self.finest), left.coupling()
         levels = forest.levels(left.tally, about_expected=True)
-        if any(Contrasts(each.scores, each.information, coupling).stand_out() for each in levels):
-            return True
-        edgeless = left.tally.copy()
-        edgeless[..., EXPECTED] = edgeless[..., STEPS]
-        contrasts = (Contrasts(each.scores, each.information) for each in forest.levels(edgeless))
-        return any(each.stand_out(BEYOND_EDGES, slack=2) for each in contrasts)
+        return any(
+            Contrasts(each.scores, each.information, coupling).stand_out() for each in levels
+        )
 
     def blank(self) -> Background:
         """A flat background, with room for all that was found."""

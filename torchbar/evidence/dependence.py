@@ -12,7 +12,8 @@ from ..solver.solution import Solution
 from .correlogram import Correlogram
 
 FALSE_ALARMS = 0.002  # for each check
-WIDESPREAD = 4.5  # standard errors of a sum over pairs
+WIDESPREAD, HINT = 4.5, 2.0  # standard errors of a sum over pairs
+FEWEST_COINCIDENCES = 0.1  # expected, for a pair to join that sum
 ONE_PAIR = 3.0  # standard errors: more is a finding about that pair, and no more about the rest
 LASTING_ABOVE = 0.02  # of the pairs
 FEWEST_CLEAR = 0.1  # of the pairs
@@ -51,23 +52,35 @@ class Dependence(Correlogram):
 
     @property
     def unchecked(self) -> bool:
-        """Whether much is left among pairs that cannot be judged, which are nearly all."""
+        """Whether nearly no pair can be judged, and all together fail at both spans."""
         blind = self.clear.sum() < FEWEST_CLEAR * self.pairs.sum()
-        return bool(blind) and self._widespread(0, self.pairs)
+        return bool(blind) and self._widespread(0, self.pairs) and self._widespread(1, self.live)
 
     @property
     def in_the_same_step(self) -> bool:
         return self.widespread or bool(self.same_step.any())
 
+    @property
+    def shared_input_left(self) -> bool:
+        """Beside a background a hint will do. If the pairs lean the other way, it took too much."""
+        hinted = self.fitted.background is not None and self._lean(0, self.pairs) > HINT
+        return hinted or (self.widespread and self._lean(0, self.pairs) > -HINT)
+
+    def _informative(self, span: int, pairs: np.ndarray) -> np.ndarray:
+        return pairs & (self.variance[:, span] > self.jump[:, 0] ** 2 * FEWEST_COINCIDENCES)
+
+    def _lean(self, span: int, pairs: np.ndarray) -> float:
+        """Stouffer's sum of their z-scores."""
+        z = (self.surplus / np.sqrt(self.variance))[:, span][self._informative(span, pairs)]
+        return z.clip(-ONE_PAIR - 1, ONE_PAIR + 1).sum() / max(len(z), 1) ** 0.5
+
     def _widespread(self, span: int, pairs: np.ndarray) -> bool:
         """Whether the pairs together lean one way, or scatter too much."""
-        pairs = pairs & (self.variance[:, span] > self.jump[:, 0] ** 2 / 10)
-        if (count := pairs.sum()) < FEWEST_PAIRS:
-            return False
-        plain, z = (self.surplus / np.sqrt(self.variance))[:, span][pairs], self.z[:, span][pairs]
-        lean = plain.clip(-ONE_PAIR - 1, ONE_PAIR + 1).sum()
-        scatter = special.chdtrc(count, (z.clip(-ONE_PAIR, ONE_PAIR) ** 2).sum() / MISFIT)
-        return bool(abs(lean) > WIDESPREAD * count**0.5 or scatter < FALSE_ALARMS / 10)
+        z = self.z[:, span][self._informative(span, pairs)].clip(-ONE_PAIR, ONE_PAIR)
+        scattered = special.chdtrc(len(z), z @ z / MISFIT) < FALSE_ALARMS / 10
+        return len(z) >= FEWEST_PAIRS and bool(
+            abs(self._lean(span, pairs)) > WIDESPREAD or scattered
+        )
 
     def copies(self) -> np.ndarray:
         rates = self.fitted.rates

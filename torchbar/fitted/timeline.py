@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ..background.cells import common_start, times_in_trial
 from ..background.model import Background
 from ..checks import InputError, listing
 from ..data.covariates import Covariates
 from ..data.recording import Recording
 from ..data.windows import Observations
-from ..events import Events, bins_at
+from ..events import Events
 from ..support.clock import Clock
 
 
@@ -68,11 +69,8 @@ class Timeline:
         """What the background adds to every trial, for the steps of other events."""
         if not (self.background and self.background.grain):
             return None
-        steps, firsts = np.arange(len(events)), events.origins[:, 0]
-        within = steps - firsts[np.searchsorted(firsts, steps, side="right") - 1]
-        if events.clock == self.span.clock and not np.ptp(self.span.origins[:, 1]):
-            within = bins_at(events, steps) - self.span.origins[0, 1]  # right for a slice too
-        return self.background.response_at(within)
+        start = common_start(self.span) if events.clock == self.span.clock else None
+        return self.background.response_at(times_in_trial(events, np.arange(len(events)), start))
 
     def to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         clock, p = self.span.clock, self.recording.p

@@ -22,6 +22,12 @@ from .phases import Fit, refit
 
 RAMP = 3.0  # standard errors that an edge may gain for each by which it passed with none in
 HANDICAP = 2.0  # standard errors, for an edge that is judged by the noise of its count alone
+DENSE = 2  # edges a node: noise alone lets in about one
+CLOSE_CALL = (
+    "A denser network nearly explains these events, but placebo lags point to a shared cause, so "
+    "much of it was put down to that. If the nodes excite each other enough to keep bursts going, "
+    "compare the fit with background=None."
+)
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,9 @@ class Assessment:
         # Firm thresholding, as under the penalty: a weight grows from 0, and does not jump.
         kept = ((1 - _threshold(fitted) / abs(tests.z).clip(1e-9)) * KNEE / (KNEE - 1)).clip(0, 1)
         kept = np.ceil(kept) if fitted.options.version == 2 else kept
-        weights = np.where(fitted.allowed & (kept > 0), tests.estimates * kept, 0)
+        known = tests.errors * fitted.design.per_lag < PRIOR_SD  # or one step may go anywhere
+        estimates = np.where(known, tests.estimates, fitted.weights)
+        weights = np.where(fitted.allowed & (kept > 0), estimates * kept, 0)
         if fitted.options.radius != "auto":
             weights /= (abs(weights).sum(1) / fitted.options.radius).clip(1)[:, None]
         # To first order, the intercept's score stays 0 if it moves by the input's weighted mean.
@@ -88,9 +96,13 @@ def assess(fit: Fit) -> Assessment:
     if fit.finished and not fitted.options.as_published:
         left = fit.dependence or fitted.add_up(Dependence(fitted))
         warnings += [*doubts_about_recording(fitted), *left.doubts()]
+        chosen = np.count_nonzero(fitted.weights)
         if fitted.options.learns_background and (left.in_the_same_step or fitted.background):
-            aside = left.widespread or fitted.options.version > 2
+            aside = left.shared_input_left if fitted.options.version > 2 else left.widespread
             fitted, shared = _set_edges_aside(fitted) if aside else (fitted, measure_shared(fitted))
+        kept = np.count_nonzero(fitted.weights)
+        thinned_out = chosen - kept > max(kept, DENSE * len(fitted.nodes))
+        warnings += [CLOSE_CALL] if thinned_out or (fit.sought == 2 and fitted.background) else []
     return Assessment(fitted, converged, warnings, shared)
 
 

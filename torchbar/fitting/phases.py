@@ -25,9 +25,9 @@ from ..solver.solver import Solver
 from ..solver.sums import Pass
 from ..support.threads import one_blas_thread
 
-MOST_ROUNDS = 4  # of pilots; strong networks gain little after that
-ROUNDS_WITH_BACKGROUND = 2  # more find no more edges in the random worlds, and no fewer false ones
-SETTLED_BELOW = 0.03  # the change of the weights in a round, as a share of their norm
+MOST_ROUNDS = 4  # strong networks gain little after that
+# The change of the weights in a round, as a share of their norm. A new background is noisier.
+SETTLED_BELOW = 0.03, 0.08
 DENSE_BEYOND = 6  # features in a row: a background makes the rows dense, so look before paying
 PROGRESS = "passes", "rounds_left", "sought", "before"
 
@@ -47,7 +47,7 @@ class Fit:
     """A driver adds every window to `plan()` and hands that to `update`, until `stopped`.
 
     Attributes:
-        sought: Whether a background has been estimated, or is not to be.
+        sought: Which look called for a background: the first, the second, or 0 for neither.
         before: The weights at the end of the last round.
         dependence: What the second look saw, if the fit has stood since.
     """
@@ -62,7 +62,7 @@ class Fit:
     def _begin(self, solver: Solver, rounds: int = MOST_ROUNDS) -> Phase:
         self.problem, self.solver, self.rounds_left = solver.problem, solver, rounds
         self.learns = self.problem.options.learns_background and solver.selects
-        self.sought, self.before = not self.learns, np.zeros(self.problem.allowed.shape)
+        self.sought, self.before = 0, np.zeros(self.problem.allowed.shape)
         self.dependence: Dependence | None = None
         self.phase = Phase.CONSTANT if self.learns else Phase.ROUND
         self.phase = Phase.DONE if solver.finished else self.phase
@@ -129,7 +129,7 @@ class Fit:
             case Phase.SECOND_LOOK:
                 if ((originals := plan.originals()) != self.problem.originals).any():
                     return self._begin(Solver(Losses(self.problem.without(originals))))
-                if (plan.widespread or plan.unchecked) and not self.sought:
+                if self.learns and not self.sought and (plan.widespread or plan.unchecked):
                     return self._seek_background()
                 self.dependence = plan
         return Phase.DONE
@@ -156,7 +156,7 @@ class Fit:
             solver.bound(noisy)
 
     def _seek_background(self) -> Phase:
-        self.sought = True
+        self.sought = 1 if self.phase is Phase.FIRST_LOOK else 2
         self._restart(self.search.blank())
         return Phase.FIRST_BACKGROUND
 
@@ -167,8 +167,7 @@ class Fit:
 
     def _restart(self, background: Background | None) -> Phase:
         self.solver.restart(Losses(self.problem, background))
-        self.rounds_left = ROUNDS_WITH_BACKGROUND if background else MOST_ROUNDS
-        self.before = np.zeros_like(self.before)
+        self.rounds_left, self.before = MOST_ROUNDS, np.zeros_like(self.before)
         return Phase.ROUND
 
     def _next_round(self, background: Background | None) -> Phase:
@@ -176,7 +175,8 @@ class Fit:
         solver, fitted, old = self.solver, self.solution(), self.solver.losses
         stale = np.full(len(fitted.weights), self._revises or fitted.bounded.any())
         change, size = (np.linalg.norm(fitted.weights - each) for each in (self.before, 0))
-        last = change <= SETTLED_BELOW * size or self.rounds_left <= 1 or not stale.any()
+        settled = SETTLED_BELOW[self._revises and self.problem.options.version > 2]
+        last = change <= settled * size or self.rounds_left <= 1 or not stale.any()
         self.rounds_left, self.before = self.rounds_left - 1, fitted.weights
         if (needed := needed_inputs(fitted)) is not None:
             stale |= (needed if old.needed is None else needed != old.needed).any(1)

@@ -51,6 +51,7 @@ class Solver:
         slots = support.cumsum(1)[rows, features] - 1
         state.features[rows, slots], state.bounded[:] = features, fitted.bounded
         state.theta[rows, state.num_base + slots] = fitted.weights[rows, features]
+        state.theta[~state.working, 0] = problem.first_nu()[~state.working]  # they take no step
         state.remeasure(state.working.copy())
         same = problem is fitted.problem  # then the tables that are kept still hold
         losses = fitted.losses if same else replace(fitted.losses, problem=problem)

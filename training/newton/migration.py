@@ -28,7 +28,7 @@ def migrate(state: dict[str, Any], fit: Fit) -> dict[str, Any]:
         "passes": state["passes"],
         "originals": fit.problem.originals,
         "rounds_left": MOST_ROUNDS - state.get("rounds", 0),
-        "sought": fit.sought or background is not None,
+        "sought": int(background is not None),
         "before": state.get("before", fit.before),
         "threshold": state["threshold"] if state["passes"] else np.nan,
         "rows": vars(rows),

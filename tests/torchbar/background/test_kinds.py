@@ -8,15 +8,14 @@ from benchmarks.common import quiet_fit, seeded
 from benchmarks.random_worlds import draw, outcome, summary
 from benchmarks.worlds import P, world
 from tests.simulation import simulate
-from torchbar import filter_events, load_network, thin
+from torchbar import filter_events, load_network, read_events, thin
 from torchbar.background.cells import Cells
 from torchbar.background.response import find_response
-from torchbar.background.search import Search
 from torchbar.background.tree import Forest
 from torchbar.data.sources import as_events
+from torchbar.evidence.dependence import Dependence
 from torchbar.network import reported
-
-SOAKED = 1, 5, 6  # seeds at which over 200 false edges can stand in for the bursts
+from torchbar.simulate import random_process
 
 
 def false_and_true(A, network):
@@ -24,17 +23,11 @@ def false_and_true(A, network):
     return (found & ~true).sum(), (found & true).sum()
 
 
-def test_on_and_off_bursts_are_background():
-    logs = (world("spells", seed) for seed in SOAKED)
-    false, true = np.array([false_and_true(A, quiet_fit(z, P)) for A, z in logs]).T
-    assert false.max() <= 5 and true.min() >= 17
-
-
-def test_the_second_look_finds_what_the_first_missed(monkeypatch):
-    monkeypatch.setattr(Search, "finds", lambda *_: False)
-    A, z = world("spells", SOAKED[0])
-    network = quiet_fit(z, P)
-    assert network.baseline().std(0).min() > 0.4 and false_and_true(A, network)[0] <= 5
+@pytest.mark.parametrize("seed", [0, 1])  # at 1, over 200 false edges hide it from the first look
+def test_on_and_off_bursts_are_background(seed):
+    A, z = world("spells", seed)
+    false, true = false_and_true(A, network := quiet_fit(z, P))
+    assert false <= 5 and true >= 17 and network.baseline().std(0).min() > 0.4
 
 
 def trials_with_peaks(seed, trials=300):
@@ -53,6 +46,41 @@ def test_a_response_to_each_trial_is_no_network_and_is_predicted(tmp_path):
         assert (chances.view(3, 60, 8) - peaks.sigmoid()).square().mean().sqrt() < 0.025
     later = filter_events(network, as_events(z)[10:], P).predicted
     np.testing.assert_allclose(later[5:], predicted[15:], atol=0.02)
+
+
+def test_trials_that_are_read_from_their_first_event_are_lined_up_by_the_clock():
+    trial, time, node = trials_with_peaks(0)[1].nonzero().numpy().T
+    events = read_events({"trial": trial, "t": time, "n": node}, "t", "n", 1, trial="trial")
+    network = quiet_fit(events, P)
+    assert np.ptp(events.origins[:, 1]) > 5 and network.edges(0.1).is_empty()
+    for baseline in (network.baseline(), filter_events(network, events, P).predicted):
+        assert events.times()[baseline[:200, 3].argmax()] == 23
+
+
+@pytest.mark.parametrize("weight", [4.5, 6.0])
+def test_a_node_that_keeps_itself_going_is_no_background(weight):
+    A = torch.tensor([[weight, 0], [1.0, 0]])
+    network = quiet_fit(simulate(A, -3.0, 20_000, 0.8), 0.8)
+    assert network.baseline().std(0).max() < 1e-9 and network.A[1, 0] > 0.7
+
+
+def dense_network(seed, p):
+    """It comes close to keeping its own bursts going."""
+    generator = seeded(5, seed, 10)
+    process = random_process(10, 60, (0.8, 1.5), -3.5, generator=generator)
+    return process.A.detach(), thin(process.sample(20_000, generator), p, generator)
+
+
+def test_a_dense_network_is_found_or_the_doubt_is_said():
+    for seed, p in ((2, 0.7), (1, 1.0)):
+        A, z = dense_network(seed, p)
+        assert false_and_true(A, quiet_fit(z, p))[1] >= 57
+    assert "background=None" in quiet_fit(dense_network(2, 0.4)[1], 0.4).warnings[-1]
+
+
+def test_an_estimate_that_the_data_does_not_bound_is_no_weight(monkeypatch):
+    monkeypatch.setattr(Dependence, "shared_input_left", False)
+    assert quiet_fit(dense_network(2, 0.4)[1], 0.4).A.abs().max() < 3
 
 
 def test_bursts_in_trials_are_not_taken_for_a_response():

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from benchmarks.recording import crowded_ring, traced_case
+from tests.simulation import chain, simulate
 from torchbar import InputError, TorchbarWarning, estimate_p
 
 
@@ -40,3 +41,11 @@ def test_several_events_a_cell(p):
 def test_a_p_too_low_for_such_cells_is_said():
     with pytest.warns(TorchbarWarning, match="cannot be corrected exactly"):
         estimate_p(crowded_ring(0, 0.3))
+
+
+@pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
+def test_a_copy_does_not_move_the_estimate():
+    z = simulate(chain(5, 2.5), -2.5, 15_000, 0.7)
+    assert estimate_p(torch.column_stack([z, z[:, 1]])).p == pytest.approx(
+        estimate_p(z).p, abs=0.03
+    )
