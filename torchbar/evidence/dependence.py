@@ -18,6 +18,7 @@ ONE_PAIR = 3.0  # standard errors: more is a finding about that pair, and no mor
 LASTING_ABOVE = 0.02  # of the pairs
 FEWEST_CLEAR = 0.1  # of the pairs
 FEWEST_PAIRS = 3  # for a test of them together; fewer are tested one by one
+SPARSE = 3  # edges a node, of which noise lets in about one
 COPIES_ABOVE = 0.8  # the correlation of two nodes' true events
 
 
@@ -62,9 +63,15 @@ class Dependence(Correlogram):
 
     @property
     def shared_input_left(self) -> bool:
-        """Beside a background a hint will do. If the pairs lean the other way, it took too much."""
-        hinted = self.fitted.background is not None and self._lean(0, self.pairs) > HINT
-        return hinted or (self.widespread and self._lean(0, self.pairs) > -HINT)
+        """Whether to test the edges with none in.
+
+        A dense network's echoes would pass for shared input then, so it needs a hint of some.
+        """
+        fitted, lean = self.fitted, self._lean(0, self.pairs)
+        sparse = np.count_nonzero(fitted.weights) <= SPARSE * len(self.nodes)
+        if fitted.background is not None and (sparse or lean > HINT):
+            return True
+        return self.widespread and lean > -HINT
 
     def _informative(self, span: int, pairs: np.ndarray) -> np.ndarray:
         return pairs & (self.variance[:, span] > self.jump[:, 0] ** 2 * FEWEST_COINCIDENCES)

@@ -22,7 +22,7 @@ from .phases import Fit, refit
 
 RAMP = 3.0  # standard errors that an edge may gain for each by which it passed with none in
 HANDICAP = 2.0  # standard errors, for an edge that is judged by the noise of its count alone
-DENSE = 2  # edges a node: noise alone lets in about one
+MANY_DROPPED = 2  # edges a node: twice what noise lets in
 CLOSE_CALL = (
     "A denser network nearly explains these events, but placebo lags point to a shared cause, so "
     "much of it was put down to that. If the nodes excite each other enough to keep bursts going, "
@@ -100,8 +100,8 @@ def assess(fit: Fit) -> Assessment:
         if fitted.options.learns_background and (left.in_the_same_step or fitted.background):
             aside = left.shared_input_left if fitted.options.version > 2 else left.widespread
             fitted, shared = _set_edges_aside(fitted) if aside else (fitted, measure_shared(fitted))
-        kept = np.count_nonzero(fitted.weights)
-        thinned_out = chosen - kept > max(kept, DENSE * len(fitted.nodes))
+        kept = int(np.count_nonzero(fitted.weights))
+        thinned_out = chosen - kept > max(kept, MANY_DROPPED * len(fitted.nodes))
         warnings += [CLOSE_CALL] if thinned_out or (fit.sought == 2 and fitted.background) else []
     return Assessment(fitted, converged, warnings, shared)
 
