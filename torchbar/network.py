@@ -84,9 +84,8 @@ class Network:
         return f"Network({len(self.nodes)} nodes, {edges} edges, lags={self.lags})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {
-            "evidence": self.evidence() if callable(self.evidence) else self.evidence
-        }
+        evidence = self.evidence() if callable(self.evidence) else self.evidence
+        return vars(self) | {"evidence": evidence}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({FORMER_NAMES.get(name, name): value for name, value in state.items()})
@@ -202,8 +201,8 @@ class Network:
         arrays = {name: getattr(self, name).numpy() for name in TENSORS}
         arrays |= {name: part for name, part in vars(self._uncertainty).items() if part is not None}
         facts = {name: getattr(self, name) for name in FACTS}
-        if self.timeline is not None:
-            facts["timeline"], parts = self.timeline.to_archive()
+        if (timeline := timeline_of(self)) is not None:
+            facts["timeline"], parts = timeline.to_archive()
             arrays |= parts
         save_archive(_file_at(path), "network", FORMAT_VERSION, facts, arrays)
 
@@ -264,7 +263,8 @@ def compare_networks(before: Network, after: Network, fdr: float | None = None) 
 
 def timeline_of(model: Network | BARProcess) -> Timeline | None:
     """After a check that the model's parts, which a user may have set, agree in size."""
-    size, _ = len(model.A), count_lags(model.A)
+    count_lags(model.A)
+    size = len(model.A)
     sizes = {"nu": len(model.nu) if model.nu.ndim == 1 else size}
     if isinstance(model, Network):
         sizes["nodes"] = len(model.nodes)

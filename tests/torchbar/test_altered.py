@@ -36,6 +36,12 @@ def test_nodes_that_are_cut_or_reordered_keep_their_own_background(fitted, kept)
     assert smooth_events(part, z, 0.8).shape == part.process.sample(2000).shape == z.shape
 
 
+def test_a_reordered_network_is_saved_with_its_own_background(fitted, tmp_path):
+    (turned := cut(fitted[1], [5, 4, 3, 2, 1, 0])).save(tmp_path)
+    assert torch.equal(load_network(tmp_path).baseline(), fitted[1].baseline().flip(1))
+    assert load_network(tmp_path).nodes == turned.nodes
+
+
 def test_parts_that_disagree_are_named(fitted):
     events, network = fitted
     part = cut(network, [0, 1, 2])

@@ -89,10 +89,8 @@ class Assessment:
 def assess(fit: Fit) -> Assessment:
     fitted, shared = fit.solution(), None
     converged = fit.finished and not fitted.rows.diverged().any()
-    warnings = [
-        *doubts_about_data(fit.problem),
-        *doubts_about_fit(fitted, fit.passes, fit.finished),
-    ]
+    warnings = [*doubts_about_data(fit.problem)]
+    warnings += doubts_about_fit(fitted, fit.passes, fit.finished)
     if fit.finished and not fitted.options.as_published:
         left = fit.dependence or fitted.add_up(Dependence(fitted))
         warnings += [*doubts_about_recording(fitted), *left.doubts()]

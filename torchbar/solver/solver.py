@@ -43,10 +43,8 @@ class Solver:
     @classmethod
     def restricted(cls, fitted: Solution, problem: Problem, support: np.ndarray) -> "Solver":
         """For just these features of a like problem, with no penalty, from the fitted weights."""
-        state, (rows, features) = (
-            Rows.empty(fitted.base, ~problem.rates.constant),
-            support.nonzero(),
-        )
+        state = Rows.empty(fitted.base, ~problem.rates.constant)
+        rows, features = support.nonzero()
         state.widen(support.sum(1).max())
         slots = support.cumsum(1)[rows, features] - 1
         state.features[rows, slots], state.bounded[:] = features, fitted.bounded
@@ -183,10 +181,8 @@ class Solver:
         threshold = self.losses.thresholds(state, self.threshold)[rows, None]
         lam, knee = problem.tuning.levels(state.target[rows], scores, variances, threshold)
         # On the surface of the ball a newcomer must also outbid the weights already there.
-        weights, penalty = (
-            state.theta[rows, C:],
-            self.losses.penalty(state, rows, state.features.shape[1]),
-        )
+        weights = state.theta[rows, C:]
+        penalty = self.losses.penalty(state, rows, weights.shape[1])
         pull = abs(state.gradient[rows, C:] + penalty.smooth_gradient(weights)) - penalty.lam
         toll = np.where(weights != 0, pull, 0).max(1, initial=0) * penalty.binds(weights)
 
