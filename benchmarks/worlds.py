@@ -84,13 +84,25 @@ def outcome(name: str, seed: int, **sizes: int) -> list[float]:
     return [false, found[true].mean(), (networks[0].A[true] / A[true]).mean().item(), false_plain]
 
 
+def moved(name: str, seed: int) -> float:
+    """How far dropping the first 5 of 10,000 steps moves `A`, as a share of its norm."""
+    z = world(name, seed, steps=10_000)[1]
+    whole, later = quiet_fit(z, P).A, quiet_fit(z[5:], P).A
+    return ((whole - later).norm() / whole.norm()).item()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--nodes", type=int, default=20)
     parser.add_argument("--edges", type=int, default=20)
+    parser.add_argument("--start", action="store_true", help="Drop the first steps instead.")
     sizes = vars(parser.parse_args())
     seeds = range(sizes.pop("seeds"))
+    if sizes.pop("start"):
+        rows = [[n, *np.quantile([moved(n, seed) for seed in seeds], [0.5, 1])] for n in HIDDEN]
+        print(markdown(["world", "median", "largest"], rows))
+        return
     rows = [
         [name, *np.mean([outcome(name, seed, **sizes) for seed in seeds], 0)] for name in WORLDS
     ]
