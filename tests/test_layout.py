@@ -21,9 +21,9 @@ SOURCES = {
 }
 # Each part may import only those before it.
 ORDERS = {
-    "torchbar": "checks support process simulate loss families "
-    "events reading data background fitted network solver "
-    "evidence fitting filtering fit selection estimator plots __init__",
+    "torchbar": "checks support process hawkes simulate loss families "
+    "events reading data background fitted network count_network solver "
+    "evidence fitting filtering counts fit selection estimator plots __init__",
     "torchbar.reading": "words request trials values counts formats times layouts sources __init__",
 }
 

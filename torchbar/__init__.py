@@ -4,12 +4,15 @@ import sys
 
 from . import filtering
 from .checks import InputError, TorchbarWarning
+from .count_network import CountNetwork
 from .data.dataset import EventWindows
 from .events import Events
 from .filtering.filter import filter_events, smooth_events
 from .filtering.forecast import forecast_events, forecast_totals
 from .fit import fit_network
 from .fitted import intervals, timeline
+from .hawkes import HawkesProcess
+from .loss.counts import UnbiasedCountLoss
 from .loss.particle import ParticleMissingLoss
 from .loss.projection import project_l1_ball
 from .loss.steps import SequenceStep
@@ -24,13 +27,16 @@ from .support import clock
 
 __all__ = [
     "BARProcess",
+    "CountNetwork",
     "EventWindows",
     "Events",
+    "HawkesProcess",
     "InputError",
     "Network",
     "ParticleMissingLoss",
     "SequenceStep",
     "TorchbarWarning",
+    "UnbiasedCountLoss",
     "UnbiasedMissingLoss",
     "baseline_inputs",
     "compare_networks",

@@ -32,11 +32,13 @@ class NetworkEstimator(BaseEstimator):
         self,
         p: Recorded,
         q: Degree = Options.q,
-        lags: int = Options.lags,
+        lags: int | None = Options.lags,
         penalty: str = Options.penalty,
         lam: Any = Options.lam,
         radius: Any = Options.radius,
         *,
+        family: str = Options.family,
+        neighbours: Any = None,
         strictness: float = Options.strictness,
         lag_basis: Any = None,
         allowed: Any = None,
@@ -50,7 +52,8 @@ class NetworkEstimator(BaseEstimator):
                 setattr(self, name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"background": None, "missing": "cells"} | state)  # as in 0.1
+        earlier = {"background": None, "missing": "cells", "family": "binary", "neighbours": None}
+        super().__setstate__(earlier | state)
 
     def fit(self, X: Any, y: None = None) -> "NetworkEstimator":
         self.network_ = fit_network(X, **self.get_params())
@@ -59,6 +62,12 @@ class NetworkEstimator(BaseEstimator):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The chance of a true event in each cell, given the steps before it."""
+        if self.family == "counts":
+            raise InputError("Counts have means, not chances. Use predict.")
+        return self.predict(X)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The expected true events in each cell, given the steps before it."""
         return self._filter(X).predicted.numpy()
 
     def score(self, X: Any, y: None = None) -> float:

@@ -152,6 +152,14 @@ def cell_chunks(events: Events) -> Iterator[np.ndarray]:
         yield np.asarray(events.cells[start : start + CELLS_AT_ONCE])
 
 
+def counted_chunks(events: Events) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+    for n, cells in enumerate(cell_chunks(events)):
+        yield (
+            cells,
+            None if events.counts is None else events.counts[n * CELLS_AT_ONCE :][: len(cells)],
+        )
+
+
 def counts_of(events: Events) -> np.ndarray:
     return np.ones(len(events.cells), np.int32) if events.counts is None else events.counts
 

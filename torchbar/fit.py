@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from .checks import Degree, warn
+from .count_network import CountNetwork
 from .data.sources import as_events
 from .data.windows import Observations
 from .network import Network
@@ -20,11 +21,13 @@ def fit_network(
     data: Any,
     p: Any,
     q: Degree = Options.q,
-    lags: int = Options.lags,
+    lags: int | None = Options.lags,
     penalty: str = Options.penalty,
     lam: float | Literal["auto"] = Options.lam,
     radius: float | Literal["auto"] = Options.radius,
     *,
+    family: str = Options.family,
+    neighbours: Any = None,
     strictness: float = Options.strictness,
     lag_basis: Any = None,
     covariates: Any = None,
@@ -41,8 +44,9 @@ def fit_network(
 ) -> Network:
     """Learn who influences whom from events of which a fraction `p` was recorded.
 
-    It minimises `UnbiasedMissingLoss` plus a penalty, with each row of `A` in an l1 ball. Rows for
-    which that loss is too noisy take the likelihood of the recorded events instead.
+    For binary events it minimises `UnbiasedMissingLoss` plus a penalty, with each row of `A` in an
+    l1 ball. Rows for which that loss is too noisy take the likelihood of the recorded events
+    instead. For counts it solves equations that are unbiased for any `p`.
 
     Arguments:
         data: `Events`, a `(T, M)` raster of counts in which NaN means "not watched", or a
@@ -51,10 +55,15 @@ def fit_network(
             time, a `(T, M)` or `(T, 1)` array in which 0 means "not watched", a file of one, or a
             list of rules with the keys `p`, `start`, `end`, `weekdays` and `nodes`.
         q: `"exact"`, or the degree of the paper's truncation.
-        lags: How many steps back influence reaches.
+        lags: How many steps back influence reaches. Left out it is 1, or for counts it is learned.
         penalty: `"auto"` is concave and barely shrinks strong edges. `"l1"` is the paper's.
         lam: The penalty level. `"auto"` sets one for each pair from the noise of its score.
         radius: The largest l1 norm of a row. `"auto"` sets one for each row from its evidence.
+        family: `"binary"` models whether a cell holds an event. `"counts"` models how many, and
+            gives a `CountNetwork`. It takes no `q`, `penalty`, `lam`, `radius`, `lag_basis`,
+            `nu`, `tolerance` or `missing`.
+        neighbours: For counts, a map whose pairs share one weight: pairs of nodes, which count
+            both ways, a matrix indexed like `A`, or a table or file of either.
         strictness: Multiplies `lam`: above 1 for fewer edges, below for more.
         lag_basis: Ties the lags together: a number of blocks, or a `(lags, B)` matrix.
         covariates: Known inputs with one row a step: an array, a table, or one array a trial.
@@ -96,7 +105,16 @@ def fit_network(
 
 def solve(data: Any, options: Options) -> Network:
     """Fit, and leave the warnings on the network for the caller to raise."""
-    return fit_and_assess(options.observe(as_events(data)), options).network()
+    seen = options.observe(as_events(data))
+    return fit_counts(seen, options) if options.counted else fit_and_assess(seen, options).network()
+
+
+def fit_counts(seen: Observations, options: Options) -> CountNetwork:
+    from .counts.assessment import assess_counts  # these load SciPy and Numba
+    from .counts.phases import CountFit
+    from .counts.problem import CountProblem
+
+    return assess_counts(CountFit(CountProblem(seen, options)).run())
 
 
 def fit_and_assess(seen: Observations, options: Options, streaming: bool = False) -> "Assessment":

@@ -14,8 +14,10 @@ from .checks import InputError, check_share, count_lags, listing, warn
 from .events import check_same_width
 from .families.base import Family
 from .families.binary import BINARY
+from .families.counts import COUNTS
 from .fitted.intervals import Uncertainty
 from .fitted.timeline import Timeline
+from .hawkes import HawkesProcess
 from .process import BARProcess
 from .support.storage import PathLike, load_archive, save_archive
 
@@ -78,6 +80,7 @@ class Network:
     evidence: Uncertainty | Callable[[], Uncertainty] = field(kw_only=True)
     timeline: Timeline | None = field(default=None, kw_only=True)  # version 1 has none
     family: ClassVar[Family] = BINARY
+    by_family: ClassVar[dict[str, type["Network"]]] = {}  # what a file's family opens as
 
     def __repr__(self) -> str:
         edges = int(self.A.count_nonzero())
@@ -94,10 +97,19 @@ class Network:
     def lags(self) -> int:
         return self.A.shape[1] // len(self.nodes)
 
+    def lags_of_columns(self) -> np.ndarray:
+        return np.arange(self.A.shape[1]) // len(self.nodes) + 1
+
+    def bare_process(self) -> Any:
+        return self.family.process(self.A, self.nu)
+
+    def offset_by(self, offsets: Tensor) -> Tensor:
+        return self.nu + offsets
+
     @property
-    def process(self) -> BARProcess:
+    def process(self) -> Any:
         """The process with `A` and `nu`. Unless given an offset, `sample` follows `baseline()`."""
-        process = self.family.process(self.A, self.nu)
+        process = self.bare_process()
         if self.covariates or (self.timeline and self.timeline.background):
             process.default_offset = partial(
                 _replay, timeline_of(self), self.covariate_weights.numpy(), self.covariates
@@ -105,15 +117,15 @@ class Network:
         return process
 
     def baseline(self) -> Tensor:
-        """The fitted steps' logits without edges, `(T, M)`: `nu`, covariates and background."""
+        """`nu` with the covariates and the background, over the fitted steps: `(T, M)`."""
         if (timeline := timeline_of(self)) is None:
             raise InputError(
                 "This network has no record of its fitted steps: it was saved without them by "
                 "torchbar 0.1, or altered. Its baseline is nu plus the covariates' effect. Fit it "
                 "again to use baseline()."
             )
-        offsets = timeline.offsets(self.covariate_weights.numpy(), len(timeline.span))
-        return self.nu + torch.from_numpy(offsets)
+        offsets = timeline.offsets(self.covariate_weights.numpy(), np.arange(len(timeline.span)))
+        return self.offset_by(torch.from_numpy(offsets))
 
     @property
     def _uncertainty(self) -> Uncertainty:
@@ -144,6 +156,8 @@ class Network:
         on one side only, the other limit is infinite.
         """
         low, high = self._uncertainty.limits(check_share(level, "level", 0.95))
+        if self.family.counted:
+            low, high = low.clip(0), high.clip(0)
         return torch.from_numpy(low), torch.from_numpy(high)
 
     @cached_property
@@ -178,7 +192,7 @@ class Network:
             "q_value": self._q_values,
         }
         columns = {name: np.asarray(values)[keep] for name, values in numbers.items()}
-        table = pair_table(self.nodes, keep).with_columns(**columns)
+        table = pair_table(self, keep).with_columns(**columns)
         return table.sort(pl.col("weight").abs(), descending=True, maintain_order=True)
 
     def to_networkx(self, fdr: float | None = None) -> "networkx.DiGraph":
@@ -188,23 +202,38 @@ class Network:
         except ImportError:
             raise ImportError("to_networkx needs networkx: pip install networkx") from None
 
-        graph = networkx.DiGraph() if self.lags == 1 else networkx.MultiDiGraph()
+        simple = self.A.shape[1] == len(self.nodes)
+        graph = networkx.DiGraph() if simple else networkx.MultiDiGraph()
         for node, nu in zip(self.nodes, self.nu.tolist(), strict=True):
             graph.add_node(node, nu=nu)
         for number, edge in enumerate(self.edges(fdr).iter_rows(named=True)):
-            key = () if self.lags == 1 else (LagKey(edge["lag"], f"e{number}"),)
+            key = () if simple else (LagKey(edge["lag"], f"e{number}"),)
             graph.add_edge(edge.pop("source"), edge.pop("target"), *key, **edge)
         return graph
 
     def save(self, path: PathLike) -> None:
         """Write a versioned NumPy archive to `path`, or as `network.npz` if that is a folder."""
+        save_archive(_file_at(path), "network", FORMAT_VERSION, *self.to_archive())
+
+    def to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays = {name: getattr(self, name).numpy() for name in TENSORS}
         arrays |= {name: part for name, part in vars(self._uncertainty).items() if part is not None}
         facts = {name: getattr(self, name) for name in FACTS}
         if (timeline := timeline_of(self)) is not None:
             facts["timeline"], parts = timeline.to_archive()
             arrays |= parts
-        save_archive(_file_at(path), "network", FORMAT_VERSION, facts, arrays)
+        return facts, arrays
+
+    @classmethod
+    def from_archive(cls, facts: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Network":
+        facts.update((name, torch.from_numpy(arrays.pop(name))) for name in TENSORS)
+        if "timeline" in facts:
+            facts["timeline"] = Timeline.from_archive(facts["timeline"], arrays, facts)
+        return cls(**facts, evidence=Uncertainty(**arrays))
+
+
+Network.by_family["binary"] = Network
+Model = Network | BARProcess | HawkesProcess
 
 
 def _replay(
@@ -219,9 +248,7 @@ def _replay(
             f"The background and the covariates are known for {fitted:,} steps, so the sample "
             "repeats them. Pass offset for others."
         )
-    return torch.from_numpy(
-        timeline.offsets(effects, min(steps, fitted))[np.arange(steps) % fitted]
-    )
+    return torch.from_numpy(timeline.offsets(effects, np.arange(steps) % fitted))
 
 
 def compare_networks(before: Network, after: Network, fdr: float | None = None) -> "pl.DataFrame":
@@ -238,7 +265,9 @@ def compare_networks(before: Network, after: Network, fdr: float | None = None) 
     import polars as pl
     from scipy import special, stats
 
-    if sorted(before.nodes) != sorted(after.nodes) or before.lags != after.lags:
+    if before.family is not after.family:
+        raise InputError("One network is of counts and the other binary. Fit both with one family.")
+    if sorted(before.nodes) != sorted(after.nodes) or before.A.shape != after.A.shape:
         raise InputError(
             f"The networks need the same nodes and lags, but one has {listing(before.nodes)} with "
             f"lags={before.lags}, and the other {listing(after.nodes)} with lags={after.lags}."
@@ -246,14 +275,14 @@ def compare_networks(before: Network, after: Network, fdr: float | None = None) 
     if before.timeline and after.timeline:
         check_same_width(before.timeline.span, after.timeline.span, "The second network")
     order = np.array([after.nodes.index(node) for node in before.nodes])
-    places = np.ix_(order, (order + len(order) * np.arange(before.lags)[:, None]).ravel())
+    places = np.ix_(order, np.arange(before.A.shape[1]).reshape(-1, len(order))[:, order].ravel())
     first, second = before._uncertainty, after._uncertainty
     tested = first.tested & second.tested[places]
     difference = (second.estimates[places] - first.estimates)[tested]
     errors = np.hypot(first.standard_errors, second.standard_errors[places])[tested]
     p_values = 2 * special.ndtr(-abs(difference) / errors)
     q_values = stats.false_discovery_control(p_values)
-    table = pair_table(before.nodes, tested).with_columns(
+    table = pair_table(before, tested).with_columns(
         difference=difference, p_value=p_values, q_value=q_values
     )
     if fdr is not None:
@@ -261,7 +290,7 @@ def compare_networks(before: Network, after: Network, fdr: float | None = None) 
     return table.sort("p_value", maintain_order=True)
 
 
-def timeline_of(model: Network | BARProcess) -> Timeline | None:
+def timeline_of(model: Model) -> Timeline | None:
     """After a check that the model's parts, which a user may have set, agree in size."""
     count_lags(model.A)
     size = len(model.A)
@@ -277,8 +306,10 @@ def timeline_of(model: Network | BARProcess) -> Timeline | None:
     return model.timeline.of_nodes(model.nodes)
 
 
-def family_of(model: Network | BARProcess) -> Family:
-    return model.family if isinstance(model, Network) else BINARY
+def family_of(model: Model) -> Family:
+    if isinstance(model, Network):
+        return model.family
+    return COUNTS if isinstance(model, HawkesProcess) else BINARY
 
 
 def reported(network: Network, fdr: float | None) -> np.ndarray:
@@ -293,23 +324,24 @@ def held_back(network: Network) -> str:
     if not hidden.any():
         return ""
     p_values = network.p_values.numpy()[hidden]
-    source, target, _ = pair_table(network.nodes, hidden).row(int(p_values.argmin()))
+    source, target, _ = pair_table(network, hidden).row(int(p_values.argmin()))
+    advice = "strictness" if network.family.counted else "lam or strictness, or raise radius,"
     return (
         f"The penalty holds at zero {len(p_values):,} weight(s) that stand far out from the noise, "
         f"such as {source!r} -> {target!r} with a p-value of {max(p_values.min(), 1e-300):.0e}. "
-        "Lower lam or strictness, or raise radius, to see them."
+        f"Lower {advice} to see them."
     )
 
 
-def pair_table(nodes: list[str], mask: np.ndarray) -> "pl.DataFrame":
+def pair_table(network: Network, mask: np.ndarray) -> "pl.DataFrame":
     """The source, target and lag of each entry of a mask that is indexed like `A`."""
     import polars as pl
 
     targets, columns = np.nonzero(mask)
-    lags, sources = np.divmod(columns, len(nodes))
-    names = pl.Series(nodes, dtype=pl.String)
+    lags, sources = network.lags_of_columns()[columns], columns % len(network.nodes)
+    names = pl.Series(network.nodes, dtype=pl.String)
     return pl.DataFrame(
-        {"source": names.gather(sources), "target": names.gather(targets), "lag": lags + 1}
+        {"source": names.gather(sources), "target": names.gather(targets), "lag": lags}
     )
 
 
@@ -317,10 +349,7 @@ def load_network(path: PathLike) -> Network:
     """Open a saved network, or the one in a run's folder."""
     facts, arrays = load_archive(_file_at(path), "network", FORMAT_VERSION)
     try:
-        facts.update((name, torch.from_numpy(arrays.pop(name))) for name in TENSORS)
-        if "timeline" in facts:
-            facts["timeline"] = Timeline.from_archive(facts["timeline"], arrays, facts)
-        return Network(**facts, evidence=Uncertainty(**arrays))
+        return Network.by_family[facts.get("family", "binary")].from_archive(facts, arrays)
     except (KeyError, TypeError):
         raise InputError(f"{path} is damaged: parts of the network are missing.") from None
 

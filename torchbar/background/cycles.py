@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import fft
 
-from ..events import Events, bins_at, cell_chunks
+from ..events import Events, bins_at, counted_chunks
 from ..families.base import Family
 from .cells import trial_starts
 from .response import FEWEST_TRIALS
@@ -72,11 +72,11 @@ def _by_group(events: Events) -> tuple[np.ndarray, int]:
     grain = -(-(high - low) // LONGEST_SERIES)
     length = -(-(high - low) // grain)
     series, group = np.zeros(GROUPS * length, np.float32), np.arange(size) % GROUPS * length
-    for cells in cell_chunks(events):
+    for cells, counts in counted_chunks(events):
         steps = cells // size
         times = steps if len(firsts) == 1 else times_at(events, steps) - low
         series += np.bincount(
-            group.take(cells - steps * size) + times // grain, minlength=len(series)
+            group.take(cells - steps * size) + times // grain, counts, len(series)
         )
     return series.reshape(GROUPS, length), grain
 

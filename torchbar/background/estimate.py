@@ -31,8 +31,10 @@ class Residuals(Protocol):
     family: Family
     starts: np.ndarray
     tally: np.ndarray  # (M, cells, 5): steps, events, expected ones, squared errors, squared events
+    own_from: float  # the least width at which a node may drift alone
 
-    def coupling(self) -> np.ndarray: ...
+    def coupling(self, width: float) -> np.ndarray:
+        """The correlations of the errors in blocks of this width, when the network is right."""
 
 
 def estimate_background(
@@ -44,8 +46,8 @@ def estimate_background(
     """
     family, tally, cells = left.family, left.tally, Cells.of(events, old.starts)
     steps, observed, expected, errors, _ = tally.T
-    rate = (observed.sum(0) / np.maximum(steps.sum(0), 1)).clip(1e-12, 0.98)
-    usual, coupling, new = family.link(rate), left.coupling(), old
+    rate = (observed.sum(0) / np.maximum(steps.sum(0), 1)).clip(1e-12, family.largest_mean - 0.01)
+    usual, new = family.link(rate), old
 
     def mean(offsets: np.ndarray | float) -> np.ndarray:
         return family.mean(usual + offsets)
@@ -67,8 +69,8 @@ def estimate_background(
         expected[:] = exposure * rate * mean(drift + cycles + response) / mean(response)
         place = times // old.grain
         folded = np.array([[np.bincount(place, terms) for terms in node.T] for node in tally]).mT
-        forest = Forest(places_of(old.grain, folded.shape[1]), 1, MOST_TREES)
-        multipliers, _, _ = _explain(forest, folded, coupling)
+        forest = Forest(places_of(old.grain, folded.shape[1]), 1, MOST_TREES, family.counted)
+        multipliers, _, _ = _explain(forest, folded, left, folded=True)
         new = replace(new, response=family.offsets(multipliers, rate))
         response = new.response_at(times)
     expected[:] = exposure * rate
@@ -77,14 +79,16 @@ def estimate_background(
 
     leaves = min(len(old.starts), len(events) / finest) * len(rate)
     trees = 1 if plain else int(np.clip(LEAVES_AT_ONCE / leaves, 1, MOST_TREES))
-    forest = Forest(cells, finest, 1 << trees.bit_length() - 1)
-    multipliers, scales, clear = _explain(forest, tally, coupling, plain)
+    forest = Forest(cells, finest, 1 << trees.bit_length() - 1, family.counted)
+    multipliers, scales, clear = _explain(forest, tally, left, plain)
     if not (clear or new.amplitudes.any() or old.grain):
         return None
     offsets = cycles + response + family.offsets(multipliers, rate)
     deviation = np.sqrt((cells.lengths / len(events) @ offsets**2).max())
     step = np.clip(deviation / LEVELS_A_DEVIATION, *LEVEL_SIZES)
     rounded = (offsets / step).round().clip(-127, 127).astype(np.int8, order="C")
+    if family.counted:  # which makes no patterns, and whose large counts would show the rounding
+        rounded, step = offsets.clip(-30, 30).astype(np.float32), 1.0
     parts = zip(*scales[::-1], strict=True) if scales else (old.widths, old.loadings, old.own)
     widths, loadings, own = (np.array(part)[: len(scales)] for part in parts)
     return replace(
@@ -93,18 +97,22 @@ def estimate_background(
 
 
 def _explain(
-    forest: Forest, tally: np.ndarray, coupling: np.ndarray, plain: bool = False
+    forest: Forest, tally: np.ndarray, left: Residuals, plain: bool = False, folded: bool = False
 ) -> tuple[np.ndarray, list[tuple], bool]:
     """Each cell's multipliers, the scales at which rates move, and whether any stands out."""
 
     def learn(level: Level) -> tuple[bool, Scale | None, np.ndarray]:
-        scores, information = level.scores, level.information
+        scores, information, coupling = level.scores, level.information, left.coupling(level.width)
         contrasts = Contrasts(scores, information, coupling, forest.trees)
-        scale = contrasts.learn()
+        if not (alone := folded or level.width >= left.own_from):
+            noise = contrasts.unshared()
+            scores, information = scores / noise, information / noise
+            contrasts = Contrasts(scores, information, coupling, forest.trees)
+        scale = contrasts.learn() if alone else contrasts.learn_shared()
         estimates = scale.shrink(scores, information) if scale else np.zeros_like(scores)
         if scale and not plain:
             estimates = calibrate(scale, estimates, scores, information, forest.trees)
-        return contrasts.stand_out(), scale, estimates
+        return contrasts.stand_out(alone), scale, estimates
 
     levels = list(forest.levels(tally))
     learned = in_threads(learn, levels, len(tally) * len(forest.ranks))

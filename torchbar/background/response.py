@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..events import Events, cell_chunks
+from ..events import Events, counted_chunks
 from .cells import Cells, common_start, times_in_trial, trial_starts
 from .scales import Contrasts
 from .tree import Forest
@@ -24,10 +24,11 @@ def find_response(events: Events, most_cells: int) -> int:
     grain = 1 << int(max(len(events) / most_cells, longest / MOST_PLACES)).bit_length()
     places = places_of(grain, -(-longest // grain))
     counts = np.zeros((2, size, len(places.starts)))
-    for cells in cell_chunks(events):
+    for cells, sizes in counted_chunks(events):
         steps, nodes = np.divmod(cells, size)
         trial = np.searchsorted(trials, steps, side="right") - 1
-        np.add.at(counts, (trial % 2, nodes, times_in_trial(events, steps, start) // grain), 1)
+        place = times_in_trial(events, steps, start) // grain
+        np.add.at(counts, (trial % 2, nodes, place), 1 if sizes is None else sizes)
 
     halves = []
     for parity, seen in enumerate(counts):

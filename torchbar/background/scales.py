@@ -16,6 +16,7 @@ FALSE_ALARMS = 5e-4  # for each scale and kind of evidence
 SMOOTHNESS = 1.5  # cells are flat and real rates are not, so neighbours share this much more
 GAIN_SD = 0.5  # how far a node's loadings are expected to be off
 SLIGHT_GAIN = 0.1  # so much is left alone: a few synapses among the nodes give as much
+FEWEST_SPARE = 16  # contrasts beyond the number of nodes
 MISFIT = 1.2  # noise this far above the model's is still noise
 
 
@@ -94,13 +95,13 @@ class Contrasts:
         if self.size:  # nodes that are seldom active together are no less noisy for that
             self.count = min(self.count, 2 * self.own_count.mean())
 
-    def stand_out(self) -> bool:
-        """Whether they are clearly more than noise."""
+    def stand_out(self, apart: bool = True) -> bool:
+        """Whether they are clearly more than noise. Unless they may move `apart`, only together."""
         if not self.size:
             return False
         chi_square = self.tested * self.variance / MISFIT
         alone = special.chdtrc(self.tested, chi_square).min() * self.size
-        if min(alone, special.chdtrc(self.tested.sum(), chi_square.sum())) < FALSE_ALARMS:
+        if apart and min(alone, special.chdtrc(self.tested.sum(), chi_square.sum())) < FALSE_ALARMS:
             return True
         return bool(len(self._factors(self.variance.clip(1), MISFIT * self.slack, 3).T))
 
@@ -125,6 +126,24 @@ class Contrasts:
         strength = (middle + np.sqrt(middle**2 - 4 * ratio)) / 2
         return spread[:, None] * vectors[:, chosen] * np.sqrt(strength)
 
+    def unshared(self) -> np.ndarray:
+        """Each node's variance given all the others, where there are enough contrasts to tell."""
+        noise, spare = np.ones(len(self.live)), self.tested - self.size + 1
+        if self.size and np.median(spare) > FEWEST_SPARE:
+            ridged = self.covariance + np.diag(1e-6 * self.variance + 1e-9)
+            given = self.tested / spare.clip(FEWEST_SPARE) / np.linalg.inv(ridged).diagonal()
+            noise[self.live] = np.where(
+                (spare > FEWEST_SPARE) & (given > 0), given.clip(0.25), self.variance.clip(1)
+            )
+        else:
+            noise[self.live] = self.variance.clip(1)
+        return noise
+
+    def learn_shared(self) -> Scale | None:
+        """Just the factors, for contrasts whose own noise is 1."""
+        factors = self._factors(np.ones(self.size), MISFIT, 1)
+        return self._scale(factors, np.zeros(self.size))
+
     def learn(self) -> Scale | None:
         if not self.size:
             return None
@@ -134,6 +153,9 @@ class Contrasts:
             own = self._own(self.variance - 1 - np.square(factors).sum(1))
             if not factors.size:
                 break
+        return self._scale(factors, own)
+
+    def _scale(self, factors: np.ndarray, own: np.ndarray) -> Scale | None:
         if not factors.size and not own.any():
             return None
         scale = Scale(np.zeros((len(self.live), MOST_FACTORS)), np.zeros(len(self.live)))

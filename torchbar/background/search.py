@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..events import Events
+from ..events import Events, counts_of
 from .cells import Cells, cut_cells, finest_width
 from .cycles import CELLS_A_TURN, find_cycles
 from .estimate import Residuals
@@ -21,7 +21,9 @@ FIRST_CELLS = 2**14  # the least for a first look
 
 
 class Search:
-    def __init__(self, events: Events, lags: int) -> None:
+    def __init__(self, events: Events, lags: int, counted: bool = False) -> None:
+        # Terms that multiply large counts add in their logarithms.
+        events = replace(events, counts=np.log2(1 + counts_of(events)) if counted else None)
         self.events, self.size, self.finest = events, len(events.nodes), finest_width(lags)
         self.most_cells = max(MOST_CELLS // self.size, 64)
 
@@ -43,10 +45,10 @@ class Search:
         """Whether there are cycles, a response, or more movement than the network expects."""
         if len(self.cycles) or self.grain:
             return True
-        forest, coupling = Forest(Cells.of(self.events, left.starts), self.finest), left.coupling()
-        levels = forest.levels(left.tally, about_expected=True)
+        forest = Forest(Cells.of(self.events, left.starts), self.finest)
         return any(
-            Contrasts(each.scores, each.information, coupling).stand_out() for each in levels
+            Contrasts(level.scores, level.information, left.coupling(level.width)).stand_out()
+            for level in forest.levels(left.tally, about_expected=True)
         )
 
     def blank(self) -> Background:

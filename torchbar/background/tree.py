@@ -33,8 +33,9 @@ class Level:
 class Forest:
     """Trees over the same cells, side by side, whose leaves are about `finest` steps wide."""
 
-    def __init__(self, cells: Cells, finest: int, trees: int = 1) -> None:
-        """The number of trees is a power of 2."""
+    def __init__(self, cells: Cells, finest: int, trees: int = 1, poisson: bool = False) -> None:
+        """The number of trees is a power of 2. Unless it is `poisson`, the noise is measured."""
+        self.poisson = poisson
         # Each shift repeats the bits of its number, so the shifts are evenly spread at every scale.
         unit = sum(1 << bit for bit in range(0, 56, max(trees.bit_length() - 1, 1)))
         ranks = np.array([cells.ranks(shift=tree * unit) for tree in range(trees)])
@@ -53,7 +54,7 @@ class Forest:
         for rank in np.unique(self.ranks[self.ranks < ROOT_RANK]).tolist():
             joined = self.ranks[blocks] == rank
             first, second = blocks[np.flatnonzero(joined) - 1], blocks[joined]
-            splits = (each.T for each in _join(sums, first, second, about_expected))
+            splits = (each.T for each in _join(sums, first, second, about_expected, self.poisson))
             yield Level(first, second, float(np.median(lengths[first])), *splits)
             blocks = blocks[~joined]
             lengths[first] += lengths[second]
@@ -69,7 +70,9 @@ class Forest:
 
 
 @compiled
-def _join(tally: np.ndarray, first: np.ndarray, second: np.ndarray, about_expected: bool) -> tuple:
+def _join(
+    tally: np.ndarray, first: np.ndarray, second: np.ndarray, about_expected: bool, poisson: bool
+) -> tuple:
     """Given a block's total, its split is binomial, with the noise of thinning.
 
     A block's sums are kept in its first leaf. Its contrast d makes the mean of the first half's
@@ -88,7 +91,7 @@ def _join(tally: np.ndarray, first: np.ndarray, second: np.ndarray, about_expect
             share = shares[m, n] = min(max(due / max(expected, 1e-300), 0.0), 1.0)
             if observed > 1e-6 and 0 < share < 1:
                 noise = (steps * squares - errors * errors) / max(steps - 1, 1.0)
-                weight = observed / max(noise, observed * LEAST_NOISE)
+                weight = 1.0 if poisson else observed / max(noise, observed * LEAST_NOISE)
                 scores[m, n] = weight * (early - share * observed)
                 information[m, n] = weight * observed * share * (1 - share)
     return shares, scores, information

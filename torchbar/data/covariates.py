@@ -56,8 +56,11 @@ class Covariates:
         return dict(zip(self.names, self.given[steps].T, strict=False)) or None
 
     def between(self, events: Events, start: int, stop: int) -> np.ndarray:
-        columns = calendar_columns(self.terms, events, np.arange(start, stop)) if self.terms else {}
-        return np.column_stack([self.given[start:stop], *columns.values()])
+        return self.at(events, np.arange(start, stop))
+
+    def at(self, events: Events, steps: np.ndarray) -> np.ndarray:
+        columns = calendar_columns(self.terms, events, steps) if self.terms else {}
+        return np.column_stack([self.given[steps], *columns.values()])
 
 
 def calendar_columns(terms: list[str], events: Events, steps: np.ndarray) -> Columns:

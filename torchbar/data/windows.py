@@ -1,5 +1,6 @@
 """What was observed, and windows of it in which each transition counts exactly once."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -13,6 +14,7 @@ from .recording import Recording, as_recording
 
 WINDOW_ENTRIES = 2**22
 STREAMING_ENTRIES = 2**20
+DENSE_CELLS = 2**21
 
 
 @dataclass
@@ -89,6 +91,14 @@ def cut_window(observations: Observations, history: int, start: int, stop: int) 
     """The window whose targets are the steps from `start` up to `stop`."""
     first = max(start - history, 0)
     return Window(observations[first:stop], first, start - first)
+
+
+def dense_blocks(steps: range, num_nodes: int, margin: int) -> Iterator[tuple[slice, slice]]:
+    """Spans that fit in memory as rasters, with margins, and the part of each that is its own."""
+    length = max(DENSE_CELLS // num_nodes, 4 * margin)
+    for start in steps[::length]:
+        first, stop = max(start - margin, 0), min(start + length, steps.stop)
+        yield slice(first, min(stop + margin, steps.stop)), slice(start - first, stop - first)
 
 
 def entries_a_step(observations: Observations, num_blocks: int) -> float:

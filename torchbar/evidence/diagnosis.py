@@ -6,20 +6,40 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..checks import Grave, listing
+from ..data.windows import Observations
+from ..loss.cells import SATURATED_ABOVE
 from ..solver.problem import Problem
 from ..solver.solution import Solution
 from .dependence import some_of
 
-SATURATED_ABOVE = 0.8  # the median node's rate
+
+def doubts_about_record(seen: Observations, never: np.ndarray, apart: int = 0) -> Iterator[str]:
+    """For either family. `apart` counts the pairs that were never watched together."""
+    nodes = np.array(seen.events.nodes, object)
+    if never.any():
+        yield (
+            f"No event was recorded for {listing(nodes[never])}. "
+            "A node that never fires gets no edges."
+        )
+    if (away := 1 - seen.watched_steps() / len(seen)).any():
+        often = np.argsort(-away, kind="stable")[: np.count_nonzero(away)]
+        untested = f" {apart:,} edges are not tested: their ends were never watched together."
+        yield (
+            f"{away.mean():.1%} of cells were not watched; most often those of "
+            f"{listing(nodes[often], 5)}. Meanwhile such a node is a hidden cause."
+        ) + untested * bool(apart)
+    if (steps := len(seen) - len(seen.events.origins)) < len(nodes):
+        yield (
+            f"There are more nodes ({len(nodes)}) than steps to learn from ({steps}). Is time the "
+            "first axis, and the bin width small enough?"
+        )
 
 
 def doubts_about_data(problem: Problem) -> Iterator[str]:
     rates = problem.rates
-    if rates.never.any():
-        yield (
-            f"No event was recorded for {listing(problem.names(rates.never))}. "
-            "A node that never fires gets no edges."
-        )
+    yield from doubts_about_record(
+        problem.observations, rates.never, int((rates.together < 1 - 1e-6).sum())
+    )
     if rates.always.any():
         yield (
             f"As far as p allows one to tell, {listing(problem.names(rates.always))} fired "
@@ -38,24 +58,8 @@ def doubts_about_data(problem: Problem) -> Iterator[str]:
     if len(live) and np.median(live) > SATURATED_ABOVE:
         yield Grave(
             f"The raster is saturated: {live.mean():.0%} of cells hold an event, which leaves "
-            "little to explain. Use a smaller bin_width, so that most cells are empty."
-        )
-    if (away := 1 - rates.watched / problem.num_steps).any():
-        often = np.argsort(-away, kind="stable")[: np.count_nonzero(away)]
-        apart = int((rates.together < 1 - 1e-6).sum())
-        yield (
-            f"{away.mean():.1%} of cells were not watched; most often those of "
-            f"{listing(problem.names(often), 5)}. Meanwhile such a node is a hidden cause."
-            + (
-                f" {apart:,} edges are not tested: their ends were never watched together."
-                if apart
-                else ""
-            )
-        )
-    if problem.num_steps < problem.design.num_nodes:
-        yield (
-            f"There are more nodes ({problem.design.num_nodes}) than steps to learn from "
-            f"({problem.num_steps}). Is time the first axis, and the bin width small enough?"
+            'little to explain. Use family="counts", which keeps their numbers, or a smaller '
+            "bin_width."
         )
 
 

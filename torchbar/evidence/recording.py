@@ -8,6 +8,7 @@ from ..checks import Grave, listing
 from ..data.windows import Observations
 from ..events import cell_chunks, labels_at
 from ..families.binary import exact_counts
+from ..loss.cells import MANY_CELLS
 from ..solver.columns import with_values
 from ..solver.solution import Solution, Terms
 
@@ -30,24 +31,30 @@ def doubts_about_recording(fitted: Solution) -> Iterator[str]:
             "nodes or, if their cells hold several events, give the counts. Until then their "
             "strongest weights are only lower bounds."
         )
+    yield from doubts_about_silences(seen)
+    events, p = seen.events, problem.rates.given_p
+    if events.counts is not None and seen.recording.missing == "events" and (p < 0.5).any():
+        nodes_of = events.cells % len(p)
+        beyond = np.bincount(nodes_of, events.counts > exact_counts(p)[nodes_of], len(p))
+        if (biased := beyond > FEW_CELLS * np.bincount(nodes_of, minlength=len(p))).any():
+            grave = beyond.sum() > MANY_CELLS * len(nodes_of)
+            yield (Grave if grave else str)(
+                f"With p below 1/2, cells with as many events as those of "
+                f"{listing(problem.names(biased))} cannot be corrected exactly, so the weights are "
+                f'biased{", by as much as half" * bool(grave)}. Use family="counts", which is '
+                "exact for any p, or narrower bins."
+            )
+
+
+def doubts_about_silences(seen: Observations) -> Iterator[str]:
     if silences := _silences(seen):
-        nodes = [problem.nodes[j] for j in silences]
+        nodes = [seen.events.nodes[j] for j in silences]
         start, stop = labels_at(seen.events, np.array(next(iter(silences.values()))))
         yield (
             f"There are long silences for {listing(nodes)}, such as from about {start} to {stop} "
             f"for {nodes[0]!r}. If nobody was watching then, say so with unwatched, or with NaN in "
             "a raster."
         )
-    events, p = seen.events, problem.rates.given_p
-    if events.counts is not None and seen.recording.missing == "events" and (p < 0.5).any():
-        nodes_of = events.cells % len(p)
-        beyond = np.bincount(nodes_of, events.counts > exact_counts(p)[nodes_of], len(p))
-        if (biased := beyond > FEW_CELLS * np.bincount(nodes_of, minlength=len(p))).any():
-            yield (
-                f"With p below 1/2, cells with as many events as those of "
-                f"{listing(problem.names(biased))} cannot be corrected exactly, so the weights are "
-                "somewhat biased. Use narrower bins."
-            )
 
 
 def _least_p(fitted: Solution) -> np.ndarray:

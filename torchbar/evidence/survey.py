@@ -1,5 +1,6 @@
 """A pass that tallies, in each cell of time, the events seen against those the network expects."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from ..support.compiled import compiled
 
 class Survey:
     """The `Residuals` that a background is estimated from."""
+
+    own_from = 0.0
 
     def __init__(self, fitted: Solution, starts: np.ndarray) -> None:
         self.fitted, self.family, self.starts = fitted, fitted.family, starts
@@ -34,7 +37,11 @@ class Survey:
 
         list(self.fitted.each_row(data, self.fitted.live, add))
 
-    def coupling(self) -> np.ndarray:
+    def coupling(self, width: float) -> np.ndarray:
+        return self._coupling  # every block is longer than the lags
+
+    @cached_property
+    def _coupling(self) -> np.ndarray:
         """The correlations of the nodes' errors over long blocks, when the network is right.
 
         A node's thinning noise enters its own error, and with the other sign its children's.

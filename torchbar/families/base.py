@@ -22,6 +22,7 @@ class Family:
         process: The sampler, from `A` and `nu`.
         filter: From a `Record`, a method, a number of particles and a generator.
         smoother: From a `Record` and a method.
+        unit: That of a weight.
     """
 
     link: Curve
@@ -32,6 +33,11 @@ class Family:
     process: Callable[..., Any]
     filter: Callable[..., Any]
     smoother: Callable[..., Any]
+    unit: str
+
+    @property
+    def counted(self) -> bool:
+        return self.largest_mean > 1
 
     def variance(self, mean: Any, p: Any = 1) -> np.ndarray:
         """Of the unbiased value, which at p = 1 is the true cell."""

@@ -36,4 +36,5 @@ BINARY = Family(
     process=BARProcess.from_parameters,
     filter=build_filter,
     smoother=build_smoother,
+    unit="log odds",
 )

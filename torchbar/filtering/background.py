@@ -7,14 +7,18 @@ import numpy as np
 import torch
 
 from ..families.filters.record import Record
-from ..network import Network, family_of, timeline_of
-from ..process import BARProcess
+from ..network import Model, family_of, timeline_of
 
 
-def with_background(record: Record, model: BARProcess | Network, causal: bool = True) -> Record:
+def with_background(record: Record, model: Model, causal: bool = True) -> Record:
     """If `causal`, the baseline of each step comes from earlier steps alone."""
     timeline = timeline_of(model)
-    if timeline is None or timeline.background is None or not len(record):
+    if (
+        timeline is None
+        or timeline.background is None
+        or family_of(model).counted
+        or not len(record)
+    ):
         return record
     from ..background.tracking import track  # it loads SciPy
 

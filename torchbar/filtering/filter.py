@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..network import Network, family_of
-from ..process import BARProcess
+from ..network import Model, family_of
 from .background import with_background
 from .inputs import prepare
 
@@ -17,6 +16,8 @@ __all__ = ["FilterResult", "filter_events", "smooth_events"]
 @dataclass(frozen=True)
 class FilterResult:
     """The result of `filter_events`. Probabilities are of true events, not recorded ones.
+
+    For counts, `predicted` and `filtered` are expected true counts.
 
     Attributes:
         predicted: `P(X[t] = 1 | z before t)`, with shape `(T, M)`.
@@ -38,7 +39,7 @@ class FilterResult:
 
 @torch.no_grad()
 def filter_events(
-    process: BARProcess | Network,
+    process: Model,
     z: Any,
     p: Any,
     *,
@@ -61,6 +62,7 @@ def filter_events(
         generator: Its source of noise. By default a fixed seed, so that results repeat.
 
     Example:
+        >>> from torchbar import BARProcess
         >>> process = BARProcess.from_parameters([[0.0]], [0.0])
         >>> filter_events(process, torch.tensor([[1], [0]]), p=0.5).filtered
         tensor([[1.0000],
@@ -74,7 +76,7 @@ def filter_events(
 
 @torch.no_grad()
 def smooth_events(
-    process: BARProcess | Network,
+    process: Model,
     z: Any,
     p: Any,
     *,
@@ -84,6 +86,7 @@ def smooth_events(
     """`P(X[t] = 1 | all of z)` with shape `(T, M)`: 1 where recorded, else the chance of a miss.
 
     The arguments are those of `filter_events`. The methods are `"exact"` and `"marginal"`.
+    For counts, it gives the true counts that the record implies.
     """
     record = with_background(prepare(process, z, p, covariates), process, causal=False)
     return family_of(process).smoother(record, method).smooth().to(process.A.dtype)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ..checks import check_count, check_share
-from ..network import Network, family_of
-from ..process import BARProcess
+from ..families.binary import BINARY
+from ..families.filters.record import Record
+from ..network import Model, family_of
 from .background import with_background
 from .inputs import prepare
 
@@ -32,7 +33,7 @@ class Totals:
 
 @torch.no_grad()
 def forecast_events(
-    process: BARProcess | Network,
+    process: Model,
     z: Any,
     p: Any,
     horizon: int,
@@ -44,8 +45,8 @@ def forecast_events(
 ) -> Tensor:
     """The chance of a true event in each of the next steps, with shape `(horizon, M)`.
 
-    It continues the last trial. The arguments are those of `filter_events`, except that
-    `covariates` must cover the future too: `T + horizon` rows.
+    For counts, the expected number. It continues the last trial. The arguments are those of
+    `filter_events`, except that `covariates` must cover the future too: `T + horizon` rows.
     """
     record = prepare(process, z, p, covariates, check_count(horizon, "horizon")).last_trial()
     record = with_background(record, process)
@@ -55,7 +56,7 @@ def forecast_events(
 
 @torch.no_grad()
 def forecast_totals(
-    process: BARProcess | Network,
+    process: Model,
     z: Any,
     p: Any,
     horizon: int,
@@ -72,17 +73,15 @@ def forecast_totals(
     check_share(level, "level", 0.9)
     record = prepare(process, z, p, covariates, check_count(horizon, "horizon")).last_trial()
     record = with_background(record, process)
-    past, generator = record[: len(record) - horizon], record.seeded(generator)
-    engine = family_of(process).filter(past, "auto")
-    engine.run()
-    history = engine.draw(check_count(samples, "samples"), generator)
-
-    by_node, by_step = history.new_zeros(samples, record.num_nodes), []
-    for base in record.base[-horizon:]:
-        events = torch.bernoulli(torch.sigmoid(base + history @ record.A.T), generator=generator)
-        history = torch.cat([events, history[:, : -record.num_nodes]], dim=1)
-        by_node += events
-        by_step.append(events.sum(1))
+    family, count, generator = (
+        family_of(process),
+        check_count(samples, "samples"),
+        record.seeded(generator),
+    )
+    if family.counted:
+        by_node, by_step = family.filter(record, "auto").futures(horizon, count, generator)
+    else:
+        by_node, by_step = _binary_futures(record, horizon, count, generator)
 
     def summarise(counts: Tensor) -> Tensor:
         ordered, tail = counts.sort(dim=0).values, int(samples * (1 - level) / 2)
@@ -90,4 +89,19 @@ def forecast_totals(
             process.A.dtype
         )
 
-    return Totals(*map(summarise, (by_node, torch.stack(by_step, dim=1), by_node.sum(1))))
+    return Totals(*map(summarise, (by_node, by_step, by_node.sum(1))))
+
+
+def _binary_futures(
+    record: Record, horizon: int, samples: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    engine = BINARY.filter(record[: len(record) - horizon], "auto")
+    engine.run()
+    history = engine.draw(samples, generator)
+    by_node, by_step = history.new_zeros(samples, record.num_nodes), []
+    for base in record.base[-horizon:]:
+        events = torch.bernoulli(torch.sigmoid(base + history @ record.A.T), generator=generator)
+        history = torch.cat([events, history[:, : -record.num_nodes]], dim=1)
+        by_node += events
+        by_step.append(events.sum(1))
+    return by_node, torch.stack(by_step, dim=1)

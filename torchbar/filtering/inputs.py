@@ -8,18 +8,17 @@ import torch
 from torch import Tensor
 
 from ..checks import InputError, listing
+from ..count_network import CountNetwork
 from ..data.covariates import as_covariates
 from ..data.recording import as_recording, events_a_cell
 from ..data.sources import as_events
 from ..events import Events, check_same_width
 from ..families.filters.record import Record
-from ..network import Network, timeline_of
-from ..process import BARProcess
+from ..hawkes import check_rates
+from ..network import Model, Network, family_of, timeline_of
 
 
-def prepare(
-    process: BARProcess | Network, z: Any, p: Any, covariates: Any, horizon: int = 0
-) -> Record:
+def prepare(process: Model, z: Any, p: Any, covariates: Any, horizon: int = 0) -> Record:
     """`horizon` adds that many steps at which nobody watches."""
     events, A, timeline = as_events(z), process.A.detach().double(), timeline_of(process)
     if len(events.nodes) != len(A):
@@ -42,7 +41,10 @@ def prepare(
     recording = as_recording(
         p, replace(events, nodes=nodes, num_steps=len(events) + horizon * longer), missing
     )
-    multiplicity = timeline.multiplicity if timeline else events_a_cell(events, recording)
+    counted = family_of(process).counted
+    multiplicity = (
+        timeline.multiplicity if timeline else 1 if counted else events_a_cell(events, recording)
+    )
     chances = torch.from_numpy(
         np.where(multiplicity == 1, recording.p, 1 - (1 - recording.p) ** multiplicity)
     )
@@ -59,7 +61,7 @@ def prepare(
     offset, nu = _covariate_effect(process, events, covariates), process.nu.detach().to(A)
     if timeline and (response := timeline.response(events)) is not None:
         offset = torch.from_numpy(response) + (0 if offset is None else offset)
-    return Record(
+    record = Record(
         A=A,
         p=chances.to(A).expand(recorded.shape),
         z=recorded.to(A.device),
@@ -68,9 +70,34 @@ def prepare(
         varying=offset is not None,
         fresh=fresh[:-1].to(A.device),
     )
+    return _for_counts(record, process, events, offset) if counted else record
 
 
-def _covariate_effect(process: BARProcess | Network, events: Events, given: Any) -> Tensor | None:
+def _for_counts(record: Record, model: Any, events: Events, offset: Tensor | None) -> Record:
+    """Cycles go by the clock, and a network's predictor follows the drift."""
+    timeline, predictor, delays, season = timeline_of(model), None, None, None
+    if isinstance(model, CountNetwork):
+        model.check()
+        predictor, delays = model.predictor_of_nodes(), model.delays.double().numpy()
+    else:
+        check_rates(model)
+    if timeline and (cycles := timeline.cycles(events)) is not None:
+        offset = torch.from_numpy(cycles) + (0 if offset is None else offset)
+    if timeline and predictor:
+        season = np.exp(timeline.season(events)[0] @ predictor.season)
+    nu = model.nu.detach().to(record.A)
+    return replace(
+        record,
+        z=events.to_dense(torch.float64, counts=True).to(record.A) * record.z,
+        base=record.base if offset is None else nu * offset.to(nu).clamp(max=300).exp(),
+        delays=delays,
+        dispersion=model.dispersion.double().cpu().numpy(),
+        predictor=predictor,
+        season=season,
+    )
+
+
+def _covariate_effect(process: Model, events: Events, given: Any) -> Tensor | None:
     if not isinstance(process, Network):
         if given is not None:
             raise InputError("A process has no weights for covariates. Pass the network itself.")

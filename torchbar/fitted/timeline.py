@@ -11,8 +11,10 @@ from ..checks import InputError, listing
 from ..data.covariates import Covariates
 from ..data.recording import Recording
 from ..data.windows import Observations
-from ..events import Events
-from ..support.clock import Clock
+from ..events import Events, bins_at
+from ..support.clock import DAY, Clock
+
+TWO_YEARS = 2 * 364 * DAY
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +58,12 @@ class Timeline:
             background=self.background and self.background.of_nodes(chosen),
         )
 
-    def offsets(self, effects: np.ndarray, num_steps: int) -> np.ndarray:
-        """What the covariates and the background add to the first logits, `(num_steps, M)`."""
-        total = np.zeros((num_steps, len(self.span.nodes)))
+    def offsets(self, effects: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """What the covariates and the background add at these steps, `(steps, M)`."""
+        total = np.zeros((len(steps), len(self.span.nodes)))
         if self.covariates.names:
-            total += self.covariates.between(self.span, 0, num_steps) @ effects.T
-        return (
-            total if self.background is None else total + self.background.at(np.arange(num_steps))
-        )
+            total += self.covariates.at(self.span, steps) @ effects.T
+        return total if self.background is None else total + self.background.at(steps)
 
     def response(self, events: Events) -> np.ndarray | None:
         """What the background adds to every trial, for the steps of other events."""
@@ -71,6 +71,41 @@ class Timeline:
             return None
         start = common_start(self.span) if events.clock == self.span.clock else None
         return self.background.response_at(times_in_trial(events, np.arange(len(events)), start))
+
+    def _angles(self, events: Events) -> np.ndarray:
+        """Of each cycle, `(T, cycles)`. Events with no clock are taken to start as the fit did."""
+        from ..background.cycles import times_at  # it loads SciPy
+
+        ours, theirs = self.span.clock, events.clock
+        times = times_at(events, np.arange(len(events)))
+        if ours and theirs and ours.dated == theirs.dated:
+            times = times + ours.bin_of(theirs.origin + theirs.width / 2)
+        elif ours and not theirs:
+            times = times + self.span.origins[0, 1]
+        return np.outer(times, self.background.frequencies if self.background else [])
+
+    def cycles(self, events: Events) -> np.ndarray | None:
+        """What the background's cycles add at the steps of other events."""
+        if not (self.background and self.background.amplitudes.any()):
+            return None
+        return (np.exp(1j * self._angles(events)) @ self.background.amplitudes).real
+
+    def season(self, events: Events) -> tuple[Any, int]:
+        """Sparse columns: the cycles' waves, how many those are, and then the weeks of the year."""
+        from scipy import sparse
+
+        angles, clock = self._angles(events), self.span.clock
+        weeks = sparse.csr_array((len(events), 0))
+        if clock and clock.dated and not clock.monthly and len(self.span) * clock.width > TWO_YEARS:
+            bins = bins_at(events, np.arange(len(events)))
+            if events.clock and events.clock.dated:
+                days = events.clock.starts(bins).astype("datetime64[D]")
+            else:
+                days = clock.starts(bins + self.span.origins[0, 1]).astype("datetime64[D]")
+            week = ((days - days.astype("datetime64[Y]")).astype(int) // 7).clip(max=51)
+            weeks = sparse.eye_array(52, format="csr")[week]
+        waves = sparse.csr_array(np.c_[np.cos(angles), np.sin(angles)])
+        return sparse.hstack([waves, weeks], "csr"), waves.shape[1]
 
     def to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         clock, p = self.span.clock, self.recording.p

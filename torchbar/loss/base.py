@@ -1,12 +1,15 @@
-"""What the two losses share: the fraction recorded, and the reductions."""
+"""What the losses share: the fraction recorded, masks, and the reductions."""
 
 from collections.abc import Callable
 from typing import Any, Self
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..checks import InputError, Recorded, check_choice, check_fraction
+from ..process import lagged
+from .cells import as_mask
 from .precision import widest_float
 
 
@@ -55,3 +58,29 @@ class MissingLoss(nn.Module):
 def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
     sizes = zip(reversed(shape), reversed(to), strict=False)
     return len(shape) <= len(to) and all(size in (1, wanted) for size, wanted in sizes)
+
+
+def flatten_nu(nu: Tensor, shape: tuple[int, ...]) -> Tensor:
+    if nu.shape in ((), shape[-1:]):
+        return nu.expand(shape[-1])
+    if not broadcasts(nu.shape, shape):
+        raise InputError(
+            f"nu must have shape ({shape[-1]},), or {shape} with one value for each step after "
+            f"the first L; got {tuple(nu.shape)}."
+        )
+    return nu.expand(shape).flatten(0, -2)
+
+
+def counted_steps(mask: Tensor, shape: torch.Size, lags: int, device: torch.device) -> Tensor:
+    mask = as_mask(mask, "mask", device)
+    if mask.shape == shape:
+        return mask[..., lags:] & lagged(mask[..., None], lags).all(-1)
+    if mask.shape == (*shape[:-1], shape[-1] - lags):
+        return mask
+    raise InputError(f"mask must have shape {tuple(shape)}, one a step; got {tuple(mask.shape)}.")
+
+
+def used_steps(steps: Tensor, lags: int) -> Tensor:
+    """`(*, T, 1)`: the steps that count, and their inputs. Padding may hold anything."""
+    shifted = [F.pad(steps, (lags - lag, lag)) for lag in range(lags + 1)]
+    return torch.stack(shifted).any(0)[..., None]

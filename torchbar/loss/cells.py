@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..checks import InputError
+from ..checks import InputError, warn
 from ..process import lagged
-from .transforms import has_values, unwrapped
+from .transforms import has_values, is_mapped, unwrapped
 
 LARGEST_POWER = 8  # of 1/p - 1, beyond which a count's estimate is damped
+SATURATED_ABOVE = 0.8  # of the cells
+MANY_CELLS = 0.1  # of the occupied ones, that cannot be corrected exactly
+FEWEST_JUDGED = 100
 
 
 class Contents(NamedTuple):
@@ -61,10 +64,27 @@ def occupancy(counts: Tensor, p: Tensor) -> Tensor:
     Below `p = 1/2` the power grows with the count. It is kept while it is at most 8, halved at the
     next count and dropped after that, so the estimate is unbiased for true counts up to the first.
     """
-    counts, odds = counts.to(p), 1 / p - 1
-    kept = (math.log(LARGEST_POWER) / odds.log()).floor().clamp(min=1).where(odds > 1, math.inf)
+    counts, odds, kept = counts.to(p), 1 / p - 1, _exact_up_to(p)
     share = ((kept + 2 - counts) / 2).clamp(0, 1)
     return 1 - share * (-odds) ** torch.minimum(counts, kept + 1)
+
+
+def _exact_up_to(p: Tensor) -> Tensor:
+    odds = 1 / p - 1
+    return (math.log(LARGEST_POWER) / odds.log()).floor().clamp(min=1).where(odds > 1, math.inf)
+
+
+def doubt_counts(z: Tensor, p: Tensor) -> None:
+    """Warn if "at least one" is a poor summary of these counts."""
+    if not has_values(z) or is_mapped(z, p) or (occupied := int((z > 0).sum())) < FEWEST_JUDGED:
+        return
+    advice = "UnbiasedCountLoss keeps the counts, and is exact for any p."
+    if ((z > _exact_up_to(p)) & (p > 0)).sum() > MANY_CELLS * occupied:
+        warn(
+            f"With p below 1/2, so many events a cell bias this loss, by as much as half. {advice}"
+        )
+    elif occupied > SATURATED_ABOVE * z.numel():
+        warn(f"Nearly every cell holds an event, and this loss sees only that. {advice}")
 
 
 def usable_cells(watched: Tensor, A: Tensor) -> Tensor:

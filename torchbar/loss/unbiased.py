@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..checks import (
     Degree,
-    InputError,
     Recorded,
     check_choice,
     check_count,
@@ -18,8 +17,15 @@ from ..checks import (
     count_lags,
 )
 from ..process import lagged
-from .base import MissingLoss, broadcasts
-from .cells import as_mask, as_tensor, check_fractions, occupancy, survey, usable_cells
+from .base import MissingLoss, counted_steps, flatten_nu, used_steps
+from .cells import (
+    as_tensor,
+    check_fractions,
+    doubt_counts,
+    occupancy,
+    survey,
+    usable_cells,
+)
 from .exact import estimated_logits, exact_loss
 from .precision import without_autocast
 from .taylor import taylor_softplus
@@ -97,8 +103,8 @@ class UnbiasedMissingLoss(MissingLoss):
         check_raster(z, "z", num_nodes, lags)
         shape = (*z.shape[:-2], z.shape[-2] - lags, num_nodes)
         dtype = torch.promote_types(A.dtype, torch.float32)
-        A, nu = A.to(dtype), _flatten_nu(torch.as_tensor(nu, dtype=dtype, device=A.device), shape)
-        steps = None if mask is None else _counted_steps(mask, z.shape[:-1], lags, A.device)
+        A, nu = A.to(dtype), flatten_nu(torch.as_tensor(nu, dtype=dtype, device=A.device), shape)
+        steps = None if mask is None else counted_steps(mask, z.shape[:-1], lags, A.device)
         z, p, watched = self._read(z, p, steps, A)
 
         inputs, targets = lagged(z, lags).flatten(0, -2), z[..., lags:, :].flatten(0, -2)
@@ -140,11 +146,9 @@ class UnbiasedMissingLoss(MissingLoss):
         """0/1 events with their `p`, or else each cell's estimate with None; and any gaps' mask."""
         binary, z = z.dtype == torch.bool, z.to(like.dtype).to(like.device)
         p = self.fractions(z, given)
-        if steps is not None:  # padding may hold anything
-            lags = z.shape[-2] - steps.shape[-1]
-            used = torch.stack([F.pad(steps, (lags - lag, lag)) for lag in range(lags + 1)]).any(0)
-            z = z.where(used[..., None], 0)
-            p = p if given is None else p.where(used[..., None], 1)
+        if steps is not None:
+            used = used_steps(steps, z.shape[-2] - steps.shape[-1])
+            z, p = z.where(used, 0), p if given is None else p.where(used, 1)
         counts, gaps = (False, False) if binary else survey(z)
         if counts and self.missing == "cells":
             z, counts = z.clamp(max=1), False
@@ -154,6 +158,8 @@ class UnbiasedMissingLoss(MissingLoss):
         elif not counts and not gaps:
             return z, p, None
 
+        if counts:
+            doubt_counts(z, p)
         watched = ~z.isnan() & (p > 0) if gaps else None
         estimates = occupancy(z, p) if counts else z / p
         return estimates if watched is None else estimates.where(watched, 0), None, watched
@@ -186,23 +192,3 @@ def baseline_inputs(z: Tensor, lags: int = 1) -> Tensor:
     """
     check_raster(z, "z", z.shape[-1] if z.ndim else 1, check_count(lags, "lags"))
     return F.pad(z, (0, 0, 1, 0))[..., : z.shape[-2] - lags, :]
-
-
-def _flatten_nu(nu: Tensor, shape: tuple[int, ...]) -> Tensor:
-    if nu.shape in ((), shape[-1:]):
-        return nu.expand(shape[-1])
-    if not broadcasts(nu.shape, shape):
-        raise InputError(
-            f"nu must have shape ({shape[-1]},), or {shape} with one value for each step after "
-            f"the first L; got {tuple(nu.shape)}."
-        )
-    return nu.expand(shape).flatten(0, -2)
-
-
-def _counted_steps(mask: Tensor, shape: torch.Size, lags: int, device: torch.device) -> Tensor:
-    mask = as_mask(mask, "mask", device)
-    if mask.shape == shape:
-        return mask[..., lags:] & lagged(mask[..., None], lags).all(-1)
-    if mask.shape == (*shape[:-1], shape[-1] - lags):
-        return mask
-    raise InputError(f"mask must have shape {tuple(shape)}, one a step; got {tuple(mask.shape)}.")

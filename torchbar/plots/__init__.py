@@ -1,7 +1,16 @@
 """Plots of a fit. Each function returns a matplotlib figure and leaves pyplot alone."""
 
 from .calibration import plot_calibration
+from .counts import plot_delays, plot_shares
 from .graph import plot_graph
 from .weights import plot_heat_map, plot_intervals, plot_sweep
 
-__all__ = ["plot_calibration", "plot_graph", "plot_heat_map", "plot_intervals", "plot_sweep"]
+__all__ = [
+    "plot_calibration",
+    "plot_delays",
+    "plot_graph",
+    "plot_heat_map",
+    "plot_intervals",
+    "plot_shares",
+    "plot_sweep",
+]

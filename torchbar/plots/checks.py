@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..selection.profile import DROP, PEstimate
-from .style import LOWERS, NEUTRAL, RAISES, as_text, new_figure
+from .style import LOWERS, NEUTRAL, RAISES, as_text, new_figure, time_ticks
 from .weights import name_ticks
 
 
@@ -60,11 +60,7 @@ def plot_course(course: Course, nodes: list[str]) -> Figure:
         name_ticks(axes[1].yaxis, nodes, most=14)
         axes[1].invert_yaxis()
         figure.colorbar(image, ax=axes[1], label="background (log odds)", pad=0.01)
-    ticks = np.unique(np.linspace(0, len(course.labels) - 1, 5).astype(int))
-    axes[-1].set_xticks(
-        course.edges[ticks], [course.labels[i][:19].replace("T", "\n") for i in ticks], size=9
-    )
-    axes[-1].set_xlabel("time")
+    time_ticks(axes[-1], course.edges, course.labels)
     return figure
 
 

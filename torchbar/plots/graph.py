@@ -86,6 +86,8 @@ def plot_graph(network: Network, fdr: float = 0.1, most: int = 25) -> Figure:
             )
 
     key = {"raises": (RAISES, "-"), "lowers": (LOWERS, "-"), "may be noise": (NEUTRAL, "--")}
+    if network.family.counted:
+        del key["lowers"]
     handles = [Line2D([], [], color=colour, ls=dash) for colour, dash in key.values()]
     figure.legend(handles, key, loc="outside lower center", ncols=3, frameon=False)
     if len(edges) < len(every):

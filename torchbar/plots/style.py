@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from functools import cache
 from typing import Any
 
+import numpy as np
 from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -49,6 +50,12 @@ def new_figure(width: float, height: float) -> tuple[Figure, Axes]:
     axes = figure.subplots()
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def time_ticks(axes: Axes, steps: np.ndarray, labels: list[str]) -> None:
+    ticks = np.unique(np.linspace(0, len(labels) - 1, 5).astype(int))
+    axes.set_xticks(steps[ticks], [labels[i][:19].replace("T", "\n") for i in ticks], size=9)
+    axes.set(xlabel="time", xlim=steps[[0, -1]])
 
 
 def shorten(name: str, most: int = 22) -> str:

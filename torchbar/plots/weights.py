@@ -33,7 +33,7 @@ def name_ticks(axis: Axis, nodes: Sequence[str], most: int = MOST_LABELS, **styl
 
 
 def _strongest_lag(network: Network) -> np.ndarray:
-    by_lag = network.A.numpy().reshape(len(network.nodes), network.lags, -1)
+    by_lag = network.A.numpy().reshape(len(network.nodes), -1, len(network.nodes))
     return np.take_along_axis(by_lag, abs(by_lag).argmax(1, keepdims=True), axis=1)[:, 0]
 
 
@@ -44,6 +44,8 @@ def plot_heat_map(network: Network) -> Figure:
     # A node's effect on itself can be so strong that the links would vanish beside it.
     limit = abs(weights - np.diag(weights.diagonal())).max() or abs(weights).max() or 1
     colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    if network.family.counted:
+        colours |= {"cmap": "Reds", "vmin": 0}
     image = axes.imshow(weights, interpolation="nearest", **colours)
     targets, sources = np.nonzero(weights)
     if len(nodes) > 100:  # a cell would be smaller than a dot
@@ -60,8 +62,11 @@ def plot_heat_map(network: Network) -> Figure:
     name_ticks(axes.yaxis, nodes)
     axes.spines[:].set_visible(True)
     axes.set(xlabel="source", ylabel="target")
-    label = "weight (log odds)" if network.lags == 1 else "weight at the strongest lag (log odds)"
-    beyond = "both" if abs(weights).max() > limit else "neither"
+    by_lag = network.A.shape[1] > len(nodes)
+    label = f"weight{' at the strongest lag' * by_lag} ({network.family.unit})"
+    beyond = (
+        "neither" if abs(weights).max() <= limit else "max" if network.family.counted else "both"
+    )
     figure.colorbar(image, ax=axes, shrink=0.7, label=label, extend=beyond)
     return figure
 
@@ -86,9 +91,11 @@ def plot_intervals(network: Network, most: int = 25) -> Figure:
             axes.scatter(ends[unbounded], rows[unbounded], marker=marker, color=NEUTRAL, s=18)
     axes.scatter(edges["weight"], rows, c=colours, s=18)
     axes.axvline(0, color=NEUTRAL, lw=0.8)
-    names = [edge_name(edge, network.lags > 1) for edge in edges.iter_rows(named=True)]
+    names = [
+        edge_name(edge, network.A.shape[1] > len(network.A)) for edge in edges.iter_rows(named=True)
+    ]
     axes.set_yticks(rows, names, fontsize=9, **as_text(names))
-    axes.set(xlabel="weight (log odds)", ylim=(len(edges) - 0.5, -0.5))
+    axes.set(xlabel=f"weight ({network.family.unit})", ylim=(len(edges) - 0.5, -0.5))
     return figure
 
 
@@ -111,5 +118,5 @@ def plot_sweep(sweep: pl.DataFrame, most: int = 10) -> Figure:
     ).get_texts():
         text.update(as_text(names))
     axes.axhline(0, color=NEUTRAL, lw=0.8)
-    axes.set(xlabel="assumed fraction recorded, p", ylabel="weight (log odds)")
+    axes.set(xlabel="assumed fraction recorded, p", ylabel="weight")
     return figure

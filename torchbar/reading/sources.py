@@ -164,6 +164,20 @@ def _series(content: Any, request: Request, account: Account) -> list[arrays.Ser
     return arrays.series_of(table, request, account)
 
 
+def read_text_columns(path: str) -> list[tuple[str, list]]:
+    """Each column of a small table, with its name."""
+
+    def convert(files: list[File]) -> list[tuple[str, list]]:
+        table = _as_table(open_file(files[0]), path)
+        batches = list(table.batches(list(range(len(table.columns)))))
+        return [
+            (name, [cell for batch in batches for cell in batch[j]])
+            for j, name in enumerate(table.columns)
+        ]
+
+    return _with_files(expand(path), Request(header=True), convert)
+
+
 def read_numbers(path: str) -> dict[str, np.ndarray]:
     """The columns of a table or an array as floats, such as covariates. Blanks become NaN."""
     request = Request(header=True)

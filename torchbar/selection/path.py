@@ -54,6 +54,8 @@ def fit_path(
         raise InputError("strictness must list at least one level.")
     bounds = np.linspace(0, len(events), check_count(folds, "folds", least=2) + 1).astype(int)
     levels = [Options(p, strictness=float(level), **options) for level in strictness]
+    if levels[0].counted:
+        raise InputError("Counts have no penalty to choose, so fit_path is for binary events.")
     losses = []
     for level in levels:
         sums = [_held_out(events, level, start, stop) for start, stop in pairwise(bounds.tolist())]

@@ -69,6 +69,11 @@ def profile_p(seen: Observations, options: Options, most_cells: int = MOST_CELLS
     from ..fitting.phases import Fit, refit
     from ..solver.problem import Problem
 
+    if options.counted:
+        raise InputError(
+            "p cannot be estimated from counts: their dispersion would explain the same traces. "
+            "Give p as a number, and see with sweep_p how much it matters."
+        )
     seen = seen[: most_cells // len(seen.events.nodes)]
     events, asked, options = seen.events, options.lags, _with_spare_lags(options)
 

@@ -42,7 +42,7 @@ def compare_guesses(networks: Sequence[Network], fdr: float) -> "pl.DataFrame":
     chosen = np.logical_or.reduce(passing)
     weights = np.array([network.A.numpy()[chosen] for network in networks])
     holds = passing[:, chosen].all(0) & (np.sign(weights) == np.sign(weights[0])).all(0)
-    pairs = pair_table(networks[0].nodes, chosen).with_columns(strength=abs(weights).mean(0))
+    pairs = pair_table(networks[0], chosen).with_columns(strength=abs(weights).mean(0))
     parts = [
         pairs.with_columns(
             p=round(network.p.mean().item(), 12), weight=weight, reported=mask[chosen], holds=holds

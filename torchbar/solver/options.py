@@ -21,6 +21,17 @@ from ..data.recording import varies
 from ..data.windows import Observations, observe
 from ..events import Events, without_transitions
 
+NOT_FOR_COUNTS = {
+    "q": "their correction is exact, with no series to cut short",
+    "penalty": "edges are chosen by their tests, so use strictness",
+    "lam": "edges are chosen by their tests, so use strictness",
+    "radius": "no ball bounds their weights",
+    "lag_basis": "the delays are learned, and all pairs share them",
+    "nu": "the events from outside are always fitted",
+    "tolerance": "the fit ends once no weight moves by a standard error",
+    "missing": "each event is taken to be lost alone. If whole cells are, mark them as not watched",
+}
+
 
 @dataclass(frozen=True)
 class Options:
@@ -28,7 +39,7 @@ class Options:
 
     p: Any
     q: Degree = "exact"
-    lags: int = 1
+    lags: Any = None  # for binary events that becomes 1
     penalty: str = "auto"
     lam: float | Literal["auto"] = "auto"
     radius: float | Literal["auto"] = "auto"
@@ -44,6 +55,8 @@ class Options:
     max_passes: int = 1000
     background: Literal["auto"] | None = "auto"
     missing: str = "events"
+    family: str = "binary"
+    neighbours: Any = None
     version: int = 3  # a resumed fit ends under the rules of the checkpoint format that it began in
 
     def __post_init__(self) -> None:
@@ -53,7 +66,12 @@ class Options:
         check_choice(self.missing, "missing", ("events", "cells"))
         if check_degree(self.q) == 1:
             raise InputError("q=1 makes the loss linear, with no minimum. Use q=2 or q='exact'.")
-        check_count(self.lags, "lags")
+        check_choice(self.family, "family", ("binary", "counts"))
+        if self.lags is not None:
+            check_count(self.lags, "lags")
+        elif self.family == "binary":
+            object.__setattr__(self, "lags", 1)
+        self._refuse_the_other_family()
         check_count(self.max_passes, "max_passes")
         check_choice(self.penalty, "penalty", ("auto", "l1"))
         self._check("lam", self.lam == "auto" or 0 <= _real(self.lam) < math.inf, "'auto' or >= 0")
@@ -61,6 +79,22 @@ class Options:
         self._check("strictness", 0 < _real(self.strictness) < math.inf, "a number above 0")
         self._check("tolerance", 0 < _real(self.tolerance) < 1e-2, "a number between 0 and 0.01")
         self._check("nu", self.nu is None or math.isfinite(_real(self.nu)), "a number, or None")
+
+    def _refuse_the_other_family(self) -> None:
+        if self.family == "binary" and self.neighbours is not None:
+            raise InputError('neighbours needs family="counts". For binary events, use allowed.')
+        for name, reason in NOT_FOR_COUNTS.items() if self.counted else ():
+            given, default = getattr(self, name), getattr(Options, name)
+            if type(given) is not type(default) or given != default:
+                raise InputError(f'{name} does not apply to family="counts": {reason}.')
+
+    @property
+    def counted(self) -> bool:
+        return self.family == "counts"
+
+    def takes(self, name: str) -> bool:
+        """Whether this family has such an option."""
+        return name in vars(self) and not (self.counted and name in NOT_FOR_COUNTS)
 
     @property
     def as_published(self) -> bool:

@@ -1,9 +1,13 @@
 """Recorded events and a model of them, laid out for the filters."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from ..predictor import Predictor
 
 
 @dataclass(frozen=True)
@@ -16,6 +20,9 @@ class Record:
         watched: The same shape. Elsewhere the chance of recording is 0.
         base: The logits with no history, `(T, M)`; not `varying`, it repeats `nu`.
         fresh: True at the first step of each trial, `(T,)`.
+
+    For counts, `z` holds them and `base` is a mean. The other fields are theirs alone:
+    a network's `delays`, and the `season`'s factor on each step, `(T,)`.
     """
 
     A: Tensor
@@ -25,12 +32,17 @@ class Record:
     base: Tensor
     varying: bool
     fresh: Tensor
+    delays: np.ndarray | None = None
+    dispersion: Any = None
+    predictor: Predictor | None = None
+    season: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.z)
 
     def __getitem__(self, steps: slice | Tensor) -> "Record":
-        names = "p", "z", "watched", "base", "fresh"
+        names: tuple[str, ...] = "p", "z", "watched", "base", "fresh"
+        names += ("season",) * (self.season is not None)
         return replace(self, **{name: getattr(self, name)[steps] for name in names})
 
     @property

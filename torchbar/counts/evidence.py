@@ -1,0 +1,85 @@
+"""The edges of a finished fit of counts, and their tests. See "Tests" in docs/counts-method.md."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..fitted.intervals import Uncertainty
+from .equations import Equations, Solved, Tests
+from .kernel import step_delays
+from .selection import bar_for, eliminate
+
+# Errors that blocks of time do not show, as a share of a weight: with a background, and with none.
+MISFIT, LEAST_MISFIT = 0.05, 0.01
+UNEVEN = 0.5  # how far a pair's sibling part may stray from the usual one, as a share
+ALIKE = 0.05  # pairs whose sibling part is known better than this count alike
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The final weights, and a test for every pair.
+
+    Attributes:
+        common_error: The standard error of a factor on all the weights.
+        widening: How much wider the noise is than the errors said.
+    """
+
+    solved: Solved
+    tests: Tests
+    common_error: float
+    widening: float
+
+    def uncertainty(self, allowed: np.ndarray) -> Uncertainty:
+        """No weight is negative, so no negative estimate is a finding."""
+        estimates = np.where(allowed, self.tests.estimates, 0)
+        errors = np.hypot(
+            np.where(allowed, self.tests.errors, 1), self.common_error * estimates.clip(0)
+        )
+        return Uncertainty(
+            estimates, errors, 2 * special.ndtr(-estimates.clip(0) / errors), allowed
+        )
+
+
+def conclude(equations: Equations) -> Findings:
+    """Keep the weights that stand out by the sandwich, and test every pair given those."""
+    sums, had, bar = equations.sums, equations.start > 0, 0.0
+    problem = sums.problem
+    for _ in range(2):
+        solved = eliminate(
+            equations, np.where(had, bar, np.inf), lambda tests: tests.errors, sums.model.leans
+        )
+        tests = equations.test_pairs(solved)
+        bar = problem.options.strictness * bar_for((tests.estimates / tests.errors)[problem.single])
+
+    A, single = equations.weights(solved.values), problem.single
+    shared = single * _siblings(tests, A, problem.log.rate, single)
+    estimates, errors = tests.estimates - shared, np.hypot(tests.errors, UNEVEN * shared)
+    widening = _widening((tests.estimates / errors)[single & ~np.eye(sums.size, dtype=bool)])
+    misfit = MISFIT if sums.model.background else LEAST_MISFIT
+    common = np.hypot(step_delays(sums, choose=False).error, misfit)
+    tests = Tests(estimates, errors * widening, tests.least_errors)
+    return Findings(solved, tests, common, widening)
+
+
+def _widening(z: np.ndarray) -> float:
+    """No weight is negative, so negative estimates show how wide the noise is (Efron 2004)."""
+    below = z[z < 0].clip(-10)
+    return max(below @ below / (len(below) + 2 * (2 * len(below)) ** 0.5 + 1), 1) ** 0.5
+
+
+def _siblings(tests: Tests, A: np.ndarray, rate: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """What pairs show because some events of a common parent have more children than others.
+
+    That is a multiple of `sum over k of A[m, k] A[j, k] rate[k] / rate[j]`. Few such pairs are
+    edges, so the median of their estimates gives the multiple.
+    """
+    across = A - np.diag(A.diagonal())
+    siblings = across * rate @ across.T / rate.clip(1e-300)
+    if not (used := pairs & (siblings > 1e-12)).any():
+        return 0 * A
+    weights = 1 / ((tests.errors[used] / siblings[used]) ** 2 + ALIKE**2)
+    multiple = np.quantile(
+        tests.estimates[used] / siblings[used], 0.5, weights=weights, method="inverted_cdf"
+    )
+    return siblings * max(multiple, 0)

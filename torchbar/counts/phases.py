@@ -1,0 +1,192 @@
+"""The phases of a fit of counts, in the order of docs/counts-method.md."""
+
+from dataclasses import replace
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+
+from ..background.model import Background
+from ..checks import InputError
+from ..fitted.sources import spectral_radius
+from ..support.threads import one_blas_thread
+from .background import Drift, blank_background, revise_background
+from .model import Model
+from .problem import CountProblem
+from .selection import one_way_pairs
+from .step import halfway, take_step
+from .sums import NEAR, Sums
+
+REVISIONS = 3  # of the background
+OPEN_PASSES, MOST_PASSES = 3, 14  # in a round: those in which weights may come and go, and all
+ROUGH, SETTLED = 2.0, 1.0  # the largest step, in standard errors; one more is taken after it
+WORSE = 1.3  # a revision that multiplies the deviance by this is taken back
+SLIGHT = 0.1  # a share of a node's events, on average
+EPIDEMIC = 0.85  # a reproduction number at which a network makes slow swings of its own
+LATE = 0.2  # of the delays in the later half of their reach, which is then doubled
+PROGRESS = "passes", "open_passes", "revisions", "one_way", "residual", "deviance"
+
+
+class Phase(StrEnum):
+    CYCLES = "cycles and responses, which reach the nodes in turn, as edges would"
+    FIRST_ROUND = "edges and delays"
+    SET_ASIDE = "the background, with only those edges in that no shared input can mimic"
+    ROUND = "edges and delays, with the background held, which is then revised"
+    LAST_ROUND = "edges and delays, until they settle"
+    DONE = "done"
+
+
+class CountFit:
+    """A driver adds every step to `plan()` and hands that to `update`, until `stopped`.
+
+    Attributes:
+        open_passes: How many are left in this round. It goes on counting below 0.
+        before: The model before the last revision of the background.
+        sums: The pass that found the fit settled.
+    """
+
+    def __init__(self, problem: CountProblem) -> None:
+        self.problem, self.model, self.drift = problem, Model.empty(problem), Drift.ANY
+        self.blank = blank_background(problem)
+        self.before: Model | None = None
+        self.sums: Sums | None = None
+        self.one_way: np.ndarray | None = None
+        self.passes, self.open_passes, self.revisions = 0, OPEN_PASSES + 1, 0
+        self.residual = self.deviance = np.inf
+        self.phase = (
+            Phase.CYCLES if self.blank.grain or len(self.blank.frequencies) else Phase.FIRST_ROUND
+        )
+
+    @property
+    def finished(self) -> bool:
+        return self.phase is Phase.DONE
+
+    @property
+    def stopped(self) -> bool:
+        spent = self.open_passes <= OPEN_PASSES - MOST_PASSES
+        return self.finished or spent or self.passes >= self.problem.options.max_passes
+
+    def plan(self) -> Sums:
+        return Sums(self.problem, self.model, self.blank.starts)
+
+    def measure(self) -> Sums:
+        return self.plan().add(range(len(self.problem.log)))
+
+    @one_blas_thread()
+    def run(self) -> "CountFit":
+        while not self.stopped:
+            self.update(self.measure())
+        return self
+
+    def update(self, sums: Sums) -> None:
+        self.passes += 1
+        self.phase = self._after(sums)
+
+    def _after(self, sums: Sums) -> Phase:
+        """Take in a pass, and name the next phase."""
+        before, self.before = self.before, None
+        last, self.deviance = self.deviance, float(sums.moments[2].sum())
+        if self.phase is Phase.CYCLES:
+            self.model = revise_background(sums, self.model, self.blank, Drift.NONE)
+            return Phase.FIRST_ROUND
+        if before and self.phase is Phase.SET_ASIDE:
+            return self._revise(sums, otherwise=before)
+        if before and not self.deviance < WORSE * last:
+            self.model = before
+            return Phase.LAST_ROUND
+
+        if self.one_way is None:
+            self.one_way = one_way_pairs(sums)
+        choose, self.open_passes = self.open_passes > 0, self.open_passes - 1
+        step = take_step(sums, choose)
+        self.residual, steady = step.residual, not step.has_new and self.passes > 1
+        # Steps that still go back and forth by now are damped.
+        self.model = step.model if self.open_passes >= -1 else halfway(sums.model, step.model)
+        if self.phase is not Phase.LAST_ROUND:
+            over = not self.open_passes or (steady and self.residual < ROUGH)
+            return self._end_round(sums) if over else self.phase
+        if choose and self._outlasts_its_reach():
+            self.model = replace(self.model, reach=2 * self.model.reach)
+            self.open_passes = OPEN_PASSES
+        elif steady and self.residual < SETTLED:
+            self.model, self.sums = sums.model, sums
+            return Phase.DONE
+        return self.phase
+
+    def _end_round(self, sums: Sums) -> Phase:
+        problem, model, self.open_passes = self.problem, self.model, OPEN_PASSES
+        if not problem.options.background:
+            return Phase.LAST_ROUND
+        if self.phase is Phase.ROUND:
+            return self._revise(sums, model)
+
+        kept, rate = model.listed & self.one_way, problem.log.rate
+        aside = replace(model, single=model.single * kept, listed=kept, pooled=0 * model.pooled)
+        A, one_way = model.weights(problem), aside.single @ rate
+        suspect = (A - aside.weights(problem)) @ rate
+        directed, clock = problem.scale.directed, problem.events.clock
+        if problem.log.dense and clock and clock.dated:
+            directed &= np.mean(one_way / rate.clip(1e-300)) > SLIGHT
+        if problem.log.dense and not directed and model.leans[NEAR:].any():
+            # A table whose nodes follow their own past. Drift would be the same thing again.
+            self.drift = Drift.NONE if spectral_radius(A) > EPIDEMIC else Drift.SLOW
+        elif (problem.log.dense or directed) and np.mean(suspect / rate.clip(1e-300)) > SLIGHT:
+            self.model = aside if model.background else replace(aside, nu=model.nu + suspect)
+            self.before = model
+            return Phase.SET_ASIDE
+        return self._revise(sums, model)
+
+    def _revise(self, sums: Sums, otherwise: Model) -> Phase:
+        revised = revise_background(sums, self.model, self.blank, self.drift)
+        if revised is self.model:
+            self.model = otherwise
+            return Phase.LAST_ROUND
+        self.model, self.revisions = revised, self.revisions + 1
+        self.before = None if self.phase is Phase.SET_ASIDE else otherwise
+        return (
+            Phase.ROUND if revised.background and self.revisions < REVISIONS else Phase.LAST_ROUND
+        )
+
+    def _outlasts_its_reach(self) -> bool:
+        model = self.model
+        late = self.problem.spans.by_lag(model.shares)[model.reach // 2 :].sum()
+        return (
+            late > LATE and model.usual_placebo is None and model.reach < self.problem.reaches[-1]
+        )
+
+    def at(self, problem: CountProblem) -> "CountFit":
+        """A fit of the same record under another p, with these edges and this background."""
+        other, model = CountFit(problem), self.model
+        ratio = np.divide(
+            problem.log.rate, self.problem.log.rate, where=problem.log.rate > 0, out=0 * model.nu
+        )
+        names = "nu", "usual", "usual_placebo", "centre", "driven"
+        levels = {
+            name: part * ratio for name in names if (part := getattr(model, name)) is not None
+        }
+        other.model, other.blank = replace(model, gain=np.diag(problem.log.p), **levels), self.blank
+        other.phase, other.open_passes, other.drift = Phase.LAST_ROUND, 0, self.drift
+        return other
+
+    def state_dict(self) -> dict[str, Any]:
+        """Numbers and arrays, in nested dictionaries."""
+        state = {name: getattr(self, name) for name in PROGRESS}
+        state |= {"phase": self.phase.name, "drift": self.drift.name}
+        for name, model in (("model", self.model), ("before", self.before)):
+            state[name] = model and vars(model) | {
+                "background": model.background and vars(model.background)
+            }
+        return state
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        def restore(parts: dict[str, Any]) -> Model:
+            background = parts["background"] and Background(**parts["background"])
+            return replace(Model(**parts), background=background)
+
+        empty, model = Model.empty(self.problem), restore(state["model"])
+        sized = "single", "listed", "pooled", "shares", "nu", "effects", "dispersion", "gain"
+        if any(getattr(model, name).shape != getattr(empty, name).shape for name in sized):
+            raise InputError("The checkpoint is damaged. Start afresh, without --ckpt_path.")
+        vars(self).update({name: state[name] for name in PROGRESS})
+        self.phase, self.drift = Phase[state["phase"]], Drift[state["drift"]]
+        self.model, self.before = model, state["before"] and restore(state["before"])

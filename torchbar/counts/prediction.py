@@ -1,0 +1,107 @@
+"""Fits a network's `Predictor` to the latest recorded counts, by their one-step likelihood."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize, sparse, special
+
+from ..count_network import CountNetwork
+from ..data.windows import Observations
+from ..families.filters.linear import LinearFilter, log_chance
+from ..families.predictor import TERMS, Predictor
+from ..filtering.inputs import prepare
+from ..support.threads import one_blas_thread
+
+SCALES = np.array([0.25, 1.5, 6, 26])  # of the fading averages, in mean delays
+LATEST_CELLS, MOST_FITTED = 2**21, 2**15
+FIRST_WEIGHT = 0.02  # of the terms that the network itself does not have
+LEAST_DISPERSION, FIRST_EXCESS = 1e-3, 0.05
+# The priors' deviations, on logarithms. A node has factors for the outside, itself and the rest.
+SHARED_SD, NODE_SD, NOISE_SD, WAVE_SD, WEEK_SD = 2.0, (0.5, 0.2, 0.3), 0.4, 0.15, 0.07
+
+
+@one_blas_thread()
+def fit_predictor(network: CountNetwork, seen: Observations, rate: np.ndarray) -> Predictor:
+    """The filter's guesses at missed events are among the inputs, so those take two rounds."""
+    timeline, size, delays = network.timeline, len(rate), network.delays.numpy()
+    assert timeline is not None
+    last = int(seen.events.cells[-1]) // size + 1 if len(seen) * size > LATEST_CELLS else len(seen)
+    latest = seen[max(last - LATEST_CELLS // size, 0) : last]
+    season, waves = timeline.season(latest.events)
+    weights = np.full((size, TERMS + 2 * len(SCALES)), FIRST_WEIGHT)
+    weights[:, [0, 2]] = 1
+    fitted = first = Predictor(
+        weights,
+        rest=np.maximum(rate, 0.5 / len(seen)),
+        scales=SCALES * (delays @ np.arange(1, len(delays) + 1)),
+        dispersion=network.dispersion.numpy().clip(LEAST_DISPERSION),
+        excess=np.full(size, FIRST_EXCESS),
+        season=np.zeros(season.shape[1]),
+    )
+    given = latest.covariates.table(slice(None))
+    record = prepare(replace(network, predictor=first), latest.events, latest.recording, given)
+    for _ in range(1 + bool((record.p * record.watched < 1).any())):
+        engine = LinearFilter(
+            replace(record, predictor=fitted, season=np.exp(season @ fitted.season))
+        )
+        score = Score(first, engine, season, waves)
+        options = {"ftol": 1e-8, "maxiter": 150}
+        best = optimize.minimize(
+            score, 0 * score.deviations, jac=True, method="L-BFGS-B", options=options
+        )
+        fitted = score.predictor(best.x)
+    return fitted
+
+
+class Score:
+    """The negative log posterior and its gradient, in parameters whose priors are standard."""
+
+    def __init__(
+        self, first: Predictor, engine: LinearFilter, season: sparse.csr_array, waves: int
+    ) -> None:
+        (size, terms), (z, p) = first.weights.shape, (each.ravel() for each in engine.cells[:2])
+        # Of many cells, a sample: those with a record and those with none, each with its weight.
+        filled, random = z > 0, np.random.default_rng(0)
+        chances = (MOST_FITTED / np.bincount(filled[p > 0], minlength=2).clip(1)).clip(max=1)
+        kept = np.flatnonzero((p > 0) & (random.random(len(z)) < chances[filled * 1]))
+        self.first, self.z, self.p = first, z[kept], p[kept]
+        self.counts = 1 / chances[filled[kept] * 1]
+        self.terms, self.nodes = engine.advance(range(len(engine.means)), kept), kept % size
+        self.season = season[kept // size]
+        self.by_node = sparse.csr_array(
+            (self.counts, (self.nodes, np.arange(len(kept)))), (size, len(kept))
+        )
+
+        # From the parameters to the logarithms of each node's weights, dispersion and excess.
+        scales = len(first.scales)
+        kinds = np.eye(4)[[0, 0, 1, *[1] * scales, *[2] * scales, 3, 3]] * [*NODE_SD, NOISE_SD]
+        self.kinds, self.split = kinds, np.cumsum([terms + 2, 4 * size])
+        self.season_sd = np.where(np.arange(season.shape[1]) < waves, WAVE_SD, WEEK_SD)
+        self.deviations = np.ones(self.split[-1] + season.shape[1])
+
+    def predictor(self, values: np.ndarray) -> Predictor:
+        first, (shared, by_node, season) = self.first, np.split(values, self.split)
+        logs = SHARED_SD * shared + by_node.reshape(-1, 4) @ self.kinds.T
+        table = np.c_[first.weights, first.dispersion, first.excess] * np.exp(logs.clip(-20, 20))
+        weights, dispersion, excess = table[:, :-2], table[:, -2], table[:, -1]
+        season = season * self.season_sd
+        return Predictor(weights, first.rest, first.scales, dispersion, excess, season)
+
+    def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        fitted, z = self.predictor(values), self.z
+        parts = self.terms * fitted.weights[self.nodes]
+        total = parts.sum(1)
+        true = total * np.exp((self.season @ fitted.season).clip(-20, 20))
+        noise = np.c_[fitted.dispersion[self.nodes], fitted.excess[self.nodes] / true]
+        mean, size = self.p * true, 1 / noise.sum(1).clip(1e-7)
+        # The derivatives in the logarithms of the mean and of the dispersion.
+        errors = (z - mean) * size / (size + mean)
+        spread = errors - size * (
+            special.digamma(z + size) - special.digamma(size) - np.log1p(mean / size)
+        )
+        noise *= (spread * size)[:, None]
+        errors -= noise[:, 1]
+        slopes = self.by_node @ np.c_[parts * (errors / total)[:, None], noise]
+        by_season = self.season.T @ (self.counts * errors) * self.season_sd
+        gradient = np.r_[SHARED_SD * slopes.sum(0), (slopes @ self.kinds).ravel(), by_season]
+        return values @ values / 2 - self.counts @ log_chance(z, mean, 1 / size), values - gradient

@@ -1,0 +1,87 @@
+"""From the sums of a pass to the next model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .equations import Equations, Solved
+from .kernel import step_delays
+from .model import Model
+from .selection import LENIENCY, candidates, eliminate
+from .sums import NU, POOL, Sums
+
+DISPERSION_SHAPE = 8  # of the prior on a node's dispersion: within about half of the common one
+
+
+@dataclass(frozen=True)
+class Step:
+    """`residual` is the largest change of a weight, an effect or a delay, in standard errors."""
+
+    model: Model
+    residual: float
+    has_new: bool
+
+
+def take_step(sums: Sums, choose: bool) -> Step:
+    """If it may `choose`, weights come and go. It goes by the model's own errors in that, since the
+    sandwich's are large while edges are missing.
+    """
+    old, equations = sums.model, Equations(sums)
+    had = (equations.start > 0) | (np.arange(equations.start.shape[1]) > NU)
+    bars = old.bar - LENIENCY * had if choose else np.where(had, 0, np.inf)
+    solved = eliminate(equations, bars, lambda tests: tests.least_errors, choose | old.leans)
+    new, bar = candidates(equations, solved) if choose else (False, old.bar)
+
+    delays = step_delays(sums, choose)
+    model = _scaled(equations.model(solved), delays.growth, sums)
+    residual = max(delays.residual, _largest_change(equations, solved, model))
+    model = replace(model, listed=model.listed | new, bar=float(bar), shares=delays.shares)
+    model = replace(model, dispersion=_dispersion(sums), gain=_gain(sums))
+    return Step(model, residual, bool(np.any(new)))
+
+
+def halfway(old: Model, new: Model) -> Model:
+    names = "single", "pooled", "near", "shares", "nu", "effects"
+    means = {name: (getattr(old, name) + getattr(new, name)) / 2 for name in names}
+    return replace(new, **means, listed=old.listed)
+
+
+def _largest_change(equations: Equations, solved: Solved, model: Model) -> float:
+    sums, old = equations.sums, equations.sums.model
+    errors = np.where(solved.active, equations.test_terms(solved).errors, np.inf)
+    single = (model.single - old.single)[sums.pairs] / errors[equations.listed]
+    pooled = (model.pooled - old.pooled) / errors[:, POOL]
+    effects = (model.effects - old.effects) / errors[:, NU + 1 : NU + sums.base]
+    return float(abs(np.r_[single, pooled, effects.ravel()]).max())
+
+
+def _scaled(model: Model, factor: float, sums: Sums) -> Model:
+    """With all the weights multiplied, and the mean counts as they were."""
+    rate = sums.problem.log.rate
+    flows, rows, nu = model.weights(sums.problem) @ rate, np.full(len(rate), factor), model.nu
+    if model.background:  # whose `nu` does not stop a row from explaining more events than it has
+        rows = np.minimum(rows, rate / flows.clip(1e-300))
+    else:
+        nu = np.maximum(nu - (factor - 1) * flows, nu / 2)
+    weights = {"single": model.single * rows[:, None], "pooled": model.pooled * rows}
+    return replace(model, **weights, near=model.near * factor, nu=nu)
+
+
+def _dispersion(sums: Sums) -> np.ndarray:
+    """Each node's moment estimate, shrunk towards the common one."""
+    excess, information, _ = sums.moments
+    common = max(excess.sum() / max(information.sum(), 1e-300), 0)
+    prior = DISPERSION_SHAPE / max(common, 1e-6) ** 2
+    return ((excess + prior * common) / (information + prior)).clip(0)
+
+
+def _gain(sums: Sums) -> np.ndarray:
+    """The covariance of the true F, over that of its estimate."""
+    if not sums.thinned:
+        return sums.model.gain
+    products = sums.products / len(sums.problem.log)
+    squares, mean = products.diagonal() + 1e-100, products[-2]
+    noise, scale = np.diag(products[-1] + 1e-12 * squares), np.outer(squares**0.5, squares**0.5)
+    values, vectors = np.linalg.eigh((products[:-2] - np.outer(mean, mean) - noise) / scale)
+    true = vectors * values.clip(1e-9) @ vectors.T * scale
+    return np.linalg.solve(true + noise, true).T

@@ -1,0 +1,208 @@
+"""Follows true counts through a thinned record, one step at a time.
+
+A count is taken to be Poisson about a gamma rate, so the missed part of a cell has a closed form.
+Its mean stands in for it in later steps. "Predictions" in docs/counts-method.md has the formulas.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import signal, sparse, special
+from torch import Tensor
+
+from ...checks import InputError
+from ...support.compiled import compiled
+from ..predictor import Predictor
+from .record import Record
+
+LEAST_MEAN, LARGEST_MEAN = 1e-300, 1e15
+LEAST_DISPERSION = 1e-7  # below it, the Poisson's formula is the more exact
+
+
+class Weights(NamedTuple):
+    """`A` in rows, over inputs that are sums of taps on the nodes' running totals."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    groups: np.ndarray  # of each tap
+    lags: np.ndarray
+    jumps: np.ndarray
+
+
+class Cells(NamedTuple):
+    z: np.ndarray
+    p: np.ndarray  # 0 where not watched
+    base: np.ndarray
+    season: np.ndarray
+    firsts: np.ndarray  # of each step's trial
+
+
+@dataclass
+class LinearFilter:
+    record: Record
+    method = "linear"
+
+    def __post_init__(self) -> None:
+        record, self.size = self.record, self.record.num_nodes
+        A, delays = record.A.cpu().numpy(), record.delays
+        self.predictor = record.predictor or Predictor.plain(
+            A, record.p[:1].mean().item(), record.dispersion
+        )
+        self.rows = sparse.csr_array(A)
+        if delays is None:
+            lags = np.arange(record.lags).repeat(2)
+            taps = lags, lags + np.tile([0, 1], record.lags), np.tile([1.0, -1.0], record.lags)
+        else:
+            lags = np.flatnonzero(jumps := np.diff(delays, prepend=0, append=0))
+            taps = 0 * lags, lags, jumps[lags]
+        self.weights = Weights(
+            self.rows.indptr.astype(int), self.rows.indices.astype(int), self.rows.data, *taps
+        )
+
+        z, p, base = (
+            each.double().contiguous().cpu().numpy()
+            for each in (record.z, record.p * record.watched, record.base)
+        )
+        firsts = np.maximum.accumulate(np.arange(len(z)) * record.fresh.cpu().numpy())
+        season = np.ones(len(z)) if record.season is None else record.season
+        self.cells = Cells(z, p, base, season, firsts)
+        self.means, self.totals = np.empty(z.shape), np.zeros((len(z) + 1, self.size))
+        self.averages = np.zeros((len(self.predictor.scales), self.size))
+
+    def advance(
+        self,
+        steps: range,
+        kept: np.ndarray | None = None,
+        random: np.random.Generator | None = None,
+    ) -> np.ndarray:
+        """Returns the predictor's inputs in the `kept` cells. With `random`, counts are drawn."""
+        kept = np.zeros(0, int) if kept is None else kept
+        state = self.means, self.totals, self.averages
+        model = self.weights, self.predictor.core()
+        return _advance(self.cells, *model, *state, steps.start, steps.stop, kept, random)
+
+    def run(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The predicted and the filtered means, and each step's log-likelihood."""
+        self.advance(range(len(self.means)))
+        (z, p), means = self.cells[:2], self.means
+        if not (means < LARGEST_MEAN).all():
+            raise InputError(
+                "The expected counts explode. The spectral radius of A is far above 1."
+            )
+        dispersion = self.predictor.dispersion_at(means)
+        filtered = z + (1 - p) * means * (1 + dispersion * z) / (1 + dispersion * p * means)
+        scores = log_chance(z, p * means, dispersion).sum(1)
+        return tuple(torch.from_numpy(each).to(self.record.A) for each in (means, filtered, scores))  # type: ignore[return-value]
+
+    def missed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance of each cell's missed events, given all of the record.
+
+        Later steps add their score times that variance, as in a linear smoother.
+        """
+        (z, p), missed = self.cells[:2], self.run()[1].cpu().numpy() - self.cells.z
+        dispersion, delays = self.predictor.dispersion_at(self.means), self.record.delays
+        damping = 1 / (1 + dispersion * p * self.means)
+        variance = missed * (1 + (1 - p) * self.means * dispersion * damping)
+        # A lone child says that a parent was missed, but not that a thousand were.
+        by_lag = self.rows.toarray().reshape(self.size, -1, self.size).swapaxes(0, 1)
+        largest = by_lag.max((0, 2)) * (1 if delays is None else delays.max())
+        errors = (
+            (z - p * self.means) * damping / (self.means + largest * variance.mean() + LEAST_MEAN)
+        )
+        later, bounds = np.zeros(z.shape), np.r_[np.unique(self.cells.firsts), len(z)]
+        for start, stop in zip(bounds, bounds[1:] * (p < 1).any(), strict=False):
+            if stop - start > 1 and delays is not None:
+                echoes = errors[stop - 1 : start : -1] @ by_lag[0]
+                spread = signal.oaconvolve(echoes, delays[:, None], axes=0)
+                later[start : stop - 1] = spread[len(echoes) - 1 :: -1]
+            for lag, weights in enumerate(by_lag[: max(stop - start - 1, 0) * (delays is None)], 1):
+                later[start : stop - lag] += errors[start + lag : stop] @ weights
+        return (missed + variance * later).clip(0), variance
+
+    def smooth(self) -> Tensor:
+        return torch.from_numpy(self.cells.z + self.missed()[0]).to(self.record.A)
+
+    def futures(
+        self, horizon: int, samples: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Simulated totals over the last steps: `(samples, M)` and `(samples, horizon)`."""
+        seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+        past, random = len(self.means) - horizon, np.random.default_rng(seed)
+        self.advance(range(past))
+        averages, by_node, by_step = self.averages.copy(), [], []
+        for _ in range(samples):
+            self.averages[:] = averages
+            self.advance(range(past, past + horizon), random=random)
+            counts = (np.diff(self.totals[past:], axis=0) + self.predictor.rest).round()
+            by_node.append(counts.sum(0))
+            by_step.append(counts.sum(1))
+        return torch.tensor(np.array(by_node)), torch.tensor(np.array(by_step))
+
+
+def log_chance(counts: np.ndarray, means: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+    """Of a negative binomial, which thinning leaves with its dispersion."""
+    size = 1 / dispersion.clip(LEAST_DISPERSION)
+    scores = np.where(dispersion > LEAST_DISPERSION, -size * np.log1p(means / size), -means)
+    k, mean, size = counts[seen := counts > 0], means[seen], size[seen]
+    extra = -np.log(k) - special.betaln(size, k) - k * np.log(size + mean)
+    scores[seen] += special.xlogy(k, mean) + np.where(
+        size < 1 / LEAST_DISPERSION, extra, -special.gammaln(k + 1)
+    )
+    return scores
+
+
+@compiled
+def _advance(
+    cells: Cells,
+    A: Weights,
+    predictor: tuple,
+    means: np.ndarray,
+    totals: np.ndarray,
+    averages: np.ndarray,
+    start: int,
+    stop: int,
+    kept: np.ndarray,
+    random: np.random.Generator | None,
+) -> np.ndarray:
+    """`totals` run over the counts less their resting level, at which each trial starts."""
+    weights, rest, fades, dispersion, excess = predictor
+    M, K, found = len(rest), len(fades), 0
+    inputs, terms = np.empty((A.groups[-1] + 1) * M), np.empty(weights.shape[1])
+    table, overall, total = np.empty((len(kept), len(terms))), np.empty(K), rest.sum() + 1e-300
+    for t in range(start, stop):
+        for g in range(0, len(inputs), M):
+            inputs[g : g + M] = rest
+        for tap in range(len(A.lags)):
+            earlier = totals[max(t - A.lags[tap], cells.firsts[t])]
+            first, jump = A.groups[tap] * M, A.jumps[tap]
+            for j in range(M):
+                inputs[first + j] += jump * earlier[j]
+        for k in range(K):
+            if t == cells.firsts[t]:
+                averages[k] = rest
+            overall[k] = averages[k].sum() / total
+        for m in range(M):
+            driven = 0.0
+            for entry in range(A.starts[m], A.starts[m + 1]):
+                driven += A.values[entry] * inputs[A.columns[entry]]
+            terms[0], terms[1], terms[2], mean = cells.base[t, m], rest[m], max(driven, 0.0), 0.0
+            for k in range(K):
+                terms[3 + k], terms[3 + K + k] = averages[k, m], overall[k] * rest[m]
+            for k in range(len(terms)):
+                mean += weights[m, k] * terms[k]
+            if found < len(kept) and kept[found] == t * M + m:
+                table[found], found = terms, found + 1
+
+            mean = means[t, m] = min(max(mean * cells.season[t], LEAST_MEAN), LARGEST_MEAN)
+            z, p, d = cells.z[t, m], cells.p[t, m], dispersion[m] + excess[m] / mean
+            if random is not None:
+                count = float(random.poisson(mean * random.gamma(1 / d, d) if d > 0 else mean))
+            else:
+                count = z + (1 - p) * mean * (1 + d * z) / (1 + d * p * mean)
+            totals[t + 1, m] = totals[t, m] + count - rest[m]
+            for k in range(K):
+                averages[k, m] += fades[k] * (count - averages[k, m])
+    return table

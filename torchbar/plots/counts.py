@@ -1,0 +1,97 @@
+"""Pictures of a network of counts: its delays, and where its events come from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..count_network import CountNetwork
+from ..fitted.sources import SOURCES
+from .style import NEUTRAL, RAISES, as_text, new_figure, say_nothing_to_draw, shorten, time_ticks
+
+COLOURS = dict(zip(SOURCES, ("#2166ac", "#e08214", "#8073ac", "#c8c8c8"), strict=True))
+LINEAR_UP_TO = 30  # lags
+
+
+@dataclass(frozen=True)
+class CountCourse:
+    """Recorded events a step, over blocks of time.
+
+    Attributes:
+        edges: The first step of each block, and then the last's end.
+        labels: The times of those steps.
+        recorded: `(blocks, M)`.
+        fitted: `(sources, blocks, M)`: what the model expects, given the steps before.
+    """
+
+    edges: np.ndarray
+    labels: list[str]
+    recorded: np.ndarray
+    fitted: np.ndarray
+
+
+def plot_sources(course: CountCourse, nodes: list[str], most: int = 4) -> Figure:
+    """All nodes together, and then the busiest."""
+    busiest = np.argsort(-course.recorded.sum(0), kind="stable")[: most * (len(nodes) > 1)]
+    panels = [("All nodes", np.arange(len(nodes))), *((nodes[j], np.r_[j]) for j in busiest)]
+    figure = Figure(figsize=(9.5, 1.6 + 1.4 * len(panels)), dpi=110, layout="constrained")
+    heights = [1.8, *[1] * len(busiest)]
+    every = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    middles = (course.edges[1:] + course.edges[:-1]) / 2
+    shown = [k for k in reversed(range(len(SOURCES))) if course.fitted[k].any()]
+    names = [SOURCES[k] for k in shown]
+    for axes, (title, chosen) in zip(every, panels, strict=True):
+        parts = course.fitted[shown][..., chosen].sum(2)
+        axes.stackplot(
+            middles, parts, labels=names, colors=[*map(COLOURS.__getitem__, names)], lw=0
+        )
+        axes.plot(
+            middles, course.recorded[:, chosen].sum(1), "k.", markersize=2.5, label="recorded"
+        )
+        axes.set_title(shorten(title, 60), size=10, loc="left", **as_text([title]))
+        axes.spines[["top", "right"]].set_visible(False)
+    time_ticks(every[-1], course.edges, course.labels)
+    figure.supylabel("recorded events a step", size=10)
+    figure.legend(
+        *every[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
+    )
+    return figure
+
+
+def plot_shares(network: CountNetwork, most: int = 60) -> Figure:
+    """Each node's events by source, below those of all nodes."""
+    table = network.shares()
+    sources = table["source"].unique(maintain_order=True).to_list()
+    shares = table["share"].to_numpy().reshape(-1, len(sources))
+    rows = [-1, *range(min(len(shares) - 1, most))]
+    names = [table["node"][row * len(sources)] for row in rows]
+    figure, axes = new_figure(7, 1.3 + 0.2 * len(rows))
+    places, ends = np.r_[-0.5, 1 : len(rows)], shares[rows].cumsum(1)
+    for source, share, end in zip(sources, shares[rows].T, ends.T, strict=True):
+        axes.barh(places, share, left=end - share, color=COLOURS[source], label=source)
+    axes.set_yticks(places, [*map(shorten, names)], fontsize=9, **as_text(names))
+    axes.xaxis.set_major_formatter("{x:.0%}")
+    axes.set(xlabel="share of the true events", xlim=(0, 1), ylim=(len(rows) - 0.3, -1.2))
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def plot_delays(network: CountNetwork) -> Figure:
+    """How much of an event's effect has come by each lag."""
+    figure, axes = new_figure(5.5, 3)
+    if not network.A.any():
+        say_nothing_to_draw(axes, "No edges, and so no delays")
+        return figure
+    lags, passed = np.arange(1, network.lags + 1), network.delays.numpy().cumsum()
+    if network.lags > LINEAR_UP_TO:
+        axes.plot(lags, passed, color=RAISES)
+        axes.set_xscale("log")
+    else:
+        axes.bar(lags, network.delays.numpy(), color=COLOURS["outside"], label="at this delay")
+        axes.plot(lags, passed, "o-", color=RAISES, markersize=4, label="by this delay")
+        axes.set_xticks(lags[:: -(-len(lags) // 12)])
+        figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    axes.axhline(0.5, color=NEUTRAL, lw=0.8, ls=":")
+    axes.yaxis.set_major_formatter("{x:.0%}")
+    axes.set(xlabel="steps after an event", ylabel="share of its effect", ylim=(0, 1.04))
+    return figure
