@@ -24,6 +24,15 @@ def stamp(checkpoint: dict[str, Any], **facts: Any) -> None:
     checkpoint["torchbar"] = {"version": FORMAT_VERSION, **facts}
 
 
+def swap_arrays(state: Any) -> Any:
+    """Arrays become tensors, which open without unpickling, and tensors become arrays."""
+    if isinstance(state, dict):
+        return {name: swap_arrays(part) for name, part in state.items()}
+    if isinstance(state, torch.Tensor):
+        return state.cpu().numpy().copy()
+    return torch.tensor(state) if isinstance(state, np.ndarray) else state
+
+
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
     if not Path(path).is_file():
         raise InputError(f"There is no checkpoint at {path}. A run keeps its own in {LAST}.")
@@ -61,11 +70,12 @@ def check_resumable(checkpoint: dict[str, Any], identity: dict[str, Any]) -> Non
             "Gradient steps and the Newton solver cannot resume each other's checkpoints. Resume "
             "with the config.yaml of its run, or start afresh without --ckpt_path."
         )
-    for name, before in checkpoint["torchbar"]["identity"].items():
+    for name, before in ({"family": "binary"} | checkpoint["torchbar"]["identity"]).items():
         if before != identity[name]:
             change = f"{name} = {_brief(before)}, but this run has {_brief(identity[name])}"
+            change = {"data": "other data", "map": "other neighbours"}.get(name, change)
             raise InputError(
-                f"The checkpoint was fitted with {'other data' if name == 'data' else change}. "
+                f"The checkpoint was fitted with {change}. "
                 "Resume with the config.yaml of its run, or start afresh without --ckpt_path."
             )
 
@@ -79,7 +89,7 @@ def check_ranks_agree(trainer: pl.Trainer, identity: dict[str, Any]) -> None:
 def scorer_in(checkpoint: dict[str, Any]) -> Scorer | None:
     """The fitted parameters. Version 1 kept no weights of covariates outside the optimizer."""
     if fitted := checkpoint["torchbar"].get("fitted"):
-        return Scorer(**{k: v if k == "q" else v.cpu().numpy() for k, v in fitted.items()})
+        return Scorer(**swap_arrays(fitted))
     settings = checkpoint["hyper_parameters"]
     if settings["covariates"] or settings["calendar"]:
         return None

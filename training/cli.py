@@ -111,7 +111,10 @@ class NetworkCLI(LightningCLI):
     def before_instantiate_classes(self) -> None:
         check_version("The config", self.config.version, CONFIG_VERSION)
         # The saved config has to work from any folder.
-        for key in ("data.path", self.covariates_key, "trainer.default_root_dir", "ckpt_path"):
+        keys = ["data.path", self.covariates_key, "trainer.default_root_dir", "ckpt_path"]
+        for key in keys + ["model.neighbours"] * isinstance(
+            self.config.get("model.neighbours"), str
+        ):
             if paths := self.config.get(key):
                 many = isinstance(paths, list)
                 self.config[key] = [*map(_absolute, paths)] if many else _absolute(paths)

@@ -158,15 +158,15 @@ class EventData(pl.LightningDataModule):
     def _loader(self, span: range) -> DataLoader[Window]:
         trainer: Any = self.trainer
         seen, options = trainer.lightning_module.seen, trainer.lightning_module.options
-        blocks = len(block_starts(as_lag_basis(options.lag_basis, options.lags), options.lags)) - 1
-        length = window_length(seen, blocks, streaming=True)
+        lags, length = trainer.lightning_module.reach, len(span)
+        if not options.counted:  # whose passes hold nothing of a window's size
+            blocks = len(block_starts(as_lag_basis(options.lag_basis, lags), lags)) - 1
+            length = window_length(seen, blocks, streaming=True)
         # Equal windows, in a number that the ranks can share evenly.
         count = (
             -(-len(span) // (length * trainer.world_size)) * trainer.world_size * self.batch_size
         )
-        windows = Windows(
-            seen, history_for(options.lags), span, self.window or -(-len(span) // count)
-        )
+        windows = Windows(seen, history_for(lags), span, self.window or -(-len(span) // count))
         return DataLoader(
             windows,
             batch_sampler=shard(

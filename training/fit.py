@@ -31,7 +31,8 @@ Fit a network to an event file. A first fit needs these:
   --data.node COLUMN      where it happened, or to whom
   --data.bin_width WIDTH  the length of a step, such as 1d or 5ms
   --model.p FRACTION      the share of events that was recorded, such as 0.8, or estimate
-  --model.lags STEPS      how far back influence reaches; 1 if not given
+  --model.family counts   for case tables and alarm logs; it learns the delays itself
+  --model.lags STEPS      otherwise, how far back influence reaches; 1 if not given
 
 Or put them in a file: --config demo fits a simulation, and leaves a config.yaml to copy.
 --config gradient trains by gradient steps instead, as it can a model of your own.
@@ -66,7 +67,7 @@ def _train(cli: NetworkCLI, prog: str) -> Path | None:
     if checkpoint is not None:
         check_resumable(checkpoint, model.identity)
     if folder := cli.open_run() if trainer.is_global_zero else None:
-        print_lines([*as_lines(facts(data.events)), ""])
+        print_lines([*as_lines(facts(data.events, model.hparams["family"] == "counts")), ""])
 
     try:
         trainer.fit(model, datamodule=data, ckpt_path=resume, weights_only=True)

@@ -13,6 +13,9 @@ from .command import print_lines, print_warnings, short_errors
 from .summary import advise_width, as_lines, facts
 
 NODES_SHOWN = 30
+ANY_WIDTH = (
+    "Counts lose no event at any bin_width, and learn their delays. Take the file's own resolution."
+)
 
 
 class InspectCLI(NetworkCLI):
@@ -24,9 +27,8 @@ class InspectCLI(NetworkCLI):
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.inspect") -> None:
     with short_errors():
         arguments = sys.argv[1:] if arguments is None else arguments
-        data = InspectCLI(
-            arguments, prog, "Show how data is read. It takes fit's options."
-        ).datamodule
+        cli = InspectCLI(arguments, prog, "Show how data is read. It takes fit's options.")
+        data, counted = cli.datamodule, cli.model.options.counted
         data.thin = data.thin if data.simulate else None  # the file is what is being inspected
         events = data.events
 
@@ -36,8 +38,9 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
         order = np.r_[order[: NODES_SHOWN - 5], order[-5:]]
     rates = {events.nodes[j]: f"{counts[j]:9,}  {counts[j] / len(events):8.3%}" for j in order}
     title = "Node" if len(order) == len(counts) else "Busiest and quietest"
-    print_lines([*as_lines(facts(events)), ""])
-    print_lines([*as_lines({f"{title} ": "    cells      rate"} | rates), "", advise_width(events)])
+    print_lines([*as_lines(facts(events, counted)), ""])
+    advice = ANY_WIDTH if counted else advise_width(events)
+    print_lines([*as_lines({f"{title} ": "    cells      rate"} | rates), "", advice])
     print_warnings(events.summary.get("warnings", []))
 
 

@@ -23,13 +23,13 @@ from torchbar import (
 from torchbar.checks import check_count, listing
 from torchbar.data.covariates import Covariates, as_covariates
 from torchbar.data.recording import Recording, as_recording
-from torchbar.events import labels_at, load_events, select_nodes
+from torchbar.data.windows import DENSE_CELLS, dense_blocks
+from torchbar.events import counts_of, labels_at, load_events, select_nodes
 from torchbar.reading.sources import read_numbers
 
 from .command import parser_options, print_lines, print_warnings, read_config, short_errors
 from .tables import write_csv
 
-CELLS_AT_ONCE = 2**21
 NODES_SHOWN = 15
 
 
@@ -102,20 +102,25 @@ def _rows(events: Events, steps: np.ndarray, nodes: np.ndarray, kind: str) -> pl
 def likeliest_missed(
     network: Network, events: Events, p: Recording, given: Covariates, count: int
 ) -> tuple[pl.DataFrame, float]:
-    """The unrecorded cells most likely to hold an event, and how many such events to expect."""
-    size, margin = len(events.nodes), 50 * network.lags
-    length = max(CELLS_AT_ONCE // size, 4 * margin)
-    cells, chances, expected = np.zeros(0, int), np.zeros(0), 0.0
-    for start in range(0, len(events), length):
-        span = slice(max(start - margin, 0), min(start + length + margin, len(events)))
+    """The cells with the most missed events in the mean, and how many to expect in all."""
+    size, counted = len(events.nodes), network.family.counted
+    cells, means, expected = np.zeros(0, int), np.zeros(0), 0.0
+    for span, inner in dense_blocks(range(len(events)), size, _memory(network) // 4):
         smoothed = smooth_events(network, events[span], p[span], covariates=given.table(span))
-        missed = (smoothed * (1 - events[span].to_dense()))[start - span.start :][:length].flatten()
+        missed = (smoothed - events[span].to_dense(smoothed.dtype, counts=counted))[inner].flatten()
         expected += missed.sum().item()
-        best = missed.topk(min(count, int(missed.count_nonzero())))
-        cells, chances = np.r_[cells, best.indices + start * size], np.r_[chances, best.values]
-    order = np.lexsort((cells, -chances))[:count]
+        best = missed.topk(min(count, int((missed > 0).sum())))
+        first = (span.start + inner.start) * size
+        cells, means = np.r_[cells, best.indices + first], np.r_[means, best.values]
+    order = np.lexsort((cells, -means))[:count]
     rows = _rows(events, cells[order] // size, cells[order] % size, "missed")
-    return rows.with_columns(probability_true_event=chances[order]), expected
+    name = "expected_missed_events" if counted else "probability_true_event"
+    return rows.with_columns(pl.Series(name, means[order])), expected
+
+
+def _memory(network: Network) -> int:
+    """The steps after which a filter has forgotten how it began."""
+    return 200 * int(network.lags_of_columns().max())
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.predict") -> None:
@@ -133,7 +138,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
         p = recording_for(replace(events, num_steps=past + horizon), options, run, network)
         table = options.covariates and read_numbers(options.covariates)
         given = as_covariates(table, network.calendar, replace(events, num_steps=past + horizon))
-        first = max(past - max(CELLS_AT_ONCE // size, 200 * network.lags), 0)
+        first = max(past - max(DENSE_CELLS // size, _memory(network)), 0)
         question = network, events[first:], p[first:], horizon
         covariates = given.table(slice(first, None))
         chances = forecast_events(*question, covariates=covariates)
@@ -142,10 +147,12 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
         ahead = p.p[p.period_of(past + np.arange(horizon))]
         merged = network.timeline.multiplicity if network.timeline else 1
         recorded = chances.numpy() * (1 - (1 - ahead) ** merged)
+        names = "probability_true_event", "probability_recorded_event"
+        if counted := network.family.counted:
+            names = "expected_true_events", "expected_recorded_events"
         steps, nodes = np.divmod(np.arange(horizon * size), size)
         forecast = _rows(events, past + steps, nodes, "forecast").with_columns(
-            probability_true_event=chances.flatten().numpy(),
-            probability_recorded_event=recorded.flatten(),
+            pl.Series(names[0], chances.flatten().numpy()), pl.Series(names[1], recorded.flatten())
         )
         count = check_count(options.missed, "--missed", least=0)
         missed, expected = likeliest_missed(network, events, p, given, count)
@@ -167,11 +174,12 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
     ]
     lines += [
         "",
-        f"About {recorded.sum():.1f} of them will be recorded. A node counts once a step.",
+        f"About {recorded.sum():.1f} of them will be recorded."
+        + " A node counts once a step." * (not counted),
     ]
+    seen = counts_of(events).sum() if counted else len(events.cells)
     lines.append(
-        f"In the past {past:,} steps, {len(events.cells):,} were recorded and about "
-        f"{expected:,.0f} missed."
+        f"In the past {past:,} steps, {seen:,} were recorded and about {expected:,.0f} missed."
     )
     print_lines(
         [*lines, f"The forecast and the {len(missed):,} likeliest missed events are in {output}"]

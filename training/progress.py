@@ -50,7 +50,4 @@ class PassBar(OneBar):
     def on_train_batch_end(
         self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        rows = pl_module.solver.rows
-        done = f"{(~rows.working).sum()}/{len(rows.working)} nodes done"
-        status = f"residual {rows.residual.max():.0e}, {done}"
-        self.show(f"Pass {trainer.current_epoch + 1}", status, batch_idx)
+        self.show(f"Pass {trainer.current_epoch + 1}", pl_module.driver.status(), batch_idx)

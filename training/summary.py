@@ -7,7 +7,7 @@ from scipy import optimize
 
 from torchbar import Events
 from torchbar.checks import listing
-from torchbar.events import cells_by_node, labels_at
+from torchbar.events import cells_by_node, counts_of, labels_at
 
 MERGED_AT_MOST = 0.1
 ROUND_WIDTHS = {
@@ -23,7 +23,7 @@ ROUND_WIDTHS = {
 }
 
 
-def facts(events: Events) -> dict[str, str]:
+def facts(events: Events, counted: bool = False) -> dict[str, str]:
     summary, size = events.summary, len(events.nodes)
     found = {"Source": summary.get("source"), "Layout": summary.get("layout")}
     if "delimiter" in summary:
@@ -45,10 +45,14 @@ def facts(events: Events) -> dict[str, str]:
     if "rows_read" in summary:
         dropped = [f"{count:,} ({why})" for why, count in summary["rows_dropped"].items()]
         found["Rows"] = f"{summary['rows_read']:,} read; dropped: {', '.join(dropped) or 'none'}"
+    if "rows_read" in summary and not counted:
         found["Merged"] = (
             f"{summary['events_merged']:,} of {summary['events']:,} events "
             f"({_merged_share(events):.1%}) share a cell with an earlier one"
         )
+    if counted:
+        counts = counts_of(events)
+        found["Events"] = f"{counts.sum():,}, and at most {counts.max(initial=0):,} in a cell"
     if "negative_counts" in summary:
         found["Corrections"] = f"{summary['negative_counts']:,} negative counts taken as no event"
     if len(events.gaps):
@@ -88,7 +92,8 @@ def advise_width(events: Events) -> str:
         binned = counted or by_day or events.summary["layout"] in ("wide", "dates_across")
         finer = " That needs finer data than this file has." if binned else ""
         return (
-            f"Suggested bin_width: {width}. At {current}, {merged:.0%} of events are merged.{finer}"
+            f"Suggested bin_width: {width}. At {current}, {merged:.0%} of events are merged."
+            f"{finer} With model.family: counts, none are."
         )
     wider = f" Up to about {width} would also do." if load < MERGED_AT_MOST else ""
     return (

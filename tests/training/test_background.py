@@ -17,7 +17,6 @@ from torchbar.fitting.phases import Fit, Phase
 from torchbar.solver.options import Options
 from torchbar.solver.problem import Problem
 from training import predict
-from training.newton import results
 from training.report.exhibits import coincidences_of, course_of
 
 HIDDEN = torch.tensor(np.repeat(np.random.default_rng(0).normal(size=20), 300))[:, None].expand(
@@ -85,7 +84,7 @@ def test_the_terminal_lists_findings_only(run, write_config, tmp_path, capsys):
 
 
 def test_the_network_is_saved_before_it_is_tested(run, write_config, monkeypatch):
-    monkeypatch.setattr(results, "assess", lambda fit: 1 / 0)
+    monkeypatch.setattr("torchbar.fitting.assessment.assess", lambda fit: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         run(write_config())
     network = load_network("lightning_logs/version_0")

@@ -14,8 +14,8 @@ from torchbar import filter_events, fit_network, load_network
 from torchbar.data.sources import as_events
 from torchbar.fit import fit_and_assess as assess
 from torchbar.solver.options import Options
+from training.report.binary import furthest_astray, verdict
 from training.report.evaluation import held_out, sensitivity
-from training.report.page import furthest_astray, verdict
 from training.tables import interval_in_words
 
 

@@ -48,7 +48,8 @@ def test_the_report_survives_scant_data(run, write_config, tmp_path, end):
 
 def test_predictions_are_the_librarys_by_date_and_name(run, dated, tmp_path, capsys, monkeypatch):
     folder = run(dated)
-    monkeypatch.setattr(predict, "CELLS_AT_ONCE", 2000)
+    for module in ("training.predict", "torchbar.data.windows"):
+        monkeypatch.setattr(f"{module}.DENSE_CELLS", 2000)
     predict.main(["--run", str(folder), "--horizon", "2", "--missed", "5"])
     assert "True events, recorded or not" in capsys.readouterr().out
     forecast, missed = pl.read_csv(folder / "predictions.csv").partition_by("kind")

@@ -13,14 +13,14 @@ from pytorch_lightning.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from torchbar import Events, EventWindows, InputError
-from torchbar.checks import check_count, check_fraction, listing, warn
+from torchbar import Events, EventWindows, HawkesProcess, InputError
+from torchbar.checks import check_choice, check_count, check_fraction, listing, warn
 from torchbar.reading.sources import read_numbers
 
 from ..checkpoints import check_ranks_agree, check_resumable, read_checkpoint, stamp
 from .data import WINDOW, WindowData
 from .objective import Objective
-from .plain import PlainNetwork
+from .plain import PlainCounts, PlainNetwork
 from .proximal import ProximalStep
 from .survey import survey
 
@@ -47,6 +47,7 @@ class GradientModule(pl.LightningModule):
         scheduler: LRSchedulerCallable | None = None,
         interval: Literal["epoch", "step"] = "epoch",
         seed: int = 0,
+        family: Literal["binary", "counts"] = "binary",
     ) -> None:
         """Minimises a loss a step plus `lam` times the l1 norm of the constrained parameters.
 
@@ -70,6 +71,8 @@ class GradientModule(pl.LightningModule):
             scheduler: Any torch scheduler of its rate.
             interval: How often the scheduler steps.
             seed: Of the first weights, the order of the windows, and the particles.
+            family: With "counts" the loss is `UnbiasedCountLoss`, and the default model a
+                `HawkesProcess`. No constrained parameter, nor any such process's, goes below 0.
         """
         super().__init__()
         # Classes stay out of checkpoints, so that opening one imports nothing.
@@ -79,6 +82,12 @@ class GradientModule(pl.LightningModule):
         if isinstance(module, nn.Module):
             raise InputError("module must make the model from the number of nodes: pass its class.")
         check_count(seed, "seed", least=0)
+        check_choice(family, "family", ("binary", "counts"))
+        self.counted = family == "counts"
+        if self.counted and (loss, q, missing) != ("unbiased", "exact", "events"):
+            raise InputError(
+                "Counts have one loss, which is exact. Leave loss, q and missing unset."
+            )
         self.history = check_count(lags, "lags") + check_count(warm_up, "warm_up", least=0)
         self.make_module, self.make_scheduler = module, scheduler
         self.make_optimizer = optimizer or partial(torch.optim.Adam, lr=LEARNING_RATE)
@@ -102,12 +111,13 @@ class GradientModule(pl.LightningModule):
         windows = self.windows(data.events, data.window or WINDOW, slice(data.split))
         unbiased = settings["loss"] == "unbiased"
         skipped, missing = (settings["lags"], settings["missing"]) if unbiased else (0, "cells")
-        self.survey = found = survey(windows, p, missing, skipped)
+        self.survey = found = survey(windows, p, "counts" if self.counted else missing, skipped)
         if not found.steps:
             raise InputError(
                 f"No trial is longer than lags = {skipped}, so there is nothing to fit."
             )
-        if impossible := [name for name, rate in zip(nodes, found.rates, strict=True) if rate > 1]:
+        impossible = [name for name, rate in zip(nodes, found.rates, strict=True) if rate > 1]
+        if impossible and not self.counted:
             warn(f"{listing(impossible)} are recorded more often than p allows. Use a larger p.")
         if found.has_counts and missing != settings["missing"]:
             warn(
@@ -121,7 +131,7 @@ class GradientModule(pl.LightningModule):
             self._check_columns(facts)
         else:
             self._build(facts, found.rates)
-        fixed = "loss", "q", "missing", "lags", "warm_up", "lam", "radius", "constrained"
+        fixed = "loss", "q", "missing", "lags", "warm_up", "lam", "radius", "constrained", "family"
         self.identity = {"method": "gradient steps"} | facts | {k: settings[k] for k in fixed}
         shapes = [f"{name}{list(x.shape)}" for name, x in self.module.named_parameters()]
         self.identity |= {"parameters": shapes, "window": windows.length, "data": found.digest}
@@ -143,7 +153,8 @@ class GradientModule(pl.LightningModule):
     def _build(self, facts: dict[str, Any], rates: Tensor) -> None:
         settings, names = self.hparams, self.hparams["constrained"]
         if self.make_module is None:
-            self.module: nn.Module = PlainNetwork(rates, settings["lags"], len(facts["covariates"]))
+            plain = PlainCounts if self.counted else PlainNetwork
+            self.module: nn.Module = plain(rates, settings["lags"], len(facts["covariates"]))
             names = ["process.A"] if names is None else names
         else:
             with torch.random.fork_rng(devices=[]):
@@ -176,7 +187,11 @@ class GradientModule(pl.LightningModule):
 
     def configure_optimizers(self) -> Any:
         parameters = [self.module.get_parameter(name) for name in self.constrained]
-        self.proximal = ProximalStep([*parameters], self.hparams["lam"], self.hparams["radius"])
+        processes = [part for part in self.modules() if isinstance(part, HawkesProcess)]
+        rates = [x for part in processes for x in part.parameters()] + parameters * self.counted
+        self.proximal = ProximalStep(
+            [*parameters], self.hparams["lam"], self.hparams["radius"], rates
+        )
         self.proximal.project()
         optimizer = self.make_optimizer([x for x in self.parameters() if x.requires_grad])
         if self.make_scheduler is None:
@@ -256,7 +271,7 @@ class GradientModule(pl.LightningModule):
             rows = [x.flatten(1) if x.ndim > 1 else x[None] for x in weights]
             metrics["edges"] = sum(x.count_nonzero() for x in rows)
             metrics["largest_row_norm"] = max(x.float().abs().sum(1).max() for x in rows)
-        if isinstance(self.module, PlainNetwork) and self.data and self.data.truth is not None:
+        if type(self.module) is PlainNetwork and self.data and self.data.truth is not None:
             A, truth = self.module.process.A.detach().cpu(), self.data.truth.A.detach()
             wider = truth.shape[1] - A.shape[1]
             difference = F.pad(A, (0, max(wider, 0))) - F.pad(truth, (0, max(-wider, 0)))

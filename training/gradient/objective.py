@@ -7,7 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbar import InputError, ParticleMissingLoss, UnbiasedMissingLoss, baseline_inputs
+from torchbar import (
+    InputError,
+    ParticleMissingLoss,
+    UnbiasedCountLoss,
+    UnbiasedMissingLoss,
+    baseline_inputs,
+)
 from torchbar.checks import check_choice
 from torchbar.data.dataset import Batch
 from torchbar.loss.cells import usable_cells
@@ -21,7 +27,12 @@ class Objective:
     def __init__(self, p: list[float], settings: Mapping[str, Any]) -> None:
         check_choice(settings["loss"], "loss", ("unbiased", "particles"))
         self.lags, self.by_particles = settings["lags"], settings["loss"] == "particles"
-        self.unbiased = UnbiasedMissingLoss(p, settings["q"], missing=settings["missing"])
+        self.unbiased: nn.Module = UnbiasedMissingLoss(
+            p, settings["q"], missing=settings["missing"]
+        )
+        self.largest = 1.0  # of the counts that a model sees
+        if settings["family"] == "counts":
+            self.unbiased, self.largest = UnbiasedCountLoss(p), torch.inf
         self.particle = ParticleMissingLoss(p, settings["particles"])
         self.usage: Tensor | None = None  # each node's cells that counted, and that were watched
 
@@ -54,7 +65,7 @@ class Objective:
             mean = self.particle(step, z.clamp(max=1).to(like), batch.mask, **options)
         else:
             scored = batch.scored[:, self.lags :]
-            past = baseline_inputs(z.nan_to_num().clamp(max=1).to(like), self.lags)
+            past = baseline_inputs(z.nan_to_num().clamp(max=self.largest).to(like), self.lags)
             inputs = [past] if known is None else [past, known[:, self.lags :]]
             A, nu = self._checked(module(*inputs), z.shape[-1])
             mean = self.unbiased(z, A, nu, scored)

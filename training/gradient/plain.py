@@ -1,10 +1,12 @@
-"""The model that `GradientModule` trains unless it is given another."""
+"""The models that `GradientModule` trains unless it is given another."""
+
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchbar import BARProcess
+from torchbar import BARProcess, HawkesProcess
 
 
 class PlainNetwork(nn.Module):
@@ -13,7 +15,7 @@ class PlainNetwork(nn.Module):
     def __init__(self, rates: Tensor, lags: int, num_covariates: int) -> None:
         super().__init__()
         A = torch.zeros(len(rates), lags * len(rates))
-        self.process = BARProcess.from_parameters(A, rates.clamp(max=0.99).logit(1e-9))
+        self.process: Any = BARProcess.from_parameters(A, rates.clamp(max=0.99).logit(1e-9))
         weights = nn.Parameter(torch.zeros(len(rates), num_covariates))
         self.covariate_weights = weights.requires_grad_(num_covariates > 0)
 
@@ -32,3 +34,18 @@ class PlainNetwork(nn.Module):
         state = x.new_zeros(len(x), A.shape[1]) if state is None else state
         state = torch.cat([x, state], 1)[:, : A.shape[1]]
         return F.linear(state, A) + self.baseline(covariates), state
+
+
+class PlainCounts(PlainNetwork):
+    """A `HawkesProcess`. Its `nu` is a share of each node's rate, so one step size suits all."""
+
+    rates: Tensor
+
+    def __init__(self, rates: Tensor, lags: int, num_covariates: int) -> None:
+        super().__init__(rates, lags, num_covariates)
+        self.process = HawkesProcess(len(rates), lags)
+        self.register_buffer("rates", rates.to(self.process.nu))
+
+    def baseline(self, covariates: Tensor | None) -> Tensor:
+        nu = self.process.nu * self.rates
+        return nu if covariates is None else nu * F.linear(covariates, self.covariate_weights).exp()

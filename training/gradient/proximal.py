@@ -5,7 +5,7 @@ project by the distance that `d` defines. Otherwise it comes to rest at another 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -66,12 +66,17 @@ def step_size(optimizer: optim.Optimizer, group: dict[str, Any], state: Any) -> 
 class ProximalStep:
     """Keeps each row of some parameters sparse and inside an l1 ball. A vector is one row."""
 
-    def __init__(self, parameters: list[Tensor], lam: float, radius: float) -> None:
+    def __init__(
+        self, parameters: list[Tensor], lam: float, radius: float, rates: Sequence[Tensor] = ()
+    ) -> None:
+        """No entry of `rates` may be negative, whether or not it is among the `parameters`."""
+        self.rates = rates
         self.parameters, self.lam, self.radius = set(parameters), lam, radius
         self.before: dict[Tensor, tuple[Tensor, float]] = {}  # signs, and the gradient's norm
 
     @torch.no_grad()
     def project(self) -> None:
+        self._clamp()
         for parameter in self.parameters:
             self._update(parameter, 0.0, None)
 
@@ -90,6 +95,7 @@ class ProximalStep:
     @torch.no_grad()
     def follow(self, optimizer: optim.Optimizer) -> None:
         """Finish the step that the optimizer has just taken."""
+        self._clamp()
         for parameter, gradient, group in self._stepped(optimizer):
             side, norm = self.before.pop(parameter)
             size = step_size(optimizer, group, optimizer.state.get(parameter, {}))
@@ -100,6 +106,11 @@ class ProximalStep:
             # Clipping shortens the step, and must shorten the penalty's share with it.
             kept = min(float(gradient.norm()) / norm, 1.0) if 0 < norm < math.inf else 1.0
             self._update(parameter, size.rate * kept * self.lam, size.metric)
+
+    def _clamp(self) -> None:
+        """The threshold and the ball keep signs, so this is the first part of one projection."""
+        for parameter in self.rates:
+            parameter.clamp_(min=0)
 
     def _stepped(self, optimizer: optim.Optimizer) -> Iterator[tuple[Tensor, Tensor, Any]]:
         for group in optimizer.param_groups:

@@ -2,14 +2,16 @@
 
 import io
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import TensorBoardLogger
 
-from torchbar import Network
+from torchbar import CountNetwork, Network
 from torchbar.checks import listing
 from torchbar.events import save_events
 from torchbar.fitted.intervals import Uncertainty
@@ -83,11 +85,16 @@ def _doubts(model: GradientModule) -> Iterator[str]:
 
 
 def _as_network(model: GradientModule, plain: PlainNetwork, warnings: list[str]) -> Network:
-    parameters = plain.process.A, plain.process.nu, plain.covariate_weights
+    parameters = plain.process.A, plain.baseline(None), plain.covariate_weights
     A, nu, covariate_weights = (x.detach().cpu().double() for x in parameters)
     calendar = model.hparams["calendar"] or []
+    build: Any = Network
+    if model.counted:  # whose pairs share their delays; weights.pt has each pair's own
+        by_lag = A.view(len(A), -1, len(A))
+        A, delays = by_lag.sum(1), by_lag.sum((0, 2)) + 1e-300
+        build = partial(CountNetwork, delays=delays / delays.sum(), dispersion=0 * nu)
     errors, tested = np.full(A.shape, np.inf), np.zeros(A.shape, bool)
-    return Network(
+    return build(
         A=A,
         nu=nu,
         nodes=model.identity["nodes"],

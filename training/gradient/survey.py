@@ -21,7 +21,10 @@ class Survey(NamedTuple):
 
 
 def survey(windows: EventWindows, p: Tensor, missing: str, skipped: int) -> Survey:
-    """`skipped` is how many steps at the start of each trial the loss cannot score."""
+    """`skipped` is how many steps at the start of each trial the loss cannot score.
+
+    With `missing="counts"`, the rates are of events and not of occupied cells.
+    """
     steps, digest, has_counts, has_gaps = 0, hashlib.sha256(), False, False
     events, watched = torch.zeros(2, len(p), dtype=torch.float64)
     batch_size = max(CELLS_AT_ONCE // (windows.width * len(p)), 1)
@@ -29,7 +32,8 @@ def survey(windows: EventWindows, p: Tensor, missing: str, skipped: int) -> Surv
         z = batch.z[batch.scored]
         steps += int(batch.scored[:, skipped:].sum())
         has_counts, has_gaps = has_counts or bool((z > 1).any()), has_gaps or bool(z.isnan().any())
-        events += occupancy(z if missing == "events" else z.clamp(max=1), p).nansum(0)
+        z = z.clamp(max=1) if missing == "cells" else z
+        events += (z / p if missing == "counts" else occupancy(z, p)).nansum(0)
         watched += (~z.isnan()).sum(0)
         for values in (batch.z, batch.scored, batch.covariates):
             digest.update(values.numpy().tobytes())

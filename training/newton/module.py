@@ -9,22 +9,27 @@ import pytorch_lightning as pl
 import torch
 import torch.nn.functional as F
 
-from torchbar import BARProcess, InputError, Network
+from torchbar import BARProcess, CountNetwork, HawkesProcess, InputError, Network
 from torchbar.checks import listing
 from torchbar.data.windows import Observations, Window
-from torchbar.fitting.assessment import assess
-from torchbar.fitting.phases import Fit
 from torchbar.reading.request import Label
 from torchbar.reading.sources import read_numbers
 from torchbar.selection.profile import WIDEST_OF_USE, PEstimate, profile_p
 from torchbar.solver.options import Options
-from torchbar.solver.problem import Problem
 from torchbar.solver.scoring import Scorer
 from torchbar.solver.solver import Solver
 from torchbar.support.threads import one_blas_thread
 
-from ..checkpoints import check_ranks_agree, check_resumable, read_checkpoint, scorer_in, stamp
+from ..checkpoints import (
+    check_ranks_agree,
+    check_resumable,
+    read_checkpoint,
+    scorer_in,
+    stamp,
+    swap_arrays,
+)
 from ..data import EventData
+from .drivers import BinaryDriver, CountDriver, CountScorer
 from .optimizer import ProximalNewton
 
 VERSION_1 = {"background": None, "missing": "cells"}
@@ -35,7 +40,7 @@ class NetworkModule(pl.LightningModule):
         self,
         p: float | list[float] | dict[Any, float] | list[dict[str, Any]] | str,
         q: int | Literal["exact"] = Options.q,
-        lags: int = Options.lags,
+        lags: int | None = Options.lags,
         penalty: str = Options.penalty,
         lam: float | Literal["auto"] = Options.lam,
         radius: float | Literal["auto"] = Options.radius,
@@ -51,6 +56,8 @@ class NetworkModule(pl.LightningModule):
         max_passes: int = Options.max_passes,
         background: Literal["auto"] | None = Options.background,
         missing: str = Options.missing,
+        family: str = Options.family,
+        neighbours: str | list[list[Label]] | None = None,
     ) -> None:
         """Fits the objective of `torchbar.fit_network`, whose arguments these are.
 
@@ -60,13 +67,15 @@ class NetworkModule(pl.LightningModule):
             covariates: A file of known inputs: a table with a header, or an npy. One row a step.
             background: `auto` learns how the baselines move; `null` holds them constant.
             missing: `events` if each event is lost alone, `cells` if a cell's go together.
+            family: `binary` models whether a cell holds an event, and `counts` how many.
+            neighbours: For counts, a map: pairs of nodes, or a file of pairs or of a matrix.
         """
         super().__init__()
         self.save_hyperparameters(logger=False)
         self.options = Options(**{k: v for k, v in self.hparams.items() if not k.startswith("_")})
         self.automatic_optimization = False
         self.data: EventData | None = None
-        self.scorer: Scorer | None = None  # the fitted parameters, once there are any
+        self.scorer: Scorer | CountScorer | None = None  # the fitted parameters, once there are any
         self.estimate: PEstimate | None = None
 
     @classmethod
@@ -79,6 +88,17 @@ class NetworkModule(pl.LightningModule):
         model = cls(**{name: settings[name] for name in settings.keys() & Options.__annotations__})
         model.on_load_checkpoint(checkpoint)
         return model
+
+    @property
+    def fit(self) -> Any:
+        return self.driver.fit
+
+    @property
+    def reach(self) -> int:
+        """The longest lag that the fit has, or may come to have."""
+        if self.data is None and isinstance(self.scorer, CountScorer):
+            return self.scorer.network.lags
+        return self.options.lags or self.fit.problem.reaches[-1]
 
     @property
     def solver(self) -> Solver:
@@ -98,20 +118,19 @@ class NetworkModule(pl.LightningModule):
         if data is self.data:
             return
         self._observe(data)
-        self.data, self.fit = (
-            data,
-            Fit(Problem(self.seen[: data.split], self.options, streaming=True)),
-        )
-        self.process = BARProcess(len(data.events.nodes), self.options.lags).double()
+        driver = CountDriver if self.options.counted else BinaryDriver
+        self.driver: Any = driver(self.seen[: data.split], self.options)
+        self.data, self.process = data, self.driver.process
 
         events, recording = data.events[: data.split], self.seen.recording
         settings = {name: self.hparams[name] for name in vars(self.options) if name in self.hparams}
-        free = "tolerance", "max_passes", "covariates"
+        free = "tolerance", "max_passes", "covariates", "neighbours"
         self.identity = {"nodes": events.nodes} | {
             k: v for k, v in settings.items() if k not in free
         }
         self.identity |= {
-            "p": self.fit.problem.rates.given_p.tolist(),
+            "lags": self.options.lags,
+            "p": self.driver.p.tolist(),
             "data": _digest(
                 data.split, events.cells, events.origins, events.gaps, self.seen.covariates.given
             ),
@@ -119,6 +138,8 @@ class NetworkModule(pl.LightningModule):
                 data.split, events.counts, recording.starts, recording.p
             ),
         }
+        if self.options.counted:
+            self.identity["map"] = _digest(0, self.fit.problem.neighbours)
 
     def _observe(self, data: EventData) -> None:
         data.lose(self.options.missing)
@@ -144,7 +165,7 @@ class NetworkModule(pl.LightningModule):
         return round(found.p, 3)
 
     def network(self) -> Network:
-        return assess(self.fit).network()
+        return self.driver.assess()[0]
 
     def setup(self, stage: str) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
@@ -156,11 +177,13 @@ class NetworkModule(pl.LightningModule):
 
     def configure_optimizers(self) -> ProximalNewton:
         shared = self.trainer.strategy.broadcast if self.trainer.world_size > 1 else None
-        return ProximalNewton(self.process, self.fit, shared)
+        return ProximalNewton(self.driver, shared)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        fitted = vars(self.scorer or self.fit.solution().scorer())
-        fitted = {k: v if k == "q" else torch.tensor(v) for k, v in fitted.items()}
+        scorer, fitted = self.scorer or self.driver.scorer(), {}
+        if isinstance(scorer, CountScorer):
+            fitted["facts"], fitted["arrays"] = scorer.network.to_archive()
+        fitted = swap_arrays(fitted or vars(scorer))
         stamp(checkpoint, identity=self.identity, fitted=fitted, began_in=self.options.version)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -174,9 +197,14 @@ class NetworkModule(pl.LightningModule):
             check_resumable(checkpoint, self.identity)
             return
         self.identity, self.data = checkpoint["torchbar"]["identity"], None
-        self.scorer = scorer_in(checkpoint)
-        state = checkpoint["state_dict"]
-        self.process = BARProcess.from_parameters(state["process.A"], state["process.nu"])
+        parameters = (checkpoint["state_dict"][f"process.{name}"] for name in ("A", "nu"))
+        if self.options.counted:
+            fitted = swap_arrays(checkpoint["torchbar"]["fitted"])
+            self.scorer = CountScorer(CountNetwork.from_archive(**fitted))
+            self.process = HawkesProcess.from_parameters(*parameters)
+        else:
+            self.scorer = scorer_in(checkpoint)
+            self.process = BARProcess.from_parameters(*parameters)
 
     def on_train_start(self) -> None:
         self.first_epoch = self.trainer.current_epoch
@@ -185,22 +213,16 @@ class NetworkModule(pl.LightningModule):
 
     def _begin_pass(self) -> None:
         self.plan, self.steps_seen = self.fit.plan(), 0
-        self.scorer = self.fit.solution().scorer()
+        self.scorer = self.driver.scorer()
 
     @one_blas_thread()
     def training_step(self, batch: list[Window], batch_idx: int) -> None:
-        for window in batch:
-            transitions = self.fit.problem.stream.transitions(
-                window, self.solver.losses.cell_starts
-            )
-            if len(transitions):
-                self.plan.add(transitions)
-            self.steps_seen += len(transitions)
+        self.steps_seen += sum(self.driver.add(self.plan, window) for window in batch)
         if not self.trainer.is_last_batch:
             return
         seen = np.array([self.steps_seen], float)
         self._add_across_ranks(seen, *self.plan.arrays())
-        if seen[0] != (total := self.fit.problem.num_steps):
+        if seen[0] != (total := self.driver.num_steps):
             # That is expected after a resume from mid-epoch, and the next pass makes up for it.
             resumed = self.trainer.current_epoch == self.first_epoch and self.trainer.ckpt_path
             if not resumed and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
@@ -253,15 +275,12 @@ class NetworkModule(pl.LightningModule):
             self.trainer.should_stop = True
 
     def metrics(self) -> dict[str, float]:
-        rows, A = self.solver.rows, self.process.A.detach().cpu()
-        metrics = {
-            "loss/train": rows.loss.sum(),
-            "loss/penalised": rows.objective[np.isfinite(rows.objective)].sum(),
-            "residual": rows.residual.max(),
+        A = self.process.A.detach().cpu()
+        metrics = self.driver.metrics() | {
             "edges": A.count_nonzero(),
             "largest_row_norm": A.abs().sum(1).max(),
         }
-        if self.data is not None and self.data.truth is not None:
+        if self.data is not None and self.data.truth is not None and not self.options.counted:
             truth = self.data.truth.A.detach()
             wider = truth.shape[1] - A.shape[1]
             difference = F.pad(A, (0, max(wider, 0))) - F.pad(truth, (0, max(-wider, 0)))

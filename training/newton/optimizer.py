@@ -3,31 +3,28 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 
-from torchbar import BARProcess
-from torchbar.fitting.phases import Fit
-from torchbar.solver.losses import Tally
-
-from .migration import migrate
+from ..checkpoints import swap_arrays
+from .drivers import BinaryDriver, CountDriver
 
 
 class ProximalNewton(torch.optim.Optimizer):
     """Takes one step for each pass over the data, and has no learning rate.
 
-    Every step ends in soft-thresholding and projection, in the step's own metric. The parameters
-    only ever hold such a result, so each checkpoint is inside the ball and its zeros are exact.
+    Every step ends inside the constraints, in the step's own metric. The parameters only ever hold
+    such a result, so each checkpoint keeps to them and its zeros are exact.
     """
 
     def __init__(
-        self, process: BARProcess, fit: Fit, from_first_rank: Callable[[Any], Any] | None
+        self, driver: BinaryDriver | CountDriver, from_first_rank: Callable[[Any], Any] | None
     ) -> None:
-        super().__init__([process.A, process.nu], defaults={"lr": 1.0})  # for monitors to show
-        self.process, self.fit, self.from_first_rank = process, fit, from_first_rank
+        self.published = [driver.process.A, driver.process.nu]
+        super().__init__(self.published, defaults={"lr": 1.0})  # for monitors to show
+        self.driver, self.fit, self.from_first_rank = driver, driver.fit, from_first_rank
         self._publish()
 
-    def step(self, closure: Callable[[], Any] | None = None, *, plan: Tally) -> None:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None, *, plan: Any) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
         if self.fit.finished:  # trainer.min_steps may ask for more
@@ -40,23 +37,12 @@ class ProximalNewton(torch.optim.Optimizer):
 
     @torch.no_grad()
     def _publish(self) -> None:
-        fitted = self.fit.solution()
-        self.process.A.copy_(torch.tensor(fitted.A))
-        self.process.nu.copy_(torch.tensor(fitted.nu))
+        for parameter, values in zip(self.published, self.driver.parameters(), strict=True):
+            parameter.copy_(torch.tensor(values))
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"solver": _swap_arrays(self.fit.state_dict())}
+        return super().state_dict() | {"solver": swap_arrays(self.fit.state_dict())}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.fit.load_state_dict(migrate(_swap_arrays(state_dict["solver"]), self.fit))
-        self.fit.reopen()
+        self.driver.restore(swap_arrays(state_dict["solver"]))
         self._publish()
-
-
-def _swap_arrays(state: Any) -> Any:
-    """Arrays become tensors, which open without unpickling, and tensors become arrays."""
-    if isinstance(state, dict):
-        return {name: _swap_arrays(part) for name, part in state.items()}
-    if isinstance(state, torch.Tensor):
-        return state.cpu().numpy().copy()
-    return torch.tensor(state) if isinstance(state, np.ndarray) else state

@@ -7,9 +7,8 @@ from typing import Any
 import pytorch_lightning as pl
 from pytorch_lightning.loggers import TensorBoardLogger
 
-from torchbar import Network
+from torchbar import CountNetwork, Network
 from torchbar.events import save_events
-from torchbar.fitting.assessment import assess, sketch
 from torchbar.network import held_back
 from torchbar.plots import plot_heat_map
 from torchbar.plots.order import as_shown
@@ -18,9 +17,11 @@ from torchbar.support.storage import naming
 
 from ..command import print_lines, print_warnings, printing_warnings
 from ..data import EventData
+from ..report import binary, counts
+from ..report.count_exhibits import MOST_LISTED_CELLS, true_counts
 from ..report.evaluation import FDR
-from ..report.page import write_report
 from ..tables import interval_in_words, share_on_itself, write_csv
+from ..words import describe_sources
 from .module import NetworkModule
 
 EDGES_SHOWN = 10
@@ -32,24 +33,33 @@ def publish(
 ) -> None:
     # What the passes found is safe before anything slow begins.
     save_events(data.events, folder / "events.npz")
-    unchecked = sketch(model.fit.solution())
-    replace(unchecked, warnings=[UNCHECKED]).save(folder / "network.npz")
+    replace(model.driver.sketch(), warnings=[UNCHECKED]).save(folder / "network.npz")
 
     progress = trainer.progress_bar_callback is not None
     with phase("Checking the fit and testing the edges", progress):
-        network = (found := assess(model.fit)).network()
+        network, found = model.driver.assess()
         network.warnings[:0] = data.events.summary.get("warnings", [])
         network.warnings += model.estimate.warnings if model.estimate else []
         network.warnings += filter(None, [held_back(network)])
         network.save(folder / "network.npz")
     write_csv(network.edges(), folder / "edges.csv")
+    files = ["report.html"] * report + ["edges.csv", "network.npz"]
+    if isinstance(network, CountNetwork):
+        tables, seen = {"shares.csv": network.shares()}, model.seen[: data.split]
+        if len(seen) * len(network.nodes) <= MOST_LISTED_CELLS:
+            tables["true_counts.csv"] = true_counts(network, seen)
+        for name, table in tables.items():
+            write_csv(table, folder / name)
+        files += tables
 
     outcome = "Converged" if network.converged else "Stopped"
     print_lines(["", f"{outcome} after {model.fit.passes} passes."])
     if estimate := model.estimate:
         print(f"Estimated p: {estimate.p:.2f}, from {estimate.low:.2f} to {estimate.high:.2f}.")
-    if found.fitted.background is not None:
+    if network.timeline.background is not None:
         print("The baselines move over time, and the fit allows for that.")
+    if isinstance(network, CountNetwork):
+        print_lines(describe_sources(network, data.events))
     print_lines(_describe_edges(network))
     if "squared_error" in (metrics := model.metrics()) and data.truth is not None:
         empty = data.truth.A.detach().square().sum()
@@ -61,9 +71,9 @@ def publish(
                 with naming(logger.log_dir):
                     _log_summary(logger, network, model, data)
         if report:
+            write_report: Any = (counts if model.options.counted else binary).write_report
             write_report(folder / "report.html", network, found, model, data, progress)
-    files = "report.html, " * report + "edges.csv, network.npz"
-    print_lines(["", f"Results are in {folder}: {files}"])
+    print_lines(["", f"Results are in {folder}: {', '.join(files)}"])
     print_lines([f"Training curves: tensorboard --logdir {folder.parent}"])
 
 

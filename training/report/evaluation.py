@@ -20,6 +20,7 @@ from torchbar.solver.problem import Problem
 
 FDR = 0.1
 HELD_OUT_SHARE = 0.2
+OTHER_GUESSES = 0.8, 1.2  # of p, as multiples
 TOLERANCE = 1e-4  # of the refits: finer than anything that the report shows
 MOST_SCORED_CELLS = 2_000_000
 
@@ -41,7 +42,7 @@ class Sensitivity:
 def sensitivity(found: Assessment, network: Network) -> Sensitivity:
     """Refit with p a fifth lower and a fifth higher."""
     seen, networks, impossible = found.fitted.observations, [network], []
-    for recording in map(seen.recording.scaled, (0.8, 1.2)):
+    for recording in map(seen.recording.scaled, OTHER_GUESSES):
         if (recording.p != seen.recording.p).any():
             try:
                 networks.append(refit(found, recording))
@@ -120,7 +121,7 @@ def held_out(seen: Observations, found: Assessment) -> HeldOut:
     for name in models:
         recorded, true = logs[name] - logs["No network"]
         expected = (chances[name] * watched).sum().item()
-        scores.append(Score(name, *_mean_and_error(recorded), *_mean_and_error(true), expected))
+        scores.append(Score(name, *mean_and_error(recorded), *mean_and_error(true), expected))
     of_record = (
         chances["This network"] * prepare(network, block.events, block.recording, given).p[warm_up:]
     )
@@ -133,7 +134,7 @@ def _without_edges(seen: Observations, options: Options) -> Network:
     return sketch(Fit(Problem(seen, options, streaming=True)).run().solution())
 
 
-def _mean_and_error(values: Tensor) -> tuple[float, float]:
+def mean_and_error(values: Tensor) -> tuple[float, float]:
     """Neighbouring steps are correlated, so the error comes from blocks of them."""
     means = torch.stack([block.mean() for block in values.tensor_split(min(len(values), 20))])
     error = means.std().item() / math.sqrt(len(means)) if len(means) > 1 else math.inf

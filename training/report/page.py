@@ -1,4 +1,4 @@
-"""One self-contained page about a run."""
+"""One self-contained page about a run: what the reports on both families share."""
 
 import base64
 import io
@@ -9,168 +9,47 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchbar import InputError, Network, plots
+from torchbar import Network
 from torchbar.checks import Grave
-from torchbar.events import cells_by_node
-from torchbar.fitting.assessment import Assessment
-from torchbar.network import held_back
-from torchbar.plots.calibration import in_groups, plot_groups
-from torchbar.plots.checks import plot_coincidences, plot_course, plot_profile
-from torchbar.plots.order import as_shown
-from torchbar.selection.profile import WIDEST_OF_USE, PEstimate, profile_p
 from torchbar.support.progress import phase
 from torchbar.support.storage import write_text
 
 from ..data import EventData
 from ..newton.module import NetworkModule
-from ..summary import advise_width, facts
-from ..tables import interval_in_words, share_on_itself
-from .evaluation import FDR, HeldOut, held_out, sensitivity
-from .exhibits import coincidences_of, course_of
+from ..summary import facts
+from ..tables import interval_in_words
+from .evaluation import FDR
 
 EDGES_LISTED = 100
-MOST_PROFILED_CELLS = 4_000_000
 
 
-def verdict(
-    network: Network, scored: HeldOut | None, estimate: PEstimate | None, misfits: bool
-) -> tuple[str, str]:
-    """How far to trust the network: a grade, and the reason in a sentence.
-
-    Unless it `misfits`, its warnings are from reading the file.
-    """
-    gain, error = (
-        (scored.scores[1].recorded_gain, scored.scores[1].recorded_error) if scored else (0, 0)
-    )
-    if any(isinstance(message, Grave) for message in network.warnings):
-        return "poor", "Do not rely on this network: it failed the check in red below."
-    if network.edges(FDR).is_empty() and held_back(network):
-        return "poor", "Do not rely on this network: the penalty has removed clear edges."
-    if network.edges(FDR).is_empty():
-        return "fair", "There is no finding to trust or doubt: no edge stands out from the noise."
-    if gain < -2 * error and misfits:  # which may cost it more than true edges gain
-        return "poor", (
-            "Do not forecast with this network, and take its edges as leads at best: the model "
-            "does not fit, and predicts later steps worse than no network."
-        )
-    if gain < -2 * error:
-        return "poor", "Do not rely on this network: it predicts later steps worse than no network."
-    reasons = []
-    if hidden := held_back(network):
-        reasons.append("the penalty has removed some clear edges")
-    if network.warnings and misfits:
-        reasons.append("the checks below found that the model does not fit in every way")
-    elif set(network.warnings) - {hidden}:
-        reasons.append("there are notes below on how the file was read")
-    if gain <= 2 * error:
-        reasons.append("it is not shown to predict later steps better than no network")
-    if estimate and not estimate.warnings and not estimate.low <= network.p[0] <= estimate.high:
-        reasons.append("the data points to another p")
-    if reasons:
-        return "fair", f"Treat the findings as leads: {'; '.join(reasons)}."
-    return (
-        "good",
-        "The findings can be trusted as far as the data can tell: every check passed, "
-        "and the network predicts later steps better than no network.",
-    )
-
-
-def furthest_astray(
-    predicted: np.ndarray, seen: np.ndarray, margin: np.ndarray
-) -> tuple[float, float] | None:
-    """The chance and frequency of the worst group, if it is off by a fifth, and well past noise."""
-    gap = abs(seen - predicted)
-    astray = gap * (gap > 2 * margin) * (gap > np.minimum(predicted, 1 - predicted) / 5)
-    return (predicted[astray.argmax()], seen[astray.argmax()]) if astray.any() else None
-
-
-def _estimate_p(found: Assessment, model: NetworkModule) -> PEstimate | None:
-    """Only where the fit takes one p for everything."""
-    options, seen = found.fitted.options, found.fitted.observations
-    if model.estimate or options.as_published or np.ptp(seen.recording.p):
-        return model.estimate
-    try:
-        return profile_p(seen, options, MOST_PROFILED_CELLS)
-    except InputError:  # too few steps for the spare lags
-        return None
-
-
-def write_report(
+def render(
     path: Path,
+    template: str,
+    page: dict[str, Any],
+    figures: dict[str, Figure],
     network: Network,
-    found: Assessment,
     model: NetworkModule,
     data: EventData,
     progress: bool,
 ) -> None:
-    with phase("Trying other values of p", progress):
-        edges = as_shown(network.edges().to_dicts(), FDR)
-        sweep = sensitivity(found, network) if edges else None
-    with phase("Estimating p", progress):
-        estimate = _estimate_p(found, model)
-    holding = set(sweep.table.filter("holds")["source", "target", "lag"].rows() if sweep else ())
-    for edge in edges:
-        edge["holds"] = (edge["source"], edge["target"], edge["lag"]) in holding
-    findings = [edge for edge in edges if edge["q_value"] <= FDR]
-    page: dict[str, Any] = {
+    background = network.timeline.background if network.timeline else None
+    cycles = background.frequencies[background.amplitudes.any(1)] if background else np.zeros(0)
+    settings = dict(model.hparams) | {"lags": model.options.lags}
+    page |= {
         "network": network,
         "fdr": FDR,
         "grave": [message for message in network.warnings if isinstance(message, Grave)],
-        "held_back": held_back(network),
-        "misfits": bool(found.warnings),
-        "facts": facts(data.events),
-        "advice": advise_width(data.events) if data.path else "",
+        "facts": facts(data.events, network.family.counted),
         "fitted_steps": data.split,
-        "settings": {
-            name: value
-            for name, value in model.hparams.items()
-            if value is not None and name[0] != "_"
-        },
+        "settings": {k: v for k, v in settings.items() if v is not None and model.options.takes(k)},
         "passes": model.fit.passes,
-        "background": found.fitted.background,
-        "periods": _periods(found),
-        "learned": found.fitted.options.learns_background,
-        "estimate": estimate,
+        "background": background,
+        "periods": (2 * np.pi / cycles).tolist(),
+        "learned": model.options.learns_background,
         "estimated": model.estimate is not None,
-        "widest": WIDEST_OF_USE,
         "p_varies": bool(np.ptp(model.seen.recording.p)),
-        "nodes": zip(
-            network.nodes,
-            cells_by_node(data.events).tolist(),
-            network.p.tolist(),
-            network.nu.tolist(),
-            strict=True,
-        ),
-        "num_edges": len(edges),
-        "num_passing": len(findings),
-        "on_itself": share_on_itself(findings),
-        "num_holding": sum(edge["holds"] for edge in edges),
-        "edges": edges[:EDGES_LISTED],
-        "sweep": sweep,
     }
-    figures = {}
-    if sweep:
-        figures = {
-            "graph": plots.plot_graph(network, FDR),
-            "heat_map": plots.plot_heat_map(network),
-            "intervals": plots.plot_intervals(network),
-            "sweep": plots.plot_sweep(sweep.table),
-        }
-    with phase("Scoring held-out steps", progress):
-        try:
-            page["held_out"] = scored = held_out(model.seen, found)
-            groups = in_groups(scored.chances, scored.outcomes)
-            figures["calibration"], page["astray"] = plot_groups(*groups), furthest_astray(*groups)
-        except InputError as error:
-            page["held_out"], page["why_not"] = None, str(error)
-    with phase("Counting coincidences", progress):
-        figures["course"] = plot_course(course_of(found.fitted), network.nodes)
-        if curves := coincidences_of(found.fitted, network, FDR):
-            figures["coincidences"] = plot_coincidences(curves, network.lags)
-    if estimate and len(estimate.profile) and not estimate.warnings:
-        figures["profile"] = plot_profile(estimate, network.p[0].item())
-    page["grade"], page["verdict"] = verdict(network, page["held_out"], estimate, page["misfits"])
-
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -179,13 +58,7 @@ def write_report(
     templates.filters["as"], templates.filters["interval"] = format, interval_in_words
     with phase("Drawing", progress):
         images = {name: _as_data_url(figure) for name, figure in figures.items()}
-    write_text(path, templates.get_template("page.html").render(images=images, **page))
-
-
-def _periods(found: Assessment) -> list[float]:
-    if (background := found.fitted.background) is None:
-        return []
-    return (2 * np.pi / background.frequencies[background.amplitudes.any(1)]).tolist()
+    write_text(path, templates.get_template(template).render(images=images, **page))
 
 
 def _as_data_url(figure: Figure) -> str:

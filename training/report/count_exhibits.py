@@ -1,0 +1,89 @@
+"""The numbers behind the report on counts: the course by source, and the true counts."""
+
+import numpy as np
+import polars as pl
+from scipy import signal, stats
+
+from torchbar import CountNetwork
+from torchbar.data.windows import Observations
+from torchbar.events import counts_of, labels_at
+from torchbar.families.counts import build_filter
+from torchbar.filtering.inputs import prepare
+from torchbar.fitted.sources import by_source
+from torchbar.plots.counts import CountCourse
+
+MOST_BLOCKS = 600
+SAMPLES = 32  # steps in a block, at which its baseline and its p are read
+MOST_LISTED_CELLS = 2**20  # a spreadsheet's rows
+
+
+def course_by_source(
+    network: CountNetwork, seen: Observations, neighbours: np.ndarray
+) -> CountCourse:
+    """Its cost follows the events. In blocks of one step it is the model's own mean."""
+    events, timeline, size = seen.events, network.timeline, len(network.nodes)
+    assert timeline is not None
+    width = -(-len(seen) // MOST_BLOCKS)
+    edges = np.r_[0 : len(seen) : width, len(seen)]
+    widths, (steps, nodes) = np.diff(edges), np.divmod(events.cells, size)
+    recorded = np.bincount(steps // width * size + nodes, counts_of(events), len(widths) * size)
+    recorded = recorded.reshape(-1, size) / widths[:, None]
+
+    places = (
+        np.arange(SAMPLES) + np.random.default_rng(0).random((len(widths), SAMPLES))
+    ) / SAMPLES
+    sampled = (edges[:-1, None] + places * widths[:, None]).astype(int).ravel()
+    p = seen.recording.p[seen.recording.period_of(sampled)]
+    for node, start, stop in events.gaps.tolist():
+        p[slice(*np.searchsorted(sampled, [start, stop])), node] = 0
+    offsets = timeline.offsets(network.covariate_weights.numpy(), sampled)
+    outside = (network.nu.numpy() * np.exp(offsets) * p).reshape(-1, SAMPLES, size).mean(1)
+    p = p.reshape(-1, SAMPLES, size).mean(1)
+
+    usual = recorded.sum(0) / p.sum(0).clip(1e-300)
+    swings = np.divide(recorded - usual * p, p, out=0 * p, where=p > 0)
+    # A lag carries an event from anywhere in its block into one of two later blocks.
+    whole, part = np.divmod(np.arange(1, network.lags + 1), width)
+    shares = np.r_[1 - part / width, part / width] * np.tile(network.delays.numpy(), 2)
+    kernel = np.bincount(np.r_[whole, whole + 1], shares)
+    delayed = (usual + signal.lfilter(kernel, 1, swings, axis=0)).clip(0)
+    driven = delayed @ by_source(network.A.numpy(), neighbours).mT * p
+    labels = labels_at(events, edges.clip(max=len(seen) - 1))
+    return CountCourse(edges, labels, recorded, np.r_[driven, outside[None]])
+
+
+def true_totals(seen: Observations) -> np.ndarray:
+    """For each node and then for all: recorded, and true with its 95% limits, while watched."""
+    events, size = seen.events, len(seen.events.nodes)
+    steps, nodes = np.divmod(events.cells, size)
+    p = seen.recording.p[seen.recording.period_of(steps), nodes]
+    z, p = counts_of(events) * (p > 0), p.clip(1e-100)
+    sums = np.array([np.bincount(nodes, each, size) for each in (z, z / p, z * (1 - p) / p**2)])
+    recorded, true, variance = np.c_[sums, sums.sum(1)]
+    margin = stats.norm.ppf(0.975) * variance**0.5
+    return np.c_[recorded, true, np.maximum(true - margin, recorded), true + margin]
+
+
+def true_counts(network: CountNetwork, seen: Observations) -> pl.DataFrame:
+    """Of every cell, given all of the record, with 95% limits that take the network as known."""
+    events, size = seen.events, len(network.nodes)
+    record = prepare(network, events, seen.recording, seen.covariates.table(slice(None)))
+    missed, variance = (each.ravel() for each in build_filter(record, "auto").missed())
+    z, chance = record.z.numpy().ravel(), (missed / variance.clip(1e-300)).clip(1e-9, 1 - 1e-6)
+    low, high = stats.nbinom.ppf(
+        [[0.025], [0.975]], (missed * chance / (1 - chance)).clip(1e-12), chance
+    )
+    steps = np.arange(len(events))
+    columns = {"trial": events.origins[:, 0].searchsorted(steps, "right").repeat(size)}
+    columns = columns if len(events.origins) > 1 else {}
+    columns |= {
+        "time": np.repeat(labels_at(events, steps), size),
+        "node": np.tile(network.nodes, len(steps)),
+    }
+    recorded = pl.Series(z.astype(int)).set(pl.Series(~record.watched.numpy().ravel()), None)
+    return pl.DataFrame(columns).with_columns(
+        recorded=recorded,
+        true=(z + missed).round(3),
+        low=(z + low).astype(int),
+        high=(z + high).astype(int),
+    )

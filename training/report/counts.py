@@ -1,0 +1,101 @@
+"""The report on a fit of counts."""
+
+from pathlib import Path
+from typing import Any
+
+from torchbar import CountNetwork, InputError, plots
+from torchbar.checks import Grave
+from torchbar.counts.phases import CountFit
+from torchbar.plots.counts import plot_sources
+from torchbar.selection.sweep import compare_guesses
+from torchbar.support.progress import phase
+
+from ..data import EventData
+from ..newton.module import NetworkModule
+from ..words import duration, effect_in_words, links_of, overall_shares
+from .count_evaluation import HeldOutCounts, held_out_counts, under_other_guesses
+from .count_exhibits import MOST_LISTED_CELLS, course_by_source, true_totals
+from .evaluation import FDR
+from .page import EDGES_LISTED, render
+
+LINKS_IN_WORDS = 5
+
+
+def verdict(network: CountNetwork, scored: HeldOutCounts | None, misfits: bool) -> tuple[str, str]:
+    """How far to trust the answer: a grade, and the reason in a sentence."""
+    if any(isinstance(message, Grave) for message in network.warnings):
+        return "poor", "Do not rely on this network: it failed the check in red below."
+    if not network.A.any():
+        return "fair", "No influence stands out: every event is put down to outside causes."
+    if scored and scored.constant.gain < -2 * scored.constant.error:
+        return "poor", "Do not rely on this network: constant rates predict later steps better."
+
+    links, reasons = bool(links_of(network)), []
+    if misfits:
+        reasons.append("the checks below found reasons for doubt")
+    elif network.warnings:
+        reasons.append("there are notes below on how the file was read")
+    if not scored or scored.constant.gain <= 2 * scored.constant.error:
+        reasons.append("the model is not shown to predict later steps better than constant rates")
+    elif scored.no_edges.gain < -2 * scored.no_edges.error:
+        reasons.append("recent averages predict later steps better without the edges")
+    elif links and scored.no_edges.gain <= 2 * scored.no_edges.error:
+        reasons.append("the links are not shown to predict later steps better than recent averages")
+
+    subject = "The links and the shares" if links else "No single link stands out. The shares"
+    if reasons:
+        return "fair", f"{subject} are {'leads' if links else 'a guide'}: {'; '.join(reasons)}."
+    return "good", (
+        f"{subject} can be trusted as far as the data can tell: every check passed, and the model "
+        f"predicts later steps better than {'recent averages' if links else 'constant rates'}."
+    )
+
+
+def write_report(
+    path: Path,
+    network: CountNetwork,
+    fit: CountFit,
+    model: NetworkModule,
+    data: EventData,
+    progress: bool,
+) -> None:
+    seen, links = fit.problem.observations, links_of(network)
+    with phase("Trying other values of p", progress):
+        guesses = under_other_guesses(fit, network)
+    holding = set(compare_guesses(guesses, FDR).filter("holds")["source", "target"].rows())
+    page: dict[str, Any] = {"held_out": None}
+    with phase("Scoring held-out steps", progress):
+        try:
+            page["held_out"] = held_out_counts(model.seen, fit, network)
+        except InputError as error:
+            page["why_not"] = str(error)
+    misfits = bool(set(network.warnings) - set(data.events.summary.get("warnings", [])))
+    page["grade"], page["verdict"] = verdict(network, page["held_out"], misfits)
+
+    findings = links + [edge for edge in network.edges(FDR).to_dicts() if edge not in links]
+    shares = network.shares().group_by("node", maintain_order=True).all()
+    page |= {
+        "links": links,
+        "in_words": [
+            effect_in_words(edge, network, data.events) for edge in links[:LINKS_IN_WORDS]
+        ],
+        "findings": findings[:EDGES_LISTED],
+        "num_findings": len(findings),
+        "holding": holding,
+        "misfits": misfits,
+        "guesses": guesses,
+        "delays": [duration(network.delay(share), data.events) for share in (0.5, 0.9)],
+        "near": fit.model.near if fit.problem.neighbours.any() else None,
+        "overall": overall_shares(network),
+        "guess_shares": [*map(overall_shares, guesses)],
+        "nodes": [*zip(shares.to_dicts(), totals := true_totals(seen).tolist(), strict=False)],
+        "total": totals[-1],
+        "listed": len(seen) * len(network.nodes) <= MOST_LISTED_CELLS,
+    }
+    course = course_by_source(network, seen, fit.problem.neighbours)
+    figures = {"course": plot_sources(course, network.nodes), "shares": plots.plot_shares(network)}
+    if network.A.any():
+        figures |= {"delays": plots.plot_delays(network), "heat_map": plots.plot_heat_map(network)}
+    if links:
+        figures |= {"graph": plots.plot_graph(network, FDR, min(len(links), 40))}
+    render(path, "counts.html", page, figures, network, model, data, progress)
