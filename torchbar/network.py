@@ -162,11 +162,7 @@ class Network:
 
     @cached_property
     def _q_values(self) -> np.ndarray:
-        from scipy.stats import false_discovery_control
-
-        tested, q_values = self._uncertainty.tested, np.ones(self.A.shape)
-        q_values[tested] = false_discovery_control(self._uncertainty.p_values[tested])
-        return q_values
+        return self._uncertainty.q_values()
 
     def edges(self, fdr: float | None = None) -> "pl.DataFrame":
         """The non-zero weights, strongest first, as a polars table.

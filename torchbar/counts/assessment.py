@@ -14,15 +14,15 @@ from ..fitted.intervals import Uncertainty
 from ..fitted.sources import spectral_radius
 from ..fitted.timeline import Timeline
 from ..support.threads import one_blas_thread
+from .background import Drift
 from .equations import Equations
 from .evidence import Findings, conclude
 from .model import Model
-from .phases import LATE, CountFit
+from .phases import EPIDEMIC, LATE, CountFit
 from .prediction import fit_predictor
 from .problem import CountProblem
 from .totals import measure_sources
 
-CRITICAL = 0.97  # a reproduction number
 NOISY = 1.5  # negative estimates so many times too wide
 TWO_WAY, MANY = 0.5, 5  # a share of the findings between nodes, and their least number
 STANDS_OUT, SHOWS = 3.0, 1.5  # standard errors
@@ -35,16 +35,18 @@ def assess_counts(fit: CountFit) -> CountNetwork:
     found = conclude(equations)
     model = equations.model(found.solved)
     network = sketch(problem, model)
-    network.converged, network.evidence = fit.finished, found.uncertainty(problem.allowed)
+    network.converged, network.evidence = fit.finished, found.uncertainty(problem)
+    A, rate = model.weights(problem), problem.log.rate
+    outside = 1 - A @ rate / rate.clip(1e-300)
     network.warnings = [
-        *doubts_about_record(problem.observations, problem.log.rate == 0),
-        *doubts_about_silences(problem.observations),
+        *doubts_about_record(problem.observations, rate == 0),
+        *doubts_about_silences(problem.observations, outside.clip(0, 1)),
         *_doubts(fit, found, network),
     ]
     # These take copies, so that a network which is altered first still has those of its fit.
-    A, unaltered = model.weights(problem), sketch(problem, model)
+    unaltered = sketch(problem, model)
     network.sources = one_blas_thread()(partial(measure_sources, equations, found, A))
-    network.predictor = partial(fit_predictor, unaltered, problem.observations, problem.log.rate)
+    network.predictor = partial(fit_predictor, unaltered, problem.observations, rate)
     return network
 
 
@@ -82,9 +84,9 @@ def _doubts(fit: CountFit, found: Findings, network: CountNetwork) -> Iterator[s
             f"The fit had not settled after {fit.passes} passes: some weight still moved by "
             f"{fit.residual:.1f} standard errors. Allow for errors wider than the intervals."
         )
-    if (radius := spectral_radius(A)) > CRITICAL:
+    if (radius := spectral_radius(A)) > EPIDEMIC or fit.drift is Drift.NONE:
         yield (
-            f"The reproduction number is {radius:.2f}, so nearly every event is put down to "
+            f"The reproduction number is {radius:.2f}, so most events are put down to "
             "earlier ones. Slow growth and decline look the same, whatever causes them. Give any "
             "known cause as a covariate."
         )

@@ -12,12 +12,14 @@ from ..background.model import Background
 from ..families.counts import COUNTS
 from ..support.clock import DAY
 from .delays import Spans
+from .log import Log
 from .model import Model
 from .problem import CountProblem
 from .sums import Sums
 
 YEAR, WEEK = 365.2425 * DAY, 7 * DAY
 FEWEST_TURNS = 1.9  # two years of weekly counts are a little short of two years
+MOST_TURNS, ONE_OFF = 8, 0.8  # in fewer turns, the share of the events that one turn may have
 POINTS_A_CELL = 16  # in a sparse log
 GENERATIONS = 4  # through which the background is followed into the mean counts
 SLOWER = 3  # reaches: a node's own drift is no faster
@@ -66,10 +68,21 @@ def _calendar(problem: CountProblem) -> list[float]:
     return [
         2 * np.pi * k * width / period
         for name, period, harmonics in (("season", YEAR, 2), ("weekday", WEEK, 3))
-        if name not in terms and len(problem.log) * width > FEWEST_TURNS * period
+        if name not in terms and _comes_round(problem.log, period / width)
         for k in range(1, harmonics + 1)
         if period / k > 2 * width
     ]
+
+
+def _comes_round(log: Log, period: float) -> bool:
+    """Nodes whose events nearly all fall in one turn have had an outbreak, and not a season."""
+    if (turns := len(log) / period) < FEWEST_TURNS:
+        return False
+    turns = min(round(turns), MOST_TURNS)
+    totals = np.bincount(
+        log.nodes * turns + log.steps * turns // len(log), log.values, log.size * turns
+    )
+    return totals.reshape(-1, turns).max(1).sum() < ONE_OFF * totals.sum() or turns == MOST_TURNS
 
 
 class Left:

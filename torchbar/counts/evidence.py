@@ -7,11 +7,12 @@ from scipy import special
 
 from ..fitted.intervals import Uncertainty
 from .equations import Equations, Solved, Tests
-from .kernel import step_delays
+from .kernel import total_error
+from .problem import CountProblem
 from .selection import bar_for, eliminate
 
 # Errors that blocks of time do not show, as a share of a weight: with a background, and with none.
-MISFIT, LEAST_MISFIT = 0.05, 0.01
+MISFIT, LEAST_MISFIT = 0.08, 0.02
 UNEVEN = 0.5  # how far a pair's sibling part may stray from the usual one, as a share
 ALIKE = 0.05  # pairs whose sibling part is known better than this count alike
 
@@ -30,15 +31,15 @@ class Findings:
     common_error: float
     widening: float
 
-    def uncertainty(self, allowed: np.ndarray) -> Uncertainty:
+    def uncertainty(self, problem: CountProblem) -> Uncertainty:
         """No weight is negative, so no negative estimate is a finding."""
+        allowed, common = problem.allowed, np.array(self.common_error)
         estimates = np.where(allowed, self.tests.estimates, 0)
-        errors = np.hypot(
-            np.where(allowed, self.tests.errors, 1), self.common_error * estimates.clip(0)
-        )
-        return Uncertainty(
-            estimates, errors, 2 * special.ndtr(-estimates.clip(0) / errors), allowed
-        )
+        errors = np.where(allowed, self.tests.errors, 1)
+        p_values = 2 * special.ndtr(-estimates.clip(0) / errors)
+        errors = np.hypot(errors, common * estimates.clip(0))
+        mapped = problem.neighbours > 0
+        return Uncertainty(estimates, errors, p_values, allowed, None, common, mapped)
 
 
 def conclude(equations: Equations) -> Findings:
@@ -56,8 +57,8 @@ def conclude(equations: Equations) -> Findings:
     shared = single * _siblings(tests, A, problem.log.rate, single)
     estimates, errors = tests.estimates - shared, np.hypot(tests.errors, UNEVEN * shared)
     widening = _widening((tests.estimates / errors)[single & ~np.eye(sums.size, dtype=bool)])
-    misfit = MISFIT if sums.model.background else LEAST_MISFIT
-    common = np.hypot(step_delays(sums, choose=False).error, misfit)
+    misfit = (MISFIT if sums.model.background else LEAST_MISFIT) * widening**2
+    common = np.hypot(total_error(sums), misfit)
     tests = Tests(estimates, errors * widening, tests.least_errors)
     return Findings(solved, tests, common, widening)
 

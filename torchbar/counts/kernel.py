@@ -10,6 +10,7 @@ from .sums import Sums
 SHARE_SD = 0.3  # how far one step may be expected to move a share
 SURE = 2.0  # standard errors, for the last span that has a share
 PIVOTS = 3
+TAIL = 2  # times the longest delay that was kept
 
 
 @dataclass(frozen=True)
@@ -18,13 +19,11 @@ class DelayStep:
 
     Attributes:
         growth: What the change of shape multiplies the weights by.
-        error: Its standard error, which is part of every weight's.
         residual: The largest change of a share, in standard errors.
     """
 
     shares: np.ndarray
     growth: float = 1.0
-    error: float = 0.0
     residual: float = 0.0
 
 
@@ -52,13 +51,31 @@ def step_delays(sums: Sums, choose: bool) -> DelayStep:
 
     if (information := start @ slopes @ start) <= 0:
         return DelayStep(model.shares)
-    same_shape = start @ by_block / information
-    if min(total := values.sum(), scale := 1 + same_shape.sum()) <= 0:
+    if min(total := values.sum(), scale := 1 + (start @ by_block).sum() / information) <= 0:
         return DelayStep(model.shares)
     moved = abs(values - start * total) / np.where(errors > 0, errors, np.inf)
-    error = float(scatter(influence.sum(0) - same_shape))
     shares = np.pad(values / total, (0, len(model.shares) - len(start)))
-    return DelayStep(shares, float(np.clip(total / scale, 0.5, 2)), error, moved.max())
+    return DelayStep(shares, float(np.clip(total / scale, 0.5, 2)), moved.max())
+
+
+def total_error(sums: Sums) -> float:
+    """How far the delays' errors move all weights, as a share. The tail that was cut counts too."""
+    start, edges = sums.shares, sums.problem.spans.edges
+    slopes, by_block = _pooled(sums)
+    if not sums.edges.weights.any() or (information := start @ slopes @ start) <= 0:
+        return 0.0
+    end = edges[np.flatnonzero(start)[-1] + 1]
+    free = (start > 0) | ((edges[:-1] >= end) & (edges[1:] <= max(TAIL * end, end + 1)))[
+        : len(start)
+    ]
+    free &= sums.placebo == 0
+    slopes = _with_prior(slopes)[np.ix_(free, free)]
+    changes = np.linalg.solve(slopes, by_block[free]).sum(0) - start @ by_block / information
+    return float(np.hypot(scatter(changes), changes.sum()))
+
+
+def _with_prior(slopes: np.ndarray) -> np.ndarray:
+    return slopes + np.diag(SHARE_SD**-2 - 2 * slopes.diagonal().clip(max=0))
 
 
 def _pooled(sums: Sums) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +96,7 @@ def _solve(
     slopes: np.ndarray, by_block: np.ndarray, start: np.ndarray, allowed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """With no share below 0, by block pivoting (Judice and Pires 1994), and the blocks' parts."""
-    slopes = slopes + np.diag(SHARE_SD**-2 - 2 * slopes.diagonal().clip(max=0))
+    slopes = _with_prior(slopes)
     given, free, turn = np.c_[by_block.sum(1) + slopes @ start, by_block], allowed.copy(), 0
     while True:
         solved = np.zeros(given.shape)

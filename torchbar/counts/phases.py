@@ -8,7 +8,7 @@ import numpy as np
 
 from ..background.model import Background
 from ..checks import InputError
-from ..fitted.sources import spectral_radius
+from ..fitted.sources import by_source, spectral_radius
 from ..support.threads import one_blas_thread
 from .background import Drift, blank_background, revise_background
 from .model import Model
@@ -20,8 +20,9 @@ from .sums import NEAR, Sums
 REVISIONS = 3  # of the background
 OPEN_PASSES, MOST_PASSES = 3, 14  # in a round: those in which weights may come and go, and all
 ROUGH, SETTLED = 2.0, 1.0  # the largest step, in standard errors; one more is taken after it
-WORSE = 1.3  # a revision that multiplies the deviance by this is taken back
+WORSE = 1.2  # a revision that multiplies the deviance by this is taken back
 SLIGHT = 0.1  # a share of a node's events, on average
+LOCAL = 0.2  # the share from a node's own past and its neighbours, in a table of cases
 EPIDEMIC = 0.85  # a reproduction number at which a network makes slow swings of its own
 LATE = 0.2  # of the delays in the later half of their reach, which is then doubled
 PROGRESS = "passes", "open_passes", "revisions", "one_way", "residual", "deviance"
@@ -105,7 +106,7 @@ class CountFit:
         if self.phase is not Phase.LAST_ROUND:
             over = not self.open_passes or (steady and self.residual < ROUGH)
             return self._end_round(sums) if over else self.phase
-        if choose and self._outlasts_its_reach():
+        if choose and self.model.usual_placebo is None and self._outlasts_its_reach():
             self.model = replace(self.model, reach=2 * self.model.reach)
             self.open_passes = OPEN_PASSES
         elif steady and self.residual < SETTLED:
@@ -118,18 +119,25 @@ class CountFit:
         if not problem.options.background:
             return Phase.LAST_ROUND
         if self.phase is Phase.ROUND:
+            if self._outlasts_its_reach():  # the placebo lags can move only with a revision
+                self.model = replace(model, reach=2 * model.reach)
             return self._revise(sums, model)
 
         kept, rate = model.listed & self.one_way, problem.log.rate
         aside = replace(model, single=model.single * kept, listed=kept, pooled=0 * model.pooled)
         A, one_way = model.weights(problem), aside.single @ rate
         suspect = (A - aside.weights(problem)) @ rate
-        directed, clock = problem.scale.directed, problem.events.clock
-        if problem.log.dense and clock and clock.dated:
+        directed, dated = (
+            problem.scale.directed,
+            problem.events.clock and problem.events.clock.dated,
+        )
+        if problem.log.dense and dated:
             directed &= np.mean(one_way / rate.clip(1e-300)) > SLIGHT
-        if problem.log.dense and not directed and model.leans[NEAR:].any():
+        local = by_source(A, problem.neighbours)[:2].sum(0) @ rate
+        follows = model.leans[NEAR:].any() and np.mean(local / rate.clip(1e-300)) > LOCAL
+        if problem.log.dense and not directed and follows:
             # A table whose nodes follow their own past. Drift would be the same thing again.
-            self.drift = Drift.NONE if spectral_radius(A) > EPIDEMIC else Drift.SLOW
+            self.drift = Drift.NONE if dated and spectral_radius(A) > EPIDEMIC else Drift.SLOW
         elif (problem.log.dense or directed) and np.mean(suspect / rate.clip(1e-300)) > SLIGHT:
             self.model = aside if model.background else replace(aside, nu=model.nu + suspect)
             self.before = model
@@ -148,11 +156,11 @@ class CountFit:
         )
 
     def _outlasts_its_reach(self) -> bool:
-        model = self.model
-        late = self.problem.spans.by_lag(model.shares)[model.reach // 2 :].sum()
-        return (
-            late > LATE and model.usual_placebo is None and model.reach < self.problem.reaches[-1]
-        )
+        """Near a reproduction number of 1, longer delays would only take in more drift."""
+        problem, model = self.problem, self.model
+        late = problem.spans.by_lag(model.shares)[model.reach // 2 :].sum()
+        tame = not problem.log.dense or spectral_radius(model.weights(problem)) < EPIDEMIC
+        return late > LATE and model.reach < problem.reaches[-1] and tame
 
     def at(self, problem: CountProblem) -> "CountFit":
         """A fit of the same record under another p, with these edges and this background."""

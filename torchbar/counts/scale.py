@@ -22,6 +22,7 @@ OVERLAP = 5 / 3  # the variance of a sum of overlapping terms, over that of thei
 SURE = 3.5  # standard errors
 SLIGHT = 0.05  # a rise of the variance from one octave to the next, as a share
 NEAR_CRITICAL = 25  # the variance over that of single steps: a weight of 0.8 gives as much
+SCALES_IN_A_RECORD, FURTHER = 512, 8
 MOST_DENSE = 2**23
 DENSE_ABOVE = 0.1  # of the cells
 
@@ -86,7 +87,10 @@ def find_time_scale(events: Events, search: Search) -> TimeScale:
     peaks = np.flatnonzero((rises > np.maximum(noise, SLIGHT))[:-1] & (np.diff(rises) < 0))
     if len(peaks) and variances[peaks[0] + 2] < NEAR_CRITICAL * variances[0]:
         return TimeScale(1 << int(peaks[0]), False)
-    return TimeScale(1 << int(len(events) / counts_of(events).sum() / 2).bit_length(), False)
+    # Brief influence would have shown by now, so a long record looks further back.
+    apart = len(events) / counts_of(events).sum()
+    steps = np.clip(len(events) / SCALES_IN_A_RECORD, apart, FURTHER * max(apart, 1))
+    return TimeScale(1 << int(steps / 2).bit_length(), False)
 
 
 def _irreversibility(changes: Any) -> float:

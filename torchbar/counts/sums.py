@@ -181,7 +181,7 @@ class Sums:
         by_cell = errors, v.weights * baseline, v.weights
         deviance = np.vecdot(lengths, guess)
         deviance += np.bincount(seen[0], y[seen] * (np.log(y[seen] / guess[seen]) - 1), self.size)
-        ratio *= ratio
+        ratio *= ratio * guess / (1 + guess)  # a stray cluster in a quiet time counts less
         scores = np.c_[errors @ probe.T, np.vecdot(errors, base).T]
         scores[:, : self.size] += self.A * thinning
         return (

@@ -10,6 +10,7 @@ from .sums import NU, POOL
 
 DRAWS = 64
 POWERS = 60  # of a matrix, for its growth; a multiple of the short cycles' lengths
+LIKE_DRIFT = 0.6  # an own weight
 BEYOND_DOUBT, LIKELY = 3.5, 2.0  # standard errors, for the cautious and the generous network
 
 
@@ -27,12 +28,14 @@ def measure_sources(equations: Equations, found: Findings, A: np.ndarray) -> Sou
     common = found.common_error * random.standard_normal(DRAWS)
     changes = found.widening * (changes + wide.inverse @ pulls) + solved.values[..., None] * common
 
-    # The cautious network leaves out what shared input could have made, if there is any.
+    # The cautious network leaves out what shared input could have made.
     z, leans = tests.estimates / tests.errors, solved.leans
     sure = solved.values.copy()
-    sure[:, POOL] *= leans[POOL] and not equations.sums.model.background
+    sure[:, POOL] = 0
     random_effect = (near > 0) | (np.eye(len(A), dtype=bool) & leans[-1])
     doubtful = np.where(random_effect | (z > BEYOND_DOUBT), 0, equations.model(solved).single)
+    if equations.sums.model.usual_placebo is not None:  # a node may be following its own drift
+        doubtful += np.diag(A.diagonal() * (A.diagonal() > LIKE_DRIFT))
     cautious = (equations.weights(sure) - doubtful).clip(0, A)
     # The generous one adds likely pairs, up to what the pools may have left to explain.
     likely = (tests.estimates - A).clip(0) * (z > LIKELY) * problem.single

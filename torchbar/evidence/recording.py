@@ -46,8 +46,9 @@ def doubts_about_recording(fitted: Solution) -> Iterator[str]:
             )
 
 
-def doubts_about_silences(seen: Observations) -> Iterator[str]:
-    if silences := _silences(seen):
+def doubts_about_silences(seen: Observations, outside: np.ndarray | float = 1.0) -> Iterator[str]:
+    """Only the share of a node's events that comes from `outside` is sure to go on."""
+    if silences := _silences(seen, outside):
         nodes = [seen.events.nodes[j] for j in silences]
         start, stop = labels_at(seen.events, np.array(next(iter(silences.values()))))
         yield (
@@ -89,7 +90,7 @@ def _least_p(fitted: Solution) -> np.ndarray:
     return clear / (1 + odds.clip(0))
 
 
-def _silences(seen: Observations) -> dict[int, tuple[int, int]]:
+def _silences(seen: Observations, outside: np.ndarray | float) -> dict[int, tuple[int, int]]:
     """For each node that has one, its longest watched stretch with far too few events: none."""
     events, size = seen.events, len(seen.events.nodes)
     width = -(-len(seen) // BLOCKS)
@@ -99,9 +100,8 @@ def _silences(seen: Observations) -> dict[int, tuple[int, int]]:
         steps = cells // size
         counts += np.bincount(cells - (steps - steps // width) * size, minlength=len(counts))
     counts, found = counts.reshape(BLOCKS, size), {}
-    for node in np.flatnonzero(
-        ((counts == 0).sum(0) >= SHORTEST_SILENCE) & (counts.sum(0) > MISSING_EVENTS)
-    ).tolist():
+    steady, empty = counts.sum(0) * outside, (counts == 0).sum(0)
+    for node in np.flatnonzero((empty >= SHORTEST_SILENCE) & (steady > MISSING_EVENTS)).tolist():
         gaps = events.gaps[events.gaps[:, 0] == node, 1:].ravel()
         away = np.interp(
             edges,
@@ -113,7 +113,7 @@ def _silences(seen: Observations) -> dict[int, tuple[int, int]]:
         longest, total = int(watched.argmax()), len(seen) - away[-1]
         # In bursty data the blocks are the units that count, and a few empty ones mean little.
         unlikely = watched[longest] * (len(busy) - 2) / max(total - watched[longest], 1)
-        expected = counts[:, node].sum() * watched[longest] / max(total - watched[longest], 1)
+        expected = steady[node] * watched[longest] / max(total - watched[longest], 1)
         if unlikely >= SHORTEST_SILENCE and expected > MISSING_EVENTS:
             found[node] = edges[busy[longest] + 1], edges[busy[longest + 1]] - 1
     return found

@@ -14,6 +14,9 @@ class Uncertainty:
     Attributes:
         flatness: From 0 to 1, how the loss levels off as a weight takes a chance to 0 or 1.
             Version 1 has none, and keeps the symmetric limits that it was published with.
+        common_error: For counts, that of a factor on all weights. It is in the standard errors
+            but not in the p-values, since no factor moves a weight of 0.
+        mapped: For counts, the pairs of the map, which share one test.
     """
 
     estimates: np.ndarray
@@ -21,12 +24,34 @@ class Uncertainty:
     p_values: np.ndarray
     tested: np.ndarray
     flatness: np.ndarray | None = None
+    common_error: np.ndarray | None = None
+    mapped: np.ndarray | None = None
+
+    def q_values(self) -> np.ndarray:
+        """By the Benjamini-Hochberg procedure."""
+        from scipy.stats import false_discovery_control
+
+        groups = [self.tested]
+        if self.mapped is not None:
+            # Most own weights and neighbours are real, and would lower the bar for the links.
+            single = self.tested & ~self.mapped
+            groups = [single, single & ~np.eye(len(single), dtype=bool)]
+        q_values = np.where(self.tested, self.p_values, 1.0)
+        for group in groups:
+            adjusted = false_discovery_control(self.p_values[group])
+            q_values[group] = np.maximum(q_values[group], adjusted)
+        return q_values
 
     def limits(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Derived under "Intervals" in docs/inference.md."""
         from scipy.special import ndtri
 
         k, centre, errors = ndtri((1 + level) / 2), self.estimates, self.standard_errors
+        if self.common_error is not None:  # below, the factor's error shrinks with the limit
+            common = k * self.common_error
+            own = np.sqrt(((k * errors) ** 2 - (common * centre.clip(0)) ** 2).clip(0))
+            low = (centre - own) / np.where(centre > own, 1 + common, 1)
+            return np.maximum(low, centre - k * errors), centre + k * errors
         if self.flatness is None:
             return centre - k * errors, centre + k * errors
 
