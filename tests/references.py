@@ -6,6 +6,7 @@ import math
 import mpmath
 import numpy as np
 import torch
+from scipy.stats import binom
 
 
 def softplus_series(q):
@@ -56,6 +57,13 @@ def thinnings(x, p):
         z = np.zeros_like(x)
         z[tuple(cells[list(kept)].T)] = 1
         yield z, np.where(kept, p, 1 - p).prod()
+
+
+def records(counts, p):
+    """Every way to lose single events, with its probability."""
+    options = itertools.product(*(range(int(count) + 1) for count in counts.ravel()))
+    z = np.array(list(options)).reshape(-1, *counts.shape)
+    return torch.tensor(z), torch.tensor(binom.pmf(z, counts, p).prod((1, 2)))
 
 
 def proximal_gradient(loss, z, lags, lam, radius, iterations=4000):

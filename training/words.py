@@ -3,6 +3,7 @@
 from typing import Any
 
 from torchbar import CountNetwork, Events
+from torchbar.plots.order import as_shown
 
 from .report.evaluation import FDR
 
@@ -31,15 +32,16 @@ def duration(steps: int, events: Events) -> str:
     return f"{count:,g} {unit}{'s' * (count != 1)}"
 
 
-def links_of(network: CountNetwork) -> list[dict[str, Any]]:
-    """The findings between two nodes, strongest first. A map's pairs are not found one by one."""
-    edges, near = network.edges(FDR).to_dicts(), network.settled("sources").neighbours
+def findings_of(network: CountNetwork) -> list[dict[str, Any]]:
+    """Links first, and the strongest first. A map's pairs are not found one by one."""
+    near = network.settled("sources").neighbours
     place = {node: index for index, node in enumerate(network.nodes)}
-    return [
-        e
-        for e in edges
-        if e["source"] != e["target"] and not near[place[e["target"]], place[e["source"]]]
-    ]
+    edges = as_shown(network.edges(FDR).to_dicts())
+    return [edge for edge in edges if not near[place[edge["target"]], place[edge["source"]]]]
+
+
+def links_of(network: CountNetwork) -> list[dict[str, Any]]:
+    return [edge for edge in findings_of(network) if edge["source"] != edge["target"]]
 
 
 def effect_in_words(edge: dict[str, Any], network: CountNetwork, events: Events) -> str:
@@ -48,6 +50,13 @@ def effect_in_words(edge: dict[str, Any], network: CountNetwork, events: Events)
         f"Each event in {edge['source']} leads to {edge['weight']:.2g} in {edge['target']} "
         f"({edge['low']:.2g} to {edge['high']:.2g}), about {delay} later."
     )
+
+
+def delays_in_words(network: CountNetwork, events: Events) -> str:
+    half, most = (duration(network.delay(share), events) for share in (0.5, 0.9))
+    if half == most:
+        return f"Nine tenths of an event's effect comes within {most}."
+    return f"Half of an event's effect comes within {half}, and nine tenths within {most}."
 
 
 def overall_shares(network: CountNetwork) -> list[dict[str, Any]]:
@@ -64,8 +73,5 @@ def describe_sources(network: CountNetwork, events: Events) -> list[str]:
     ]
     lines += ["", "Reproduction number: {:.2f} ({:.2f} to {:.2f}).".format(*network.reproduction())]
     if network.A.any():
-        half, most = (duration(network.delay(share), events) for share in (0.5, 0.9))
-        lines.append(
-            f"Half of an event's effect comes within {half}, and nine tenths within {most}."
-        )
+        lines.append(delays_in_words(network, events))
     return [*lines, ""]

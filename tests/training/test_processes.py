@@ -70,8 +70,9 @@ def assert_same(folder, expected):
     np.testing.assert_allclose(load_network(folder).nu, expected.nu, atol=1e-9)
 
 
-def test_two_ranks_give_the_single_process_network(run, start, write_config, tmp_path):
-    config = write_config(UNEVEN)
+@pytest.mark.parametrize("family", ["binary", "counts"])
+def test_two_ranks_give_the_single_process_network(run, start, write_config, tmp_path, family):
+    config = write_config(UNEVEN, {"family": family})
     process = start(config, "--trainer.devices", "2", "--trainer.strategy", "ddp")
     assert output_of(process).count("Results are in") == 1
     (folder,) = runs(tmp_path)

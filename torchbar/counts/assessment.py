@@ -77,8 +77,10 @@ def sketch(problem: CountProblem, model: Model) -> CountNetwork:
 
 def _doubts(fit: CountFit, found: Findings, network: CountNetwork) -> Iterator[str]:
     problem, A, reach = fit.problem, network.A.numpy(), fit.model.reach
-    if not fit.finished and fit.passes >= problem.options.max_passes:
-        yield Grave(f"The fit did not converge in {fit.passes} passes. Raise max_passes.")
+    if not (fit.finished or fit.spent):
+        yield Grave(
+            f"The fit did not converge in {fit.passes} passes. Raise max_passes, or resume it."
+        )
     elif not fit.finished:
         yield (
             f"The fit had not settled after {fit.passes} passes: some weight still moved by "

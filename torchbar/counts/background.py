@@ -19,7 +19,8 @@ from .sums import Sums
 
 YEAR, WEEK = 365.2425 * DAY, 7 * DAY
 FEWEST_TURNS = 1.9  # two years of weekly counts are a little short of two years
-MOST_TURNS, ONE_OFF = 8, 0.8  # in fewer turns, the share of the events that one turn may have
+MANY_TURNS, PARTS_A_TURN = 4, 13
+REPEATED = 0.3  # the share of the slow swings that a cycle with few turns must repeat
 POINTS_A_CELL = 16  # in a sparse log
 GENERATIONS = 4  # through which the background is followed into the mean counts
 SLOWER = 3  # reaches: a node's own drift is no faster
@@ -75,14 +76,16 @@ def _calendar(problem: CountProblem) -> list[float]:
 
 
 def _comes_round(log: Log, period: float) -> bool:
-    """Nodes whose events nearly all fall in one turn have had an outbreak, and not a season."""
-    if (turns := len(log) / period) < FEWEST_TURNS:
-        return False
-    turns = min(round(turns), MOST_TURNS)
-    totals = np.bincount(
-        log.nodes * turns + log.steps * turns // len(log), log.values, log.size * turns
-    )
-    return totals.reshape(-1, turns).max(1).sum() < ONE_OFF * totals.sum() or turns == MOST_TURNS
+    """In a few turns, an outbreak would fit a wave too. But it is not there again a turn later."""
+    if not FEWEST_TURNS < len(log) / period < MANY_TURNS:
+        return len(log) / period > FEWEST_TURNS
+    parts = min(PARTS_A_TURN, round(period))
+    bins = (np.arange(len(log)) * parts / period).astype(int)
+    table = np.zeros((bins[-1] + 1, log.size))
+    np.add.at(table, (bins[log.steps], log.nodes), log.values)
+    table = table / np.bincount(bins).clip(1)[:, None] - log.rate
+    soon, next_turn = (np.mean(table[lag:] * table[:-lag]) for lag in (1, parts))
+    return next_turn > REPEATED * soon
 
 
 class Left:

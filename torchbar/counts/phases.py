@@ -63,9 +63,13 @@ class CountFit:
         return self.phase is Phase.DONE
 
     @property
+    def spent(self) -> bool:
+        """The last round has had all the passes that could help."""
+        return self.open_passes <= OPEN_PASSES - MOST_PASSES
+
+    @property
     def stopped(self) -> bool:
-        spent = self.open_passes <= OPEN_PASSES - MOST_PASSES
-        return self.finished or spent or self.passes >= self.problem.options.max_passes
+        return self.finished or self.spent or self.passes >= self.problem.options.max_passes
 
     def plan(self) -> Sums:
         return Sums(self.problem, self.model, self.blank.starts)
@@ -159,7 +163,8 @@ class CountFit:
         """Near a reproduction number of 1, longer delays would only take in more drift."""
         problem, model = self.problem, self.model
         late = problem.spans.by_lag(model.shares)[model.reach // 2 :].sum()
-        tame = not problem.log.dense or spectral_radius(model.weights(problem)) < EPIDEMIC
+        may_drift = problem.log.dense and self.drift is not Drift.NONE
+        tame = not may_drift or spectral_radius(model.weights(problem)) < EPIDEMIC
         return late > LATE and model.reach < problem.reaches[-1] and tame
 
     def at(self, problem: CountProblem) -> "CountFit":

@@ -14,10 +14,11 @@ from ..support.threads import one_blas_thread
 
 SCALES = np.array([0.25, 1.5, 6, 26])  # of the fading averages, in mean delays
 LATEST_CELLS, MOST_FITTED = 2**21, 2**15
-FIRST_WEIGHT = 0.02  # of the terms that the network itself does not have
-LEAST_DISPERSION, FIRST_EXCESS = 1e-3, 0.05
+SEARCH = {"ftol": 1e-6, "maxiter": 60, "maxcor": 20}
+FIRST_WEIGHT = 0.05  # of the terms that the network itself does not have
+LEAST_DISPERSION, FIRST_EXCESS = 1e-3, 0.3
 # The priors' deviations, on logarithms. A node has factors for the outside, itself and the rest.
-SHARED_SD, NODE_SD, NOISE_SD, WAVE_SD, WEEK_SD = 2.0, (0.5, 0.2, 0.3), 0.4, 0.15, 0.07
+SHARED_SD, NODE_SD, NOISE_SD, WAVE_SD, WEEK_SD = 3.0, (2.0, 0.2, 1.5), 0.2, 0.15, 0.07
 
 
 @one_blas_thread()
@@ -40,16 +41,13 @@ def fit_predictor(network: CountNetwork, seen: Observations, rate: np.ndarray) -
     )
     given = latest.covariates.table(slice(None))
     record = prepare(replace(network, predictor=first), latest.events, latest.recording, given)
+    values = None
     for _ in range(1 + bool((record.p * record.watched < 1).any())):
         engine = LinearFilter(
             replace(record, predictor=fitted, season=np.exp(season @ fitted.season))
         )
         score = Score(first, engine, season, waves)
-        options = {"ftol": 1e-8, "maxiter": 150}
-        best = optimize.minimize(
-            score, 0 * score.deviations, jac=True, method="L-BFGS-B", options=options
-        )
-        fitted = score.predictor(best.x)
+        fitted = score.predictor(values := score.minimise(values))
     return fitted
 
 
@@ -77,7 +75,24 @@ class Score:
         kinds = np.eye(4)[[0, 0, 1, *[1] * scales, *[2] * scales, 3, 3]] * [*NODE_SD, NOISE_SD]
         self.kinds, self.split = kinds, np.cumsum([terms + 2, 4 * size])
         self.season_sd = np.where(np.arange(season.shape[1]) < waves, WAVE_SD, WEEK_SD)
-        self.deviations = np.ones(self.split[-1] + season.shape[1])
+
+    def minimise(self, start: np.ndarray | None) -> np.ndarray:
+        """By L-BFGS, in units of a rough standard error, which saves most of its steps."""
+        telling = np.minimum(self.z, 1)
+        by_node = self.by_node @ telling / len(self.kinds)
+        information = np.r_[
+            np.full(len(self.kinds), SHARED_SD**2 * by_node.sum() / len(self.kinds)),
+            np.outer(by_node, self.kinds.max(0) ** 2).ravel(),
+            self.season_sd**2 * ((self.season**2).T @ (self.counts * telling)),
+        ]
+        units = (1 + information) ** -0.5
+
+        def scaled(steps: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self(units * steps)
+            return value, units * gradient
+
+        start = 0 * units if start is None else start / units
+        return units * optimize.minimize(scaled, start, (), "L-BFGS-B", True, options=SEARCH).x
 
     def predictor(self, values: np.ndarray) -> Predictor:
         first, (shared, by_node, season) = self.first, np.split(values, self.split)

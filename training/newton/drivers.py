@@ -96,7 +96,8 @@ class CountDriver:
         return {name: value for name, value in metrics.items() if np.isfinite(value)}
 
     def status(self) -> str:
-        return f"largest step {self.fit.residual:.1f} standard errors"
+        step = self.fit.residual
+        return f"largest step {step:.1f} standard errors" if np.isfinite(step) else "starting"
 
     def sketch(self) -> CountNetwork:
         return counts.sketch(self.fit.problem, self.fit.model)

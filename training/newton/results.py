@@ -21,7 +21,7 @@ from ..report import binary, counts
 from ..report.count_exhibits import MOST_LISTED_CELLS, true_counts
 from ..report.evaluation import FDR
 from ..tables import interval_in_words, share_on_itself, write_csv
-from ..words import describe_sources
+from ..words import describe_sources, findings_of
 from .module import NetworkModule
 
 EDGES_SHOWN = 10
@@ -79,6 +79,8 @@ def publish(
 
 def _describe_edges(network: Network) -> list[str]:
     findings = as_shown(network.edges(FDR).to_dicts())
+    if isinstance(network, CountNetwork):
+        findings = findings_of(network)
     rate = f"a false discovery rate of {FDR:.0%}"
     if not findings and held_back(network):
         return [f"No finding at {rate}, but only because of the penalty: see the warning."]

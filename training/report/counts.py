@@ -1,24 +1,29 @@
 """The report on a fit of counts."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import torch
 
 from torchbar import CountNetwork, InputError, plots
 from torchbar.checks import Grave
 from torchbar.counts.phases import CountFit
+from torchbar.network import reported
 from torchbar.plots.counts import plot_sources
 from torchbar.selection.sweep import compare_guesses
 from torchbar.support.progress import phase
 
 from ..data import EventData
 from ..newton.module import NetworkModule
-from ..words import duration, effect_in_words, links_of, overall_shares
+from ..words import delays_in_words, effect_in_words, findings_of, links_of, overall_shares
 from .count_evaluation import HeldOutCounts, held_out_counts, under_other_guesses
 from .count_exhibits import MOST_LISTED_CELLS, course_by_source, true_totals
 from .evaluation import FDR
 from .page import EDGES_LISTED, render
 
-LINKS_IN_WORDS = 5
+LINKS_IN_WORDS, LINKS_DRAWN = 5, 40
 
 
 def verdict(network: CountNetwork, scored: HeldOutCounts | None, misfits: bool) -> tuple[str, str]:
@@ -72,7 +77,7 @@ def write_report(
     misfits = bool(set(network.warnings) - set(data.events.summary.get("warnings", [])))
     page["grade"], page["verdict"] = verdict(network, page["held_out"], misfits)
 
-    findings = links + [edge for edge in network.edges(FDR).to_dicts() if edge not in links]
+    findings = findings_of(network)
     shares = network.shares().group_by("node", maintain_order=True).all()
     page |= {
         "links": links,
@@ -84,7 +89,7 @@ def write_report(
         "holding": holding,
         "misfits": misfits,
         "guesses": guesses,
-        "delays": [duration(network.delay(share), data.events) for share in (0.5, 0.9)],
+        "delays": delays_in_words(network, data.events),
         "near": fit.model.near if fit.problem.neighbours.any() else None,
         "overall": overall_shares(network),
         "guess_shares": [*map(overall_shares, guesses)],
@@ -97,5 +102,8 @@ def write_report(
     if network.A.any():
         figures |= {"delays": plots.plot_delays(network), "heat_map": plots.plot_heat_map(network)}
     if links:
-        figures |= {"graph": plots.plot_graph(network, FDR, min(len(links), 40))}
+        single = reported(network, FDR) & (fit.problem.neighbours == 0)
+        np.fill_diagonal(single, False)
+        alone = replace(network, A=network.A * torch.from_numpy(single))
+        figures["graph"] = plots.plot_graph(alone, FDR, LINKS_DRAWN)
     render(path, "counts.html", page, figures, network, model, data, progress)

@@ -1,23 +1,14 @@
 """Counts, a p for each cell, and gaps."""
 
-import itertools
-
 import numpy as np
 import pytest
 import torch
-from scipy.stats import binom
 
 from tests import references
+from tests.references import records
 from torchbar import UnbiasedMissingLoss
 from torchbar.loss import exact, waves
 from torchbar.loss.cells import occupancy
-
-
-def records(counts, p):
-    """Every way to lose single events, with its probability."""
-    options = itertools.product(*(range(count + 1) for count in counts.ravel()))
-    z = np.array(list(options)).reshape(-1, *counts.shape)
-    return torch.tensor(z), torch.tensor(binom.pmf(z, counts, p).prod((1, 2)))
 
 
 def complete_loss(counts, A, nu, q):
