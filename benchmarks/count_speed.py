@@ -78,7 +78,7 @@ def growth() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peers", type=Path, default=Path("results", "peers"))
+    parser.add_argument("--peers", type=Path, default=Path("results", "tick"))
     parser.add_argument("--data", type=Path, default=DATA)
     arguments, rows = parser.parse_args(), []
     if shutil.which("Rscript"):
@@ -86,7 +86,7 @@ def main() -> None:
     else:
         print("Skipped: hhh4 needs R and its package surveillance.\n", file=sys.stderr)
     if path := data_or_skip(arguments.data, "cascades/neurips/Alarm.csv"):
-        rows.append(cascade_race(path, peers_python(arguments.peers)))
+        rows.append(cascade_race(path, peers_python(arguments.peers, "tick.txt")))
     print(markdown(["data", "peer", "its s", "our s", "ratio"], rows), growth(), sep="\n")
 
 

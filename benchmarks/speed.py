@@ -45,11 +45,11 @@ RECORDINGS = {
 }
 
 
-def peers_python(folder: Path) -> Path:
+def peers_python(folder: Path, requirements: str = "peers.txt") -> Path:
     python = folder / "bin" / "python"
     if not python.exists():
         venv.create(folder, with_pip=True)
-    subprocess.run([python, "-m", "pip", "install", "-q", "-r", HERE / "peers.txt"], check=True)
+    subprocess.run([python, "-m", "pip", "install", "-q", "-r", HERE / requirements], check=True)
     return python
 
 

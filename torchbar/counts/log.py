@@ -12,7 +12,8 @@ from ..background.cells import trial_starts
 from ..data.windows import Observations
 from ..events import counts_of
 
-POINTS_AN_EVENT = 2.0  # their noise is then a small part of that of the events
+POINTS_AN_EVENT = 1.5  # their noise is then a small part of that of the events
+DENSE_ABOVE = 0.25  # occupied cells a step
 MOST_BLOCKS = 64  # of time, for the sandwich; its t statistics are nearly normal by then
 FEWEST_BLOCKS = 8
 CELLS_AT_ONCE = 2**16  # points times nodes, to stay in the cache
@@ -63,7 +64,7 @@ class Log:
         self.values = counts[watched] / p[watched]
         self.rate = np.bincount(self.nodes, self.values, self.size) / seen.watched_steps().clip(1)
 
-        self.dense = POINTS_AN_EVENT * len(self.steps) > len(self) / 2  # every step is a point
+        self.dense = len(self.steps) > DENSE_ABOVE * len(self)  # every step is a point
 
         bounds = np.r_[trial_starts(events), len(seen)]
         order, ends = self.nodes.argsort(kind="stable"), bounds[bounds.searchsorted(steps, "right")]

@@ -10,6 +10,7 @@ from .model import Model
 from .selection import LENIENCY, candidates, eliminate
 from .sums import NU, POOL, Sums
 
+WAVERING = 0.02  # among many weights, this share is always about to come or go
 DISPERSION_SHAPE = 8  # of the prior on a node's dispersion: within about half of the common one
 
 
@@ -52,7 +53,8 @@ def _largest_change(equations: Equations, solved: Solved, model: Model) -> float
     single = (model.single - old.single)[sums.pairs] / errors[equations.listed]
     pooled = (model.pooled - old.pooled) / errors[:, POOL]
     effects = (model.effects - old.effects) / errors[:, NU + 1 : NU + sums.base]
-    return float(abs(np.r_[single, pooled, effects.ravel()]).max())
+    changes = abs(np.r_[single, pooled, effects.ravel()])
+    return float(np.quantile(changes, 1 - WAVERING, method="higher"))
 
 
 def _scaled(model: Model, factor: float, sums: Sums) -> Model:

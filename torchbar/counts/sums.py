@@ -177,8 +177,10 @@ class Sums:
             before_trial = problem.spans.edges[1:, None] - 1 - log.age(points)
             early = (before_trial / problem.spans.widths[:, None]).clip(0, 1)
             spans = span_sums(*record, v, errors, base[0], *levels, early)
-        firsts, seen = np.flatnonzero(np.diff(cell, prepend=-1)), (y * p).nonzero()
-        by_cell = errors, v.weights * baseline, v.weights
+        firsts = np.flatnonzero(np.diff(cell, prepend=-1))
+        seen = np.divmod(np.flatnonzero(y * p > 0), len(points))
+        exposure = v.weights * baseline
+        by_cell = errors * baseline, exposure * baseline, exposure
         deviance = np.vecdot(lengths, guess)
         deviance += np.bincount(seen[0], y[seen] * (np.log(y[seen] / guess[seen]) - 1), self.size)
         ratio *= ratio * guess / (1 + guess)  # a stray cluster in a quiet time counts less
@@ -188,7 +190,7 @@ class Sums:
             scores,
             spans[0],
             cell[firsts],
-            np.array([np.add.reduceat(each * baseline, firsts, axis=1) for each in by_cell]),
+            np.array([np.add.reduceat(each, firsts, axis=1) for each in by_cell]),
             np.c_[terms @ probe.T, row_products(terms, base, self.rows)],
             v.weights @ (centred * probe.reshape(-1, *centred.shape)).reshape(probe.shape).T,
             v.weights @ probe.T if model.background else 0,
