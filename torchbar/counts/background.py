@@ -26,6 +26,7 @@ GENERATIONS = 4  # through which the background is followed into the mean counts
 SLOWER = 3  # reaches: a node's own drift is no faster
 MUCH_SLOWER = 32  # reaches, or an eighth of the log: drift that cannot pass for influence
 TYPICAL_WEIGHT = 0.3
+FAINT = 0.12  # a node's share of events from outside
 LEAST_KEPT = 0.05  # of `nu`
 
 
@@ -127,6 +128,11 @@ def revise_background(sums: Sums, model: Model, blank: Background, drift: Drift)
     found = estimate_background(problem.events, start, left, drift.finest(problem))
     if found is None and old.background is None:
         return model
+    if found:  # where next to nothing comes from outside, its course would be all noise
+        faint = sums.A @ rate > (1 - FAINT) * rate
+        levels = np.where(faint, start.offsets(), found.levels).astype(np.float32)
+        amplitudes = np.where(faint, start.amplitudes, found.amplitudes)
+        found = replace(found, levels=levels, amplitudes=amplitudes)
     none = np.zeros((1, len(rate)))
     model = replace(
         model, background=found, usual=rate[None], centre=none, driven=none, usual_placebo=None

@@ -67,7 +67,9 @@ class Equations:
         self.mix[:, POOL, :M], self.mix[:, NU:first, M:] = problem.pool, np.eye(sums.base)
         self.across = np.zeros(self.mix.shape)
         self.across[self.exists] = sums.contrast(sums.slopes, sums.rows)
-        self.across[..., :M] -= self.mix[..., :M] * sums.thinning[:, None]
+        pairs = self.mix[..., :M]
+        self.across[..., :M] -= pairs * sums.thinning.sum(0)[:, None]
+        self.noise = pairs * sums.thinning[0, :, None] @ pairs.mT  # which the scores still have
         self.scores = sums.contrast(sums.scores).transpose(1, 2, 0).copy()
 
         self.start = np.zeros((M, K))
@@ -118,7 +120,8 @@ class Equations:
         """Of the active terms, each without its own lean."""
         variances, means = abs(np.einsum("mkk->mk", solved.inverse)), np.zeros(self.start.shape)
         left, means[:, :NU] = (1 - solved.precision * variances).clip(1e-9), solved.means
-        least = np.sqrt(variances / left).clip(1e-12)
+        thinning = abs(np.vecdot(solved.inverse @ self.noise, solved.inverse))
+        least = np.sqrt(variances / left + thinning / left**2).clip(1e-12)
         estimates = means + (solved.values - means) / left
         return Tests(estimates, np.maximum(scatter(solved.influence) / left, least), least)
 
@@ -130,14 +133,14 @@ class Equations:
         explained = across * (solved.inverse @ across)
         explained[:, NU] *= sums.model.background is None
         own_slopes = sums.contrast(sums.own_slopes)
-        left = own_slopes - sums.thinning - explained.sum(1)
+        left = own_slopes - sums.thinning.sum(0) - explained.sum(1)
         on_baseline = across[:, NU] ** 2 / self.slopes[:, NU, NU, None]
         plain = abs(own_slopes - on_baseline * (sums.model.background is None))
         variances = 1 / np.maximum(left, LEAST_LEFT * plain).clip(1e-6)
         steps = solved.values - self.start - solved.influence.sum(2)
         by_block = self.scores[:, :M] - across.mT @ (solved.influence + steps[..., None] / blocks)
         by_block *= variances[..., None]
-        least = variances**0.5
+        least = np.sqrt(variances + sums.thinning[0] * variances**2)
         tests = Tests(by_block.sum(2), np.maximum(scatter(by_block), least), least)
 
         terms, chosen = self.test_terms(solved), solved.active[self.listed]

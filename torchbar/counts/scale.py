@@ -20,6 +20,7 @@ from ..events import Events, counts_of
 FEWEST_BINS = 64
 OVERLAP = 5 / 3  # the variance of a sum of overlapping terms, over that of their squares
 SURE = 3.5  # standard errors
+LESSER_PEAK = 0.3  # of the highest, for a slower one to count
 SLIGHT = 0.05  # a rise of the variance from one octave to the next, as a share
 NEAR_CRITICAL = 25  # the variance over that of single steps: a weight of 0.8 gives as much
 SCALES_IN_A_RECORD, FURTHER = 512, 8
@@ -71,15 +72,12 @@ def _what_repeats(events: Events, search: Search) -> np.ndarray | None:
 
 
 def find_time_scale(events: Events, search: Search) -> TimeScale:
-    leads, variances = [], []
-    for octave, (table, left) in enumerate(_octaves(events, search)):
-        changes = left[1:] - left[:-1]
-        leads.append(_irreversibility(changes))
-        if len(leads) > 1 and leads[-1] < leads[-2]:
-            return TimeScale(1 << octave - 1, True)
+    leads, variances = [0.0], []
+    for table, left in _octaves(events, search):
+        leads.append(_irreversibility(left[1:] - left[:-1]))
         variances.append(_allan_factor(table**2))
-    if leads[-1]:
-        return TimeScale(1 << len(leads) - 1, True)
+    if any(leads):
+        return TimeScale(1 << _slowest_peak(np.r_[leads, 0]), True)
 
     # A node's effect on itself raises its variance most at its own scale, and then no more.
     rises = np.diff(np.log(variances))
@@ -91,6 +89,14 @@ def find_time_scale(events: Events, search: Search) -> TimeScale:
     apart = len(events) / counts_of(events).sum()
     steps = np.clip(len(events) / SCALES_IN_A_RECORD, apart, FURTHER * max(apart, 1))
     return TimeScale(1 << int(steps / 2).bit_length(), False)
+
+
+def _slowest_peak(padded: np.ndarray) -> int:
+    """Delays may have a fast part and a slow one. But a peak of one octave is from a lone burst."""
+    before, leads, after = padded[:-2], padded[1:-1], padded[2:]
+    peaks = np.flatnonzero((leads >= before) & (leads > after))
+    broad = [each for each in peaks if each == peaks[0] or before[each] + after[each] > 0]
+    return int(max(each for each in broad if leads[each] >= LESSER_PEAK * leads[broad].max()))
 
 
 def _irreversibility(changes: Any) -> float:

@@ -27,7 +27,7 @@ class Sums:
         slopes: How fast those fall as a term's parameter rises.
         own_slopes: `(M, M)`: of each pair's score in its own weight.
         masses: Likewise, each instrument's weighted sum.
-        thinning: `(M, M)`: what missed events add to a slope, which is taken off in the solve.
+        thinning: `(2, M, M)`: what missed events add to a slope, as noise in F and by the weights.
         span_scores: `(blocks, M, 1 + spans)`, with `span_slopes` and `span_noise` likewise.
         products: Of the nodes' F with each other, with 1, and their noise from thinning.
         tally: `(3, M, cells)`: the errors, the baseline and 1, each weighted by the baseline.
@@ -57,7 +57,7 @@ class Sums:
         self.span_scores = np.zeros((blocks, M, spans))
         self.slopes = np.zeros((len(self.rows), inputs + self.base))
         self.own_slopes, self.masses = np.zeros((2, M, inputs))
-        self.thinning, self.products = np.zeros((M, M)), np.zeros((M + 2, M))
+        self.thinning, self.products = np.zeros((2, M, M)), np.zeros((M + 2, M))
         self.span_slopes, self.span_noise = np.zeros((M, spans, spans)), np.zeros((M, spans))
         self.tally, self.moments = np.zeros((3, M, len(starts))), np.zeros((3, M))
 
@@ -159,15 +159,14 @@ class Sums:
 
         near = problem.neighbours @ centred if self.exists[:, NEAR].any() else centred
         inputs = np.concatenate([centred, problem.pool @ centred, near, *base])
-        terms, thinning = weigh(inputs, self.lines, v.weights, self.rows), np.zeros(self.A.shape)
+        terms, thinning = weigh(inputs, self.lines, v.weights, self.rows), 0 * self.thinning
         # E[y (y - 1/p)] is the square of the mean, times 1 + dispersion.
         excess = y * (y - linear + self.inflation[:, None] - 2 * mean) + lengths * mean**2
         record = log.sources, points, self.kernel, self.edges
         if self.thinned:
             change, covariances = less_one(*record, v, terms)
             errors -= change
-            thinning = v.weights @ noise.T
-            thinning[self.pairs] += covariances
+            thinning[0], thinning[1][self.pairs] = v.weights @ noise.T, covariances
             excess -= lengths * (self.A**2 @ noise)
 
         spans = 0, 0, 0
@@ -185,7 +184,7 @@ class Sums:
         deviance += np.bincount(seen[0], y[seen] * (np.log(y[seen] / guess[seen]) - 1), self.size)
         ratio *= ratio * guess / (1 + guess)  # a stray cluster in a quiet time counts less
         scores = np.c_[errors @ probe.T, np.vecdot(errors, base).T]
-        scores[:, : self.size] += self.A * thinning
+        scores[:, : self.size] += self.A * thinning.sum(0)
         return (
             scores,
             spans[0],

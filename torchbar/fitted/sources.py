@@ -24,8 +24,10 @@ class Sources:
     radii: np.ndarray
 
     def radius_limits(self, errors: float) -> tuple[float, float]:
+        """Own weights that were too weak to be kept would reproduce as well."""
         (low, below), (high, above) = self.radii.tolist()
-        return max(low - errors * below, 0.0), high + errors * above
+        own = float(self.shares[-1, 0] + errors * self.errors[-1, 0])
+        return max(low - errors * below, 0.0), max(high + errors * above, own)
 
 
 def by_source(A: np.ndarray, neighbours: np.ndarray) -> np.ndarray:

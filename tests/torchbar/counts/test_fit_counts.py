@@ -52,6 +52,13 @@ def test_long_delays_are_learned_from_single_steps():
     assert set(network.edges()["lag"]) == {network.delay()}
 
 
+def test_a_fast_part_of_the_delays_does_not_hide_a_slow_one():
+    delays = np.r_[0.25, 0.0075 * 0.99 ** np.arange(700)]
+    z = simulate_counts(A, 4e-4, 1_000_000, 1.0, delays, dtype=torch.float32)[1]
+    assert_found(network := fit(z, 1.0), within=0.12)
+    assert network.delays[0] == pytest.approx(0.25, abs=0.05)
+
+
 def test_lags_bound_the_delays_and_too_few_are_named():
     z = simulate_counts(A, 0.05, 30_000, 1.0, np.full(12, 1 / 12))[1]
     assert fit(z, 1.0, "their limit of 6 steps.*Raise lags", lags=6, background=None).lags == 6
@@ -93,6 +100,12 @@ def test_outbreaks_are_not_taken_for_a_season(real_data):
     assert network.shares()["share"][-1] < 0.3 and network.reproduction()[0] > 0.6
 
 
+def test_a_node_with_nothing_from_outside_does_not_cost_the_others_their_drift(real_data):
+    network = fit(read_events(real_data / "berlin" / "counts.csv", "week"), 1.0)
+    years = network.baseline()[: 7 * 52].sum(1).view(7, 52).sum(1)
+    assert years.max() > 1.1 * years.min()
+
+
 def test_a_map_shares_one_weight_and_does_not_lower_the_bar_for_links():
     z = simulate_counts(0.3 * np.eye(8) + 0.15 * RING, 4.0, 1500, 0.7)[1]
     network = fit(z, 0.7, neighbours=[(j, (j + 1) % 8) for j in range(8)])
@@ -116,6 +129,12 @@ def test_noise_has_no_edges_and_a_silent_node_is_named():
     z = simulate_counts(np.zeros((6, 6)), [0, 0.1, 1, 1, 30, 300], 2000, 0.5, dispersion=0.1)[1]
     network = fit(z, 0.5, "No event was recorded for '0'")
     assert network.edges(0.05).is_empty() and network.reproduction()[1] == 0
+
+
+def test_a_short_and_much_thinned_table_of_noise_seldom_has_a_finding():
+    tables = np.random.default_rng(0).poisson(20, (10, 40, 10))
+    assert sum(len(fit(z, 0.2, ".*").edges(0.1)) > 0 for z in tables) <= 2
+    assert fit(tables[0], 0.2, ".*").reproduction()[2] > 0.2
 
 
 @pytest.mark.parametrize(
