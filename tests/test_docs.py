@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import torchbar
-from examples import shapes, tutorial
+from examples import shapes, tutorial, weekly
 from torchbar import plots
 from training.__main__ import main
 from training.cli import NetworkCLI
@@ -27,6 +27,7 @@ def samples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shapes.main()
     tutorial.write_log()
+    weekly.write_table()
 
 
 def run_commands(text, request):

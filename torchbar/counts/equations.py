@@ -38,7 +38,7 @@ class Solved:
 
     Attributes:
         precision: With which a term leans towards its mean.
-        influence: What each block of time adds to the values.
+        influence: What each block of time adds to the values, and `mean_influence` to the means.
     """
 
     values: np.ndarray
@@ -48,6 +48,7 @@ class Solved:
     influence: np.ndarray
     means: np.ndarray
     mean_errors: np.ndarray
+    mean_influence: np.ndarray
 
     @property
     def leans(self) -> np.ndarray:
@@ -112,9 +113,8 @@ class Equations:
         common[:, 0] = common[:, 0] if means is None else means
         alone += pull @ common
         errors = np.maximum(scatter(common[:, 1:]), abs(spread.diagonal()) ** 0.5)
-        return Solved(
-            held + alone[..., 0], active, lean, inverse, alone[..., 1:], common[:, 0], errors
-        )
+        of_means = common[:, 0], errors, common[:, 1:]
+        return Solved(held + alone[..., 0], active, lean, inverse, alone[..., 1:], *of_means)
 
     def test_terms(self, solved: Solved) -> Tests:
         """Of the active terms, each without its own lean."""
@@ -123,7 +123,9 @@ class Equations:
         thinning = abs(np.vecdot(solved.inverse @ self.noise, solved.inverse))
         least = np.sqrt(variances / left + thinning / left**2).clip(1e-12)
         estimates = means + (solved.values - means) / left
-        return Tests(estimates, np.maximum(scatter(solved.influence) / left, least), least)
+        influence = solved.influence / left[..., None]
+        influence[:, :NU] += solved.mean_influence * (1 - 1 / left[:, :NU, None])
+        return Tests(estimates, np.maximum(scatter(influence), least), least)
 
     def test_pairs(self, solved: Solved) -> Tests:
         """Of what each pair has beyond its pool. One that is left out takes a Newton step in."""

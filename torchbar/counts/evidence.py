@@ -72,15 +72,13 @@ def _widening(z: np.ndarray) -> float:
 def _siblings(tests: Tests, A: np.ndarray, rate: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """What pairs show because some events of a common parent have more children than others.
 
-    That is a multiple of `sum over k of A[m, k] A[j, k] rate[k] / rate[j]`. Few such pairs are
-    edges, so the median of their estimates gives the multiple.
+    That is a multiple of `sum over k of A[m, k] A[j, k] rate[k] / rate[j]`. It shows both ways
+    round, as few edges do, so the median of the pairs' lesser sides gives the multiple.
     """
     across = A - np.diag(A.diagonal())
     siblings = across * rate @ across.T / rate.clip(1e-300)
-    if not (used := pairs & (siblings > 1e-12)).any():
-        return 0 * A
-    weights = 1 / ((tests.errors[used] / siblings[used]) ** 2 + ALIKE**2)
-    multiple = np.quantile(
-        tests.estimates[used] / siblings[used], 0.5, weights=weights, method="inverted_cdf"
-    )
-    return siblings * max(multiple, 0)
+    multiples, errors = np.array([tests.estimates, tests.errors]) / siblings.clip(1e-12)
+    used = pairs & pairs.T & (multiples + errors < (multiples + errors).T)
+    # One more, of 0, decides where the pairs say little.
+    multiples, weights = np.r_[0, multiples[used]], 1 / (np.r_[1, errors[used]] ** 2 + ALIKE**2)
+    return siblings * max(np.quantile(multiples, 0.5, weights=weights, method="inverted_cdf"), 0)

@@ -12,7 +12,7 @@ from ..background.cells import trial_starts
 from ..data.windows import Observations
 from ..events import counts_of
 
-POINTS_AN_EVENT = 1.5  # their noise is then a small part of that of the events
+POINTS_AN_EVENT = 1.5  # their noise, which the sandwich sees, is then below that of the events
 DENSE_ABOVE = 0.25  # occupied cells a step
 MOST_BLOCKS = 64  # of time, for the sandwich; its t statistics are nearly normal by then
 FEWEST_BLOCKS = 8

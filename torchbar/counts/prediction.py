@@ -15,6 +15,7 @@ from ..support.threads import one_blas_thread
 SCALES = np.array([0.25, 1.5, 6, 26])  # of the fading averages, in mean delays
 LATEST_CELLS, MOST_FITTED = 2**21, 2**15
 SEARCH = {"ftol": 1e-6, "maxiter": 60, "maxcor": 20}
+ROUNDS = 3
 FIRST_WEIGHT = 0.05  # of the terms that the network itself does not have
 LEAST_DISPERSION, FIRST_EXCESS = 1e-3, 0.3
 # The priors' deviations, on logarithms. A node has factors for the outside, itself and the rest.
@@ -23,14 +24,14 @@ SHARED_SD, NODE_SD, NOISE_SD, WAVE_SD, WEEK_SD = 3.0, (2.0, 0.2, 1.5), 0.2, 0.15
 
 @one_blas_thread()
 def fit_predictor(network: CountNetwork, seen: Observations, rate: np.ndarray) -> Predictor:
-    """The filter's guesses at missed events are among the inputs, so those take two rounds."""
+    """The filter's guesses at missed events are among the inputs, so those take a few rounds."""
     timeline, size, delays = network.timeline, len(rate), network.delays.numpy()
     assert timeline is not None
     last = int(seen.events.cells[-1]) // size + 1 if len(seen) * size > LATEST_CELLS else len(seen)
     latest = seen[max(last - LATEST_CELLS // size, 0) : last]
     season, waves = timeline.season(latest.events)
     weights = np.full((size, TERMS + 2 * len(SCALES)), FIRST_WEIGHT)
-    weights[:, [0, 2]] = 1
+    weights[:, [0, 2]] = 1 - FIRST_WEIGHT * (weights.shape[1] - 2)
     fitted = first = Predictor(
         weights,
         rest=np.maximum(rate, 0.5 / len(seen)),
@@ -42,7 +43,7 @@ def fit_predictor(network: CountNetwork, seen: Observations, rate: np.ndarray) -
     given = latest.covariates.table(slice(None))
     record = prepare(replace(network, predictor=first), latest.events, latest.recording, given)
     values = None
-    for _ in range(1 + bool((record.p * record.watched < 1).any())):
+    for _ in range(ROUNDS if (record.p * record.watched < 1).any() else 1):
         engine = LinearFilter(
             replace(record, predictor=fitted, season=np.exp(season @ fitted.season))
         )

@@ -67,7 +67,7 @@ def test_on_complete_counts_a_step_is_weighted_least_squares():
 
 
 def test_the_points_of_a_sparse_log_stand_for_all_its_steps():
-    z = simulate_counts(np.zeros((2, 2)), [0.001, 0.002], 500_000, 1.0)[1]
+    z = simulate_counts(np.zeros((2, 2)), [0.001, 0.002], 2_000_000, 1.0)[1]
     log = pose(z, 1.0, lags=200).log
     points, lengths = (
         np.concatenate([getattr(each, name) for each in log.stretches])
@@ -76,4 +76,4 @@ def test_the_points_of_a_sparse_log_stand_for_all_its_steps():
     recent = np.convolve(z.sum(1), np.r_[0, np.ones(50)])[: len(z)]
     assert len(points) < 4 * z.sum() and set(log.steps) <= set(points)
     np.testing.assert_allclose(lengths.sum(), len(z), rtol=0.01)
-    np.testing.assert_allclose(lengths @ recent[points], recent.sum(), rtol=0.05)
+    np.testing.assert_allclose(lengths @ recent[points], recent.sum(), rtol=0.04)

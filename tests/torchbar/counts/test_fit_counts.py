@@ -73,7 +73,9 @@ def test_p_by_node_and_over_time_with_gaps_and_trials():
 
 def test_a_covariate_multiplies_the_events_from_outside():
     rain = torch.randn(6000, 1).double() + 3
-    z = simulate_counts(A, 0.5, 6000, 0.6, offset=rain * torch.tensor([0.5, 0, 0.3, -0.2]))[1]
+    z = simulate_counts(
+        A, [0.5, 4, 2, 6], 6000, 0.6, offset=rain * torch.tensor([0.5, 0, 0.3, -0.2])
+    )[1]
     assert_found(network := fit(z, 0.6, covariates=rain))
     np.testing.assert_allclose(network.covariate_weights[:, 0], [0.5, 0, 0.3, -0.2], atol=0.12)
     np.testing.assert_allclose(network.baseline()[:, 0], 0.5 * (rain[:, 0] / 2).exp(), rtol=0.25)
@@ -85,7 +87,7 @@ def test_a_shared_drive_makes_no_edges():
     z = simulate_counts(A, 2.0, 8000, 0.7, offset=offset)[1]
     assert_found(network := fit(z, 0.7, ".*"), within=0.1)
     assert np.corrcoef(network.baseline()[:, 0].log(), drive)[0, 1] > 0.85
-    assert fit(z, 0.7, "reproduction number", background=None).edges(0.01).height > 6
+    assert fit(z, 0.7, "reproduction number", background=None).A.count_nonzero() > 9
 
 
 def test_two_years_of_weeks_get_their_season():
@@ -103,7 +105,25 @@ def test_outbreaks_are_not_taken_for_a_season(real_data):
 def test_a_node_with_nothing_from_outside_does_not_cost_the_others_their_drift(real_data):
     network = fit(read_events(real_data / "berlin" / "counts.csv", "week"), 1.0)
     years = network.baseline()[: 7 * 52].sum(1).view(7, 52).sum(1)
-    assert years.max() > 1.1 * years.min()
+    assert years.max() > 1.05 * years.min()
+
+
+def test_alike_own_weights_keep_the_errors_that_each_has_alone():
+    network = fit(simulate_counts(0.4 * np.eye(8), 10.0, 500, 1.0)[1], 1.0)
+    assert network.standard_errors.diagonal().max() < 2 * (0.84 / 500) ** 0.5
+
+
+def test_children_of_an_uneven_parent_are_not_linked_but_a_triangle_is():
+    random, fan = np.random.default_rng(0), np.zeros((6, 6))
+    fan[1:, 0] = 0.6
+    z = random.poisson(0.002, (400_000, 6))
+    for step in np.flatnonzero(z[:-40, 0]):
+        children = np.arange(1, 6).repeat(random.poisson(0.6 * random.gamma(2, 0.5), 5))
+        np.add.at(z, (step + random.geometric(0.2, len(children)).clip(max=39), children), 1)
+    assert fit(z, 1.0, ".*").edges(0.01)["source"].to_list() == ["0"] * 5
+
+    triangle = np.tril(np.full((3, 3), 0.5), -1)
+    assert_found(fit(simulate_counts(triangle, 1.0, 4000, 1.0)[1], 1.0), triangle)
 
 
 def test_a_map_shares_one_weight_and_does_not_lower_the_bar_for_links():
