@@ -2,9 +2,11 @@ site_name: torchbar
 nav:
   - index.md
   - tutorial.md
+  - weekly.md
   - How to:
       - data.md
       - fitting.md
+      - counts.md
       - background.md
       - recording.md
       - prediction.md
@@ -15,6 +17,7 @@ nav:
   - How it works:
       - method.md
       - inference.md
+      - counts-method.md
       - paper.md
       - benchmarks.md
 theme: readthedocs

@@ -63,3 +63,15 @@ def test_later_pickles_give_the_same_answers(release):
     predicted = filter_events(network, answers["z"], 0.8).predicted
     np.testing.assert_allclose(predicted, answers["predicted"], rtol=1e-9)
     assert old["estimate"].high <= 1 and old["particles"].particles == 4
+
+
+def test_counts_from_0_3_run_and_give_the_same_answers(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(RELEASES / "0.3.0" / "counts.py"))
+    old = pickle.loads((RELEASES / "0.3.0" / "counts.pickle").read_bytes())
+    network, process, answers = old["network"], old["process"], old["answers"]
+    assert_frame_equal(network.shares(0.9), pl.DataFrame(answers["shares"]))
+    assert network.reproduction(0.9) == pytest.approx(answers["reproduction"])
+    predicted = filter_events(network, answers["z"], 0.6).predicted
+    np.testing.assert_allclose(predicted, answers["predicted"], rtol=1e-9)
+    assert old["loss"](answers["z"], process.A, process.nu).item() == pytest.approx(answers["loss"])

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from torchbar import filter_events, load_network, read_events
+from torchbar import filter_events, forecast_events, load_network, read_events
 from torchbar.events import load_events
 from training import fit, predict
 
@@ -69,3 +69,16 @@ def test_a_resumed_version_1_keeps_its_rules_through_later_checkpoints(tmp_path,
     )
     resumed = load_network("lightning_logs/version_1")
     np.testing.assert_allclose(resumed.A, load_network(".").A, atol=1e-4)
+
+
+def test_a_run_of_counts_opens_whole_and_resumes(tmp_path, monkeypatch):
+    stored = Path(__file__).parent / "stored" / "v3" / "counts"
+    monkeypatch.chdir(shutil.copytree(stored, tmp_path / "run"))
+    network = load_network(".")
+    assert_frame_equal(network.shares(), pl.read_csv("shares.csv"))
+    assert_frame_equal(network.edges(), pl.read_csv("edges.csv"), check_dtypes=False)
+    forecast = forecast_events(network, read_events("cases.csv", "week"), 0.5, 2).flatten()
+    np.testing.assert_allclose(forecast, pl.read_csv("predictions.csv")["expected_true_events"])
+
+    fit.main(["--config", "config.yaml", "--ckpt_path", "midway.ckpt"])
+    np.testing.assert_allclose(load_network("lightning_logs/version_0").A, network.A, atol=1e-4)

@@ -44,16 +44,18 @@ def verdict(network: CountNetwork, scored: HeldOutCounts | None, misfits: bool) 
         reasons.append("the model is not shown to predict later steps better than constant rates")
     elif scored.no_edges.gain < -2 * scored.no_edges.error:
         reasons.append("recent averages predict later steps better without the edges")
-    elif links and scored.no_edges.gain <= 2 * scored.no_edges.error:
-        reasons.append("the links are not shown to predict later steps better than recent averages")
 
     subject = "The links and the shares" if links else "No single link stands out. The shares"
-    if reasons:
+    if reasons or not scored:
         return "fair", f"{subject} are {'leads' if links else 'a guide'}: {'; '.join(reasons)}."
-    return "good", (
-        f"{subject} can be trusted as far as the data can tell: every check passed, and the model "
-        f"predicts later steps better than {'recent averages' if links else 'constant rates'}."
-    )
+    trusted = "can be trusted as far as the data can tell: every check passed, and the model"
+    if links and scored.no_edges.gain <= 2 * scored.no_edges.error:
+        return "fair", (
+            f"The shares {trusted} predicts later steps. The links are leads, since recent "
+            "averages predict about as well without them."
+        )
+    rival = "recent averages" if links else "constant rates"
+    return "good", f"{subject} {trusted} predicts later steps better than {rival}."
 
 
 def write_report(
