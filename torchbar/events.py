@@ -154,10 +154,8 @@ def cell_chunks(events: Events) -> Iterator[np.ndarray]:
 
 def counted_chunks(events: Events) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
     for n, cells in enumerate(cell_chunks(events)):
-        yield (
-            cells,
-            None if events.counts is None else events.counts[n * CELLS_AT_ONCE :][: len(cells)],
-        )
+        chunk = slice(n * CELLS_AT_ONCE, (n + 1) * CELLS_AT_ONCE)
+        yield cells, None if events.counts is None else events.counts[chunk]
 
 
 def counts_of(events: Events) -> np.ndarray:

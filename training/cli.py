@@ -112,9 +112,8 @@ class NetworkCLI(LightningCLI):
         check_version("The config", self.config.version, CONFIG_VERSION)
         # The saved config has to work from any folder.
         keys = ["data.path", self.covariates_key, "trainer.default_root_dir", "ckpt_path"]
-        for key in keys + ["model.neighbours"] * isinstance(
-            self.config.get("model.neighbours"), str
-        ):
+        keys += ["model.neighbours"] * isinstance(self.config.get("model.neighbours"), str)
+        for key in keys:
             if paths := self.config.get(key):
                 many = isinstance(paths, list)
                 self.config[key] = [*map(_absolute, paths)] if many else _absolute(paths)

@@ -37,7 +37,7 @@ def assess_counts(fit: CountFit) -> CountNetwork:
     network = sketch(problem, model)
     network.converged, network.evidence = fit.finished, found.uncertainty(problem)
     A, rate = model.weights(problem), problem.log.rate
-    outside = 1 - A @ rate / rate.clip(1e-300)
+    outside = 1 - A @ rate / rate.clip(1e-100)
     network.warnings = [
         *doubts_about_record(problem.observations, rate == 0),
         *doubts_about_silences(problem.observations, outside.clip(0, 1)),

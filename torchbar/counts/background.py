@@ -124,7 +124,7 @@ def revise_background(sums: Sums, model: Model, blank: Background, drift: Drift)
     problem, old, rate = sums.problem, sums.model, sums.problem.log.rate
     left = Left(sums)
     observed, start = left.tally[..., 1].sum(1), old.background or blank
-    exposure = sums.tally[1] / (old.nu * sums.factors).T.clip(1e-300)
+    exposure = sums.tally[1] / (old.nu * sums.factors).T.clip(1e-100)
     found = estimate_background(problem.events, start, left, drift.finest(problem))
     if found is None and old.background is None:
         return model
@@ -138,7 +138,7 @@ def revise_background(sums: Sums, model: Model, blank: Background, drift: Drift)
         model, background=found, usual=rate[None], centre=none, driven=none, usual_placebo=None
     )
     factors = model.factors()
-    nu = np.maximum(observed / (exposure * factors.T).sum(1).clip(1e-300), LEAST_KEPT * old.nu)
+    nu = np.maximum(observed / (exposure * factors.T).sum(1).clip(1e-100), LEAST_KEPT * old.nu)
     if found is None:
         return replace(model, nu=nu)
 

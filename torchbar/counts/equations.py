@@ -78,7 +78,7 @@ class Equations:
         self.start[:, POOL], self.start[:, NEAR] = model.pooled, model.near * self.exists[:, NEAR]
         self.start[:, NU:first] = np.c_[model.nu, model.effects]
         # One step may move a weight by about as much as would give all of its row's events.
-        flows = self.mix[..., :M] @ problem.log.rate / problem.log.rate.clip(1e-300)[:, None]
+        flows = self.mix[..., :M] @ problem.log.rate / problem.log.rate.clip(1e-100)[:, None]
         self.ridge = flows.clip(max=1) ** 2
         self.ridge[:, NU + 1 : first] = 1
         self.slopes = _definite(self.mix @ self.across.mT) + self.ridge[..., None] * np.eye(K)

@@ -14,6 +14,7 @@ from .selection import bar_for, eliminate
 # Errors that blocks of time do not show, as a share of a weight: with a background, and with none.
 MISFIT, LEAST_MISFIT = 0.08, 0.02
 UNEVEN = 0.5  # how far a pair's sibling part may stray from the usual one, as a share
+AGREE = 3.0  # standard errors between a pair's two sides
 ALIKE = 0.05  # pairs whose sibling part is known better than this count alike
 
 
@@ -73,12 +74,14 @@ def _siblings(tests: Tests, A: np.ndarray, rate: np.ndarray, pairs: np.ndarray) 
     """What pairs show because some events of a common parent have more children than others.
 
     That is a multiple of `sum over k of A[m, k] A[j, k] rate[k] / rate[j]`. It shows both ways
-    round, as few edges do, so the median of the pairs' lesser sides gives the multiple.
+    round, as few edges do, so the pairs' median gives the multiple. Where two sides differ, the
+    larger is left out.
     """
     across = A - np.diag(A.diagonal())
-    siblings = across * rate @ across.T / rate.clip(1e-300)
+    siblings = across * rate @ across.T / rate.clip(1e-100)
     multiples, errors = np.array([tests.estimates, tests.errors]) / siblings.clip(1e-12)
-    used = pairs & pairs.T & (multiples + errors < (multiples + errors).T)
+    alike = abs(multiples - multiples.T) < AGREE * np.hypot(errors, errors.T)
+    used = pairs & pairs.T & (alike | (multiples < multiples.T)) & ~np.eye(len(A), dtype=bool)
     # One more, of 0, decides where the pairs say little.
     multiples, weights = np.r_[0, multiples[used]], 1 / (np.r_[1, errors[used]] ** 2 + ALIKE**2)
     return siblings * max(np.quantile(multiples, 0.5, weights=weights, method="inverted_cdf"), 0)

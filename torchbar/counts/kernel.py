@@ -87,8 +87,8 @@ def _pooled(sums: Sums) -> tuple[np.ndarray, np.ndarray]:
     contrast = np.tile(np.eye(count + 1)[1:], (sums.size, 1, 1))
     if sums.placebo.any():
         real, placebo = np.vecdot(sums.masses.reshape(sums.size, 2, -1), sums.A[:, None]).T
-        contrast[..., 1:] -= (real / placebo.clip(1e-300)).clip(max=1)[:, None, None] * sums.placebo
-    contrast[..., 0] = -np.matvec(contrast, slopes[..., 0]) / slopes[:, 0, :1].clip(1e-300)
+        contrast[..., 1:] -= (real / placebo.clip(1e-100)).clip(max=1)[:, None, None] * sums.placebo
+    contrast[..., 0] = -np.matvec(contrast, slopes[..., 0]) / slopes[:, 0, :1].clip(1e-100)
     return (contrast @ slopes[..., 1:]).sum(0), np.einsum("mik,bmk->ib", contrast, scores)
 
 

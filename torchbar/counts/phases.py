@@ -136,13 +136,13 @@ class CountFit:
             problem.events.clock and problem.events.clock.dated,
         )
         if problem.log.dense and dated:
-            directed &= np.mean(one_way / rate.clip(1e-300)) > SLIGHT
+            directed &= np.mean(one_way / rate.clip(1e-100)) > SLIGHT
         local = by_source(A, problem.neighbours)[:2].sum(0) @ rate
-        follows = model.leans[NEAR:].any() and np.mean(local / rate.clip(1e-300)) > LOCAL
+        follows = model.leans[NEAR:].any() and np.mean(local / rate.clip(1e-100)) > LOCAL
         if problem.log.dense and not directed and follows:
             # A table whose nodes follow their own past. Drift would be the same thing again.
             self.drift = Drift.NONE if dated and spectral_radius(A) > EPIDEMIC else Drift.SLOW
-        elif (problem.log.dense or directed) and np.mean(suspect / rate.clip(1e-300)) > SLIGHT:
+        elif (problem.log.dense or directed) and np.mean(suspect / rate.clip(1e-100)) > SLIGHT:
             self.model = aside if model.background else replace(aside, nu=model.nu + suspect)
             self.before = model
             return Phase.SET_ASIDE

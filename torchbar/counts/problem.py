@@ -58,7 +58,7 @@ class CountProblem:
         self.neighbours = as_map(options.neighbours, self.nodes) * self.allowed
         self.single = self.allowed & (self.neighbours == 0)
         pooled = self.single & (self.single.sum(1, keepdims=True) >= FEWEST_POOLED)
-        self.pool = pooled * (rate / (pooled @ rate).clip(1e-300))[:, None]
+        self.pool = pooled * (rate / (pooled @ rate).clip(1e-100))[:, None]
 
     @cached_property
     def standard(self) -> tuple[np.ndarray, np.ndarray]:

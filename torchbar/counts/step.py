@@ -62,7 +62,7 @@ def _scaled(model: Model, factor: float, sums: Sums) -> Model:
     rate = sums.problem.log.rate
     flows, rows, nu = model.weights(sums.problem) @ rate, np.full(len(rate), factor), model.nu
     if model.background:  # whose `nu` does not stop a row from explaining more events than it has
-        rows = np.minimum(rows, rate / flows.clip(1e-300))
+        rows = np.minimum(rows, rate / flows.clip(1e-100))
     else:
         nu = np.maximum(nu - (factor - 1) * flows, nu / 2)
     weights = {"single": model.single * rows[:, None], "pooled": model.pooled * rows}

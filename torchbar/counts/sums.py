@@ -49,7 +49,7 @@ class Sums:
         self.missed = self.moved + (self.usual @ (A - self.gains).T).clip(0)
         self.floor = LEAST_GUESS * self.usual + 1e-12
         noise = log.rate * (1 / log.p - 1) * (self.kernel.values @ self.kernel.values)
-        self.inflation = A**2 @ noise / log.rate.clip(1e-300)  # of the variance, over the mean
+        self.inflation = A**2 @ noise / log.rate.clip(1e-100)  # of the variance, over the mean
 
         M, blocks, spans = self.size, log.num_blocks, self.kernel.spans[-1] + 2
         inputs = M * (2 if model.background else 1)
@@ -104,7 +104,7 @@ class Sums:
         if self.model.background is None:
             return by_instrument.copy()
         real, placebo, base = np.split(by_instrument, [self.size, 2 * self.size], axis=-1)
-        sizes = self.masses[:, : self.size] / self.masses[:, self.size :].clip(1e-300)
+        sizes = self.masses[:, : self.size] / self.masses[:, self.size :].clip(1e-100)
         return np.concatenate([real - sizes.clip(0, 2)[rows] * placebo, base], axis=-1)
 
     def arrays(self) -> list[np.ndarray]:

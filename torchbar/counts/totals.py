@@ -22,7 +22,7 @@ def measure_sources(equations: Equations, found: Findings, A: np.ndarray) -> Sou
     active[:, : NU + 1] = equations.exists[:, : NU + 1]
     wide = equations.solve(active, solved.values, precisions(equations))
     influence = wide.influence - wide.influence.mean(2, keepdims=True)
-    influence *= (scatter(influence) / np.linalg.norm(influence, axis=2).clip(1e-300))[..., None]
+    influence *= (scatter(influence) / np.linalg.norm(influence, axis=2).clip(1e-100))[..., None]
     changes = influence @ random.standard_normal((influence.shape[2], DRAWS))
     pulls = wide.precision[..., None] ** 0.5 * random.standard_normal(changes.shape)
     common = found.common_error * random.standard_normal(DRAWS)
@@ -40,7 +40,7 @@ def measure_sources(equations: Equations, found: Findings, A: np.ndarray) -> Sou
     # The generous one adds likely pairs, up to what the pools may have left to explain.
     likely = (tests.estimates - A).clip(0) * (z > LIKELY) * problem.single
     room = wide.means[POOL] - solved.values[:, POOL].mean() + LIKELY * wide.mean_errors[POOL]
-    flow = np.mean(likely @ rate / rate.clip(1e-300))
+    flow = np.mean(likely @ rate / rate.clip(1e-100))
     generous = A + likely * np.clip(room / max(flow, 1e-300), 0, 1)
 
     shares, radii = [], []
@@ -55,7 +55,7 @@ def measure_sources(equations: Equations, found: Findings, A: np.ndarray) -> Sou
 
 def _shares(A: np.ndarray, neighbours: np.ndarray, rate: np.ndarray) -> np.ndarray:
     flows = (by_source(A, neighbours) @ rate).T
-    shares = np.vstack([flows, flows.sum(0)]) / np.r_[rate, rate.sum()].clip(1e-300)[:, None]
+    shares = np.vstack([flows, flows.sum(0)]) / np.r_[rate, rate.sum()].clip(1e-100)[:, None]
     return np.c_[shares, 1 - shares.sum(1)]
 
 
