@@ -321,9 +321,11 @@ def held_back(network: Network) -> str:
         return ""
     p_values = network.p_values.numpy()[hidden]
     source, target, _ = pair_table(network, hidden).row(int(p_values.argmin()))
-    advice = "strictness" if network.family.counted else "lam or strictness, or raise radius,"
+    cause, advice = "penalty", "lam or strictness, or raise radius,"
+    if network.family.counted:
+        cause, advice = "choice of edges", "strictness"
     return (
-        f"The penalty holds at zero {len(p_values):,} weight(s) that stand far out from the noise, "
+        f"The {cause} holds at zero {len(p_values):,} weight(s) that stand far out from the noise, "
         f"such as {source!r} -> {target!r} with a p-value of {max(p_values.min(), 1e-300):.0e}. "
         f"Lower {advice} to see them."
     )

@@ -17,16 +17,17 @@ ORIGINS = {
 }
 
 
-def duration(steps: int, events: Events) -> str:
+def duration(steps: float, events: Events) -> str:
     """Such as "2 weeks": in the largest unit that it fills twice, or exactly once."""
     clock = events.clock
     if clock is None or not clock.dated:
-        count, unit = float(steps), "step"
+        count, unit = round(float(steps), 1), "step"
         if clock is not None and clock.width != 1:
             return f"{steps * float(clock.width):,.4g} (in the file's unit of time)"
     else:
         seconds = steps * float(clock.width) * (UNITS["month"] if clock.monthly else 1e-6)
-        sizes = (each for each in UNITS.items() if seconds >= 2 * each[1] or seconds == each[1])
+        ratios = {unit: round(seconds / size, 2) for unit, size in UNITS.items()}
+        sizes = ((unit, UNITS[unit]) for unit, ratio in ratios.items() if ratio >= 2 or ratio == 1)
         unit, size = next(sizes, ("millisecond", 0.001))
         count = round(seconds / size, 1 if seconds < 3 * size else None)
     return f"{count:,g} {unit}{'s' * (count != 1)}"

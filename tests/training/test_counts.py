@@ -137,6 +137,7 @@ def test_the_verdict_follows_the_held_out_scores(network, gains, grade):
         ("1d", 10, "10 days"),
         ("1s", 150, "2.5 minutes"),
         ("1mo", 1, "1 month"),
+        ("7d", 52.18, "1 year"),
     ],
 )
 def test_delays_in_words(width, steps, words):

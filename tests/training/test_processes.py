@@ -70,19 +70,18 @@ def assert_same(folder, expected):
     np.testing.assert_allclose(load_network(folder).nu, expected.nu, atol=1e-9)
 
 
-@pytest.mark.parametrize("family", ["binary", "counts"])
-def test_two_ranks_give_the_single_process_network(run, start, write_config, tmp_path, family):
-    config = write_config(UNEVEN, {"family": family})
+def test_two_ranks_give_the_single_process_network(run, start, write_config, tmp_path):
+    config = write_config(UNEVEN)
     process = start(config, "--trainer.devices", "2", "--trainer.strategy", "ddp")
     assert output_of(process).count("Results are in") == 1
     (folder,) = runs(tmp_path)
     assert_same(folder, load_network(run(config)))
 
 
-def test_two_nodes_under_torchrun(run, start, write_config, tmp_path):
+def test_two_nodes_under_torchrun_fit_counts(run, start, write_config, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    config = write_config(UNEVEN)
+    config = write_config(UNEVEN | {"num_workers": 0}, {"family": "counts"})
     meeting = f"--nnodes 2 --master_addr 127.0.0.1 --master_port {port}"
     launcher = f"-m torch.distributed.run {meeting} --node_rank"
     options = "--trainer.num_nodes", "2", "--trainer.strategy", "ddp"

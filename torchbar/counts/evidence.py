@@ -57,7 +57,8 @@ def conclude(equations: Equations) -> Findings:
     A, single = equations.weights(solved.values), problem.single
     shared = single * _siblings(tests, A, problem.log.rate, single)
     estimates, errors = tests.estimates - shared, np.hypot(tests.errors, UNEVEN * shared)
-    widening = _widening((tests.estimates / errors)[single & ~np.eye(sums.size, dtype=bool)])
+    z, links = tests.estimates / errors, single & ~np.eye(sums.size, dtype=bool)
+    widening = max(_widening(z[links]), _two_way_spread(z, links) if sums.model.background else 0)
     misfit = (MISFIT if sums.model.background else LEAST_MISFIT) * widening**2
     common = np.hypot(total_error(sums), misfit)
     tests = Tests(estimates, errors * widening, tests.least_errors)
@@ -68,6 +69,15 @@ def _widening(z: np.ndarray) -> float:
     """No weight is negative, so negative estimates show how wide the noise is (Efron 2004)."""
     below = z[z < 0].clip(-10)
     return max(below @ below / (len(below) + 2 * (2 * len(below)) ** 0.5 + 1), 1) ** 0.5
+
+
+def _two_way_spread(z: np.ndarray, links: np.ndarray) -> float:
+    """Shared input that is left widens both sides of a pair, and most edges only the one."""
+    if not len(lesser := np.minimum(abs(z), abs(z.T))[np.triu(links & links.T)]):
+        return 0.0
+    # Two standard normals both lie beyond their quartiles a quarter of the time.
+    spread = np.quantile(lesser, 0.75) / special.ndtri(0.75)
+    return float(spread / (1 + 1.5 / len(lesser) ** 0.5))  # less about its standard error
 
 
 def _siblings(tests: Tests, A: np.ndarray, rate: np.ndarray, pairs: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from .sums import NU, POOL
 
 DRAWS = 64
 POWERS = 60  # of a matrix, for its growth; a multiple of the short cycles' lengths
+POOL_DOUBT = 0.3  # of the pooled share, as an error: a brief shared cause looks the same
 LIKE_DRIFT = 0.6  # an own weight
 BEYOND_DOUBT, LIKELY = 3.5, 2.0  # standard errors, for the cautious and the generous network
 
@@ -47,7 +48,8 @@ def measure_sources(equations: Equations, found: Findings, A: np.ndarray) -> Sou
     for change in map(equations.weights, changes.transpose(2, 0, 1)):
         shares.append(_shares(A + change, near, rate))
         radii.append([_growth(each + change * (each > 0)) for each in (cautious, generous)])
-    errors = np.std(shares, axis=0)
+    pooled = _shares(solved.values[:, POOL, None] * problem.pool, near, rate)[:, 2, None]
+    errors = np.hypot(np.std(shares, axis=0), POOL_DOUBT * pooled * [0, 0, 1, 1])
     radii = np.c_[[*map(spectral_radius, (cautious, generous))], np.std(radii, axis=0)]
     estimates = _shares(A, near, rate).clip(0)
     return Sources(near, estimates / estimates.sum(1, keepdims=True), errors, radii)

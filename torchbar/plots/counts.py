@@ -70,6 +70,8 @@ def plot_shares(network: CountNetwork, most: int = 60) -> Figure:
     for source, share, end in zip(sources, shares[rows].T, ends.T, strict=True):
         axes.barh(places, share, left=end - share, color=COLOURS[source], label=source)
     axes.set_yticks(places, [*map(shorten, names)], fontsize=9, **as_text(names))
+    if len(rows) < len(shares):
+        axes.set_title(f"The first {most} of {len(shares) - 1} nodes", size=9)
     axes.xaxis.set_major_formatter("{x:.0%}")
     axes.set(xlabel="share of the true events", xlim=(0, 1), ylim=(len(rows) - 0.3, -1.2))
     figure.legend(loc="outside upper center", ncols=4, frameon=False)

@@ -44,8 +44,9 @@ def plot_heat_map(network: Network) -> Figure:
     # A node's effect on itself can be so strong that the links would vanish beside it.
     limit = abs(weights - np.diag(weights.diagonal())).max() or abs(weights).max() or 1
     colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-    if network.family.counted:
-        colours |= {"cmap": "Reds", "vmin": 0}
+    if network.family.counted:  # whose pooled weights are too slight to set the scale
+        limit = max(limit, weights.max() / 2)
+        colours = {"cmap": "Reds", "vmin": 0, "vmax": limit}
     image = axes.imshow(weights, interpolation="nearest", **colours)
     targets, sources = np.nonzero(weights)
     if len(nodes) > 100:  # a cell would be smaller than a dot

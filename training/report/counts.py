@@ -17,11 +17,18 @@ from torchbar.support.progress import phase
 
 from ..data import EventData
 from ..newton.module import NetworkModule
-from ..words import delays_in_words, effect_in_words, findings_of, links_of, overall_shares
+from ..words import (
+    delays_in_words,
+    duration,
+    effect_in_words,
+    findings_of,
+    links_of,
+    overall_shares,
+)
 from .count_evaluation import HeldOutCounts, held_out_counts, under_other_guesses
 from .count_exhibits import MOST_LISTED_CELLS, course_by_source, true_totals
 from .evaluation import FDR
-from .page import EDGES_LISTED, render
+from .page import EDGES_LISTED, periods_of, render
 
 LINKS_IN_WORDS, LINKS_DRAWN = 5, 40
 
@@ -83,6 +90,8 @@ def write_report(
     shares = network.shares().group_by("node", maintain_order=True).all()
     page |= {
         "links": links,
+        "pooled": bool(fit.model.pooled.any()),
+        "cycles": [duration(period, data.events) for period in periods_of(network)],
         "in_words": [
             effect_in_words(edge, network, data.events) for edge in links[:LINKS_IN_WORDS]
         ],

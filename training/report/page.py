@@ -23,6 +23,13 @@ from .evaluation import FDR
 EDGES_LISTED = 100
 
 
+def periods_of(network: Network) -> list[float]:
+    """Of the background's cycles, in steps."""
+    if not (network.timeline and (background := network.timeline.background)):
+        return []
+    return (2 * np.pi / background.frequencies[background.amplitudes.any(1)]).tolist()
+
+
 def render(
     path: Path,
     template: str,
@@ -34,7 +41,6 @@ def render(
     progress: bool,
 ) -> None:
     background = network.timeline.background if network.timeline else None
-    cycles = background.frequencies[background.amplitudes.any(1)] if background else np.zeros(0)
     settings = dict(model.hparams) | {"lags": model.options.lags}
     page |= {
         "network": network,
@@ -45,7 +51,7 @@ def render(
         "settings": {k: v for k, v in settings.items() if v is not None and model.options.takes(k)},
         "passes": model.fit.passes,
         "background": background,
-        "periods": (2 * np.pi / cycles).tolist(),
+        "periods": periods_of(network),
         "learned": model.options.learns_background,
         "estimated": model.estimate is not None,
         "p_varies": bool(np.ptp(model.seen.recording.p)),

@@ -126,6 +126,12 @@ def test_children_of_an_uneven_parent_are_not_linked_but_a_triangle_is():
     assert_found(fit(simulate_counts(triangle, 1.0, 4000, 1.0)[1], 1.0), triangle)
 
 
+def test_pooled_influence_is_found_but_doubted():
+    z = simulate_counts(np.full((20, 20), 0.02), 3.0, 1500, 1.0)[1]
+    others = fit(z, 1.0, background=None).shares().row(-2, named=True)
+    assert others["share"] == pytest.approx(0.38, abs=0.08) and 0 < others["low"] < 0.2
+
+
 def test_a_map_shares_one_weight_and_does_not_lower_the_bar_for_links():
     z = simulate_counts(0.3 * np.eye(8) + 0.15 * RING, 4.0, 1500, 0.7)[1]
     network = fit(z, 0.7, neighbours=[(j, (j + 1) % 8) for j in range(8)])
