@@ -17,17 +17,17 @@ from torchbar import (
     forecast_events,
     forecast_totals,
     load_network,
-    read_events,
     smooth_events,
 )
-from torchbar.checks import check_count, listing
+from torchbar.checks import check_count
 from torchbar.data.covariates import Covariates, as_covariates
 from torchbar.data.recording import Recording, as_recording
 from torchbar.data.windows import DENSE_CELLS, dense_blocks
-from torchbar.events import counts_of, labels_at, load_events, select_nodes
+from torchbar.events import counts_of, labels_at, load_events
 from torchbar.reading.sources import read_numbers
 
 from .command import parser_options, print_lines, print_warnings, read_config, short_errors
+from .newer import continue_run
 from .tables import write_csv
 
 NODES_SHOWN = 15
@@ -39,9 +39,9 @@ def parse(arguments: Sequence[str], prog: str) -> Any:
     add("--run", type=str, required=True, help="A run's folder.")
     add("--horizon", type=int, default=1, help="How many steps to forecast.")
     add("--missed", type=int, default=200, help="How many of the likeliest missed events to list.")
-    add("--data.path", type=str | None, help="Newer data, in the form of the run's own.")
+    add("--data.path", type=str | None, help="Newer data, which continues the run's own.")
     add("--data.end", type=str | None, help="Where the newer data ends.")
-    add("--p", type=float | None, help="The fraction recorded, if not that of the fit.")
+    add("--p", type=float | None, help="The fraction recorded after the run's last step.")
     add("--covariates", type=str | None, help="A file with a row for each step, past and future.")
     add(
         "--output",
@@ -51,42 +51,25 @@ def parse(arguments: Sequence[str], prog: str) -> Any:
     return parser.parse_args(list(arguments))
 
 
-def read_newer(path: str, end: str | None, run: Path, fitted: Events) -> Events:
-    """Read a file as the run read its own, onto the same grid of bins and the same nodes."""
-    settings = read_config(run / "config.yaml").get("data", {})
-    options = {k: v for k, v in settings.items() if k in read_events.__annotations__}
-    is_log = fitted.summary.get("layout") == "log"
-    options |= {"path": path, "end": end, "top": None, "max_nodes": 10**6}
-    options["nodes"] = None if is_log else fitted.nodes
-    aligned = fitted.clock is not None and len(fitted.origins) == 1 and "bin_width" in options
-    if aligned:
-        options["start"] = labels_at(fitted, np.zeros(1, int))[0]
-    events = read_events(**options)
-    notes = list(events.summary["warnings"])
-
-    if aligned and len(events.cells):  # a file of recent events says nothing of earlier steps
-        events = events[int(events.cells[0]) // len(events.nodes) :]
-    if not set(events.nodes) & set(fitted.nodes):
-        raise InputError(f"{path} has none of the network's nodes, {listing(fitted.nodes)}.")
-    if silent := [node for node in fitted.nodes if node not in events.nodes]:
-        notes.append(f"{path} has no event for {listing(silent)}.")
-    if end is None and is_log:
-        notes.append("The data is taken to fill its last bin. If it does not, set --data.end.")
-    if "thinned_on_purpose_to" in fitted.summary:
-        notes.append("The run thinned its data on purpose, but not this file. Check --p.")
-    return replace(select_nodes(events, fitted.nodes), summary={"warnings": notes})
-
-
-def recording_for(events: Events, options: Any, run: Path, network: Network) -> Recording:
-    """Rules for p hold at any date. A file's last row holds for the steps after it."""
-    if options.p is not None or network.timeline is None or len(network.timeline.recording.p) == 1:
-        return as_recording(network.p if options.p is None else options.p, events)
-    given = read_config(run / "config.yaml")["model"]["p"]
-    if not isinstance(given, str):
-        return as_recording(given, events)
-    if options.data.path is not None:
-        raise InputError("The run's file of p is for its own steps. Give --p for the newer data.")
-    return as_recording(given, load_events(run / "events.npz"))
+def recording_for(
+    events: Events, kept: int, p: float | None, run: Path, network: Network
+) -> Recording:
+    """The first `kept` steps are the run's, and keep its p. Rules for p hold at any date."""
+    given: Any = network.p
+    if network.timeline is not None and len(network.timeline.recording.p) > 1:
+        given = read_config(run / "config.yaml")["model"]["p"]
+    if from_file := isinstance(given, str):
+        if not kept and p is None:
+            raise InputError(
+                "The run's file of p is for its own steps. Give --p for the newer data."
+            )
+        if p is None:
+            print_warnings(["The file of p ends with the run, so its last row goes on. See --p."])
+    old = as_recording(given, load_events(run / "events.npz") if from_file else events)
+    if p is None:
+        return old
+    earlier, later = old.starts < kept, as_recording(p, events).p
+    return Recording(np.r_[old.starts[earlier], kept], np.r_[old.p[earlier], later])
 
 
 def _rows(events: Events, steps: np.ndarray, nodes: np.ndarray, kind: str) -> pl.DataFrame:
@@ -128,15 +111,20 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
         options = parse(sys.argv[1:] if arguments is None else arguments, prog)
         run, horizon = Path(options.run).expanduser(), check_count(options.horizon, "--horizon")
         network, events = load_network(run / "network.npz"), load_events(run / "events.npz")
+        table, kept = options.covariates and read_numbers(options.covariates), len(events)
         if options.data.path is not None:
-            events = read_newer(options.data.path, options.data.end, run, events)
-            print_warnings(events.summary["warnings"])
+            newer = continue_run(options.data.path, options.data.end, run, events)
+            print_warnings(newer.notes)
+            events, kept = newer.events, newer.kept
+            lengths = {len(column) for column in (table or {}).values()}
+            if newer.first and lengths == {len(events) - newer.first + horizon}:
+                print_warnings(["The covariates begin with the newer data, so the history does."])
+                events, kept = events[newer.first :], 0
         elif options.data.end is not None:
             raise InputError("--data.end is for newer data, so give --data.path too.")
 
         past, size = len(events), len(events.nodes)
-        p = recording_for(replace(events, num_steps=past + horizon), options, run, network)
-        table = options.covariates and read_numbers(options.covariates)
+        p = recording_for(replace(events, num_steps=past + horizon), kept, options.p, run, network)
         given = as_covariates(table, network.calendar, replace(events, num_steps=past + horizon))
         first = max(past - max(DENSE_CELLS // size, _memory(network)), 0)
         question = network, events[first:], p[first:], horizon

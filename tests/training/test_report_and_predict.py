@@ -73,11 +73,10 @@ def test_newer_data_keeps_the_grid_and_the_nodes(run, dated, tmp_path, capsys):
     (tmp_path / "new.csv").write_text(f"t,who\n2040-01-04,other\n2040-01-12,{NAMES[0]}\n")
     predict.main(["--run", str(folder), "--data.path", "new.csv", "--output", "out.csv"])
     forecast, missed = pl.read_csv("out.csv").partition_by("kind")
-    assert forecast["time"].to_list() == ["2040-01-16"] * 3 and missed["time"].min() == "2040-01-02"
-    assert (
-        forecast["probability_true_event"][1] > 0.5
-        and "no event for '=1+1'" in capsys.readouterr().err
-    )
+    assert forecast["time"].to_list() == ["2040-01-16"] * 3 and missed["time"].min() < "2039"
+    said = capsys.readouterr().err
+    assert forecast["probability_true_event"][1] > 0.5 and "no event for '=1+1'" in said
+    assert "between the run and new.csv were not watched" in said
 
 
 def test_mistakes_are_short_messages(tmp_path):

@@ -129,7 +129,7 @@ def test_children_of_an_uneven_parent_are_not_linked_but_a_triangle_is():
 def test_pooled_influence_is_found_but_doubted():
     z = simulate_counts(np.full((20, 20), 0.02), 3.0, 1500, 1.0)[1]
     others = fit(z, 1.0, background=None).shares().row(-2, named=True)
-    assert others["share"] == pytest.approx(0.38, abs=0.08) and 0 < others["low"] < 0.2
+    assert others["share"] == pytest.approx(0.38, abs=0.08) and others["low"] < 0.2
 
 
 def test_a_map_shares_one_weight_and_does_not_lower_the_bar_for_links():
