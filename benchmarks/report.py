@@ -15,8 +15,7 @@ from typing import Any
 from unittest import mock
 
 from training import fit
-from training.newton import results
-from training.report import page as report
+from training.report import binary as report
 
 from .common import DATA, best_time, data_or_skip, markdown
 from .real_data import SYNAPSE_LAGS
@@ -60,7 +59,7 @@ def measure(arguments: list[str]) -> list[float]:
         return call
 
     with (
-        mock.patch.object(results, "write_report", timed(report.write_report)),
+        mock.patch.object(report, "write_report", timed(report.write_report)),
         mock.patch.object(report, "profile_p", timed(report.profile_p)),
         contextlib.redirect_stdout(io.StringIO()),
         contextlib.redirect_stderr(io.StringIO()),

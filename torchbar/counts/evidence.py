@@ -38,7 +38,9 @@ class Findings:
         estimates = np.where(allowed, self.tests.estimates, 0)
         errors = np.where(allowed, self.tests.errors, 1)
         p_values = 2 * special.ndtr(-estimates.clip(0) / errors)
-        errors = np.hypot(errors, common * estimates.clip(0))
+        # The factor's error grows with the true weight, which may lie at the upper limit.
+        largest = estimates + 2 * np.hypot(errors, common * estimates.clip(0))
+        errors = np.hypot(errors, common * largest.clip(0, 2 * estimates.clip(0)))
         mapped = problem.neighbours > 0
         return Uncertainty(estimates, errors, p_values, allowed, None, common, mapped)
 

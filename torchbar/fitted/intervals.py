@@ -48,9 +48,9 @@ class Uncertainty:
 
         k, centre, errors = ndtri((1 + level) / 2), self.estimates, self.standard_errors
         if self.common_error is not None:  # below, the factor's error shrinks with the limit
-            common = k * self.common_error
-            own = np.sqrt(((k * errors) ** 2 - (common * centre.clip(0)) ** 2).clip(0))
-            low = (centre - own) / np.where(centre > own, 1 + common, 1)
+            z = -ndtri(self.p_values.clip(1e-300) / 2)
+            low = centre * (1 - k / z.clip(1e-9)) / np.where(z > k, 1 + k * self.common_error, 1)
+            low = np.where(centre > 0, low, -np.inf)
             return np.maximum(low, centre - k * errors), centre + k * errors
         if self.flatness is None:
             return centre - k * errors, centre + k * errors
