@@ -1,6 +1,7 @@
 """A finished fit of counts as a network, with the reasons to doubt it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,6 +24,7 @@ from .prediction import fit_predictor
 from .problem import CountProblem
 from .totals import measure_sources
 
+TOO_MANY = 1.5  # times a node's events, beyond what noise would put down to its sources
 NOISY = 1.5  # negative estimates so many times too wide
 TWO_WAY, MANY = 0.5, 5  # a share of the findings between nodes, and their least number
 STANDS_OUT, SHOWS = 3.0, 1.5  # standard errors
@@ -33,7 +35,7 @@ def assess_counts(fit: CountFit) -> CountNetwork:
     problem = fit.problem
     equations = Equations(fit.sums or fit.measure())
     found = conclude(equations)
-    model = equations.model(found.solved)
+    model, impossible = within_its_events(problem, equations.model(found.solved))
     network = sketch(problem, model)
     network.converged, network.evidence = fit.finished, found.uncertainty(problem)
     A, rate = model.weights(problem), problem.log.rate
@@ -43,11 +45,27 @@ def assess_counts(fit: CountFit) -> CountNetwork:
         *doubts_about_silences(problem.observations, outside.clip(0, 1)),
         *_doubts(fit, found, network),
     ]
+    if impossible.any():
+        named = listing(np.array(problem.nodes)[impossible], 5)
+        network.warnings.append(
+            f"The weights into {named} would explain more events than there are, and were scaled "
+            "down. The model does not suit those nodes, so do not rely on their edges."
+        )
     # These take copies, so that a network which is altered first still has those of its fit.
     unaltered = sketch(problem, model)
     network.sources = one_blas_thread()(partial(measure_sources, equations, found, A))
     network.predictor = partial(fit_predictor, unaltered, problem.observations, rate)
     return network
+
+
+def within_its_events(problem: CountProblem, model: Model) -> tuple[Model, np.ndarray]:
+    """Under a background, only swings tell of the weights, and nothing holds their sum down."""
+    rate = problem.log.rate
+    flows = model.weights(problem) @ rate
+    impossible = flows > TOO_MANY * rate
+    rows = np.where(impossible, rate / flows.clip(1e-100), 1)
+    single, pooled = model.single * rows[:, None], model.pooled * rows
+    return replace(model, single=single, pooled=pooled), impossible
 
 
 def sketch(problem: CountProblem, model: Model) -> CountNetwork:

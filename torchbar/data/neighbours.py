@@ -7,6 +7,8 @@ import numpy as np
 
 from ..checks import InputError, listing
 
+TRUTHS = {"": "0", "false": "0", "true": "1"}
+
 
 def as_map(given: Any, nodes: list[str]) -> np.ndarray:
     """`[target, source]`, with nothing on the diagonal. A pair counts both ways."""
@@ -60,16 +62,29 @@ def _from_pairs(pairs: np.ndarray, nodes: list[str]) -> np.ndarray:
 
 def _from_table(columns: list[tuple[str, list]], nodes: list[str]) -> Any:
     """Pairs in two columns, or a matrix. Its rows go as its columns, unless they are named."""
-    names, values = [name for name, _ in columns], [column for _, column in columns]
-    if len(columns) == 2:  # its header may be a pair too
-        return [names] * (set(names) <= set(nodes)) + list(zip(*values, strict=True))
-    labelled = len(columns) == len(values[0]) + 1
-    rows = [str(name) for name in values[0]] if labelled else names
+    names = [name.strip() for name, _ in columns]
+    cells = np.array(
+        [["" if x is None else str(x).strip() for x in each] for _, each in columns], str
+    )
+    cells = cells[:, (cells != "").any(0)]
+    used = [j for j, column in enumerate(cells) if (column != "").any() or names[j] in nodes]
+    names, values = [names[j] for j in used], cells[used].tolist()
+    ends = [j for j, column in enumerate(values) if set(column) & set(nodes)][:2]
+    if len(names) == 2 or (len(ends) == 2 and not set(nodes) <= set(names)):
+        ends = ends if len(ends) == 2 else [0, 1]
+        header = [names[j] for j in ends]  # which may be a pair too
+        pairs = list(zip(*(values[j] for j in ends), strict=True))
+        return [header] * (set(header) <= set(nodes)) + pairs
+    if not values:
+        return []
+    labelled = len(names) > len(values[0])
+    rows = {name: j for j, name in enumerate(values[0] if labelled else names)}
     if missing := [node for node in nodes if node not in names[labelled:] or node not in rows]:
         raise InputError(f"neighbours has no row or no column for {listing(missing)}.")
     try:
-        matrix = np.array([[float(cell or 0) for cell in column] for column in values[labelled:]]).T
-        return matrix[np.ix_([*map(rows.index, nodes)], [*map(names[labelled:].index, nodes)])]
+        by_name = dict(zip(names[labelled:], values[labelled:], strict=True))
+        table = [[by_name[source][rows[target]] for source in nodes] for target in nodes]
+        return np.array([[float(TRUTHS.get(cell.lower(), cell)) for cell in row] for row in table])
     except (ValueError, IndexError):
         raise InputError(
             "neighbours must have a number for every pair of nodes, in a square table."

@@ -7,6 +7,7 @@ import pytest
 
 from tests.references import records
 from tests.simulation import simulate_counts
+from torchbar.counts.assessment import within_its_events
 from torchbar.counts.equations import Equations
 from torchbar.counts.log import Log
 from torchbar.counts.model import Model
@@ -64,6 +65,12 @@ def test_on_complete_counts_a_step_is_weighted_least_squares():
     np.testing.assert_allclose(found, wanted, rtol=2e-3)
     errors = np.sqrt(np.linalg.inv(inputs.T * roots**2 @ inputs).diagonal())
     np.testing.assert_allclose(equations.test_pairs(solved).errors[1], errors[:2], rtol=0.25)
+
+
+def test_no_row_keeps_weights_that_explain_far_more_events_than_it_has():
+    problem, A = pose(np.tile([4, 1], (9, 1)), 1.0), np.array([[0.5, 0], [2.0, 0]])
+    model, impossible = within_its_events(problem, model_of(problem, A, [2, 1], [1.0]))
+    assert impossible.tolist() == [False, True] and model.single[:, 0].tolist() == [0.5, 0.25]
 
 
 def test_the_points_of_a_sparse_log_stand_for_all_its_steps():

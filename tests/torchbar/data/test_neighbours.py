@@ -11,6 +11,8 @@ NODES, MAP = ["007", "b", "c"], np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
 FILES = [
     "from,to\n007,b\nc,b\n",
     "007,b\nb,c\n",
+    "area,007,b,c,note\n007,0,1,0,x\nb,1,0,1,y\nc,0,1,0,z\n",
+    "km,from,to,\n12, 007 , b,\n,,,\n30,c,b,\n",
     "c,007,b\n0,0,1\n0,0,1\n1,1,0\n",
     "area;b;c;007;d\nd;1;1;1;0\n007;1;;0;1\nb;1;1;1;1\nc;1;0;0;1\n",
 ]
@@ -23,6 +25,7 @@ FILES = [
         MAP.tolist(),
         MAP + np.eye(3),
         sparse.csr_array(MAP),
+        pl.DataFrame(MAP > 0, NODES),
         pl.DataFrame({"one": ["007", "b"], "other": ["b", "c"]}),
         pd.DataFrame(MAP, NODES, NODES).iloc[[2, 0, 1]],
         *FILES,
