@@ -67,7 +67,7 @@ def growth() -> str:
     process = HawkesProcess.from_parameters(A, 1e-3)
     for steps in (500_000, 5_000_000):
         x = process.sample(steps, seeded(41), dtype=torch.uint8)
-        events = read_events(x.numpy()).thin(0.6)
+        events = read_events(x.numpy()).thin(0.6, seeded(42))
         seconds = best_time(lambda events=events: fit_and_test(events, 0.6), 1)
         tracemalloc.start()
         fit_and_test(events, 0.6)
