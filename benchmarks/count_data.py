@@ -1,16 +1,14 @@
 """The family of counts on public tables and alarm logs, with its defaults."""
 
-import argparse
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchbar import Events, TorchbarWarning, filter_events, read_events
+from torchbar import Events, filter_events, read_events
 
-from .common import DATA, data_or_skip, markdown, quiet_fit
-from .real_data import findings, thinnings
+from .common import data_or_skip, markdown, quiet_fit
+from .real_data import findings, run_parts, thinnings
 
 TABLES = {
     "berlin": ("berlin/counts.csv", "week"),
@@ -95,14 +93,7 @@ def alarms(folder: Path, trials: int) -> str:
 
 def main() -> None:
     parts = {"own": own_weights, "scores": log_scores, "cascades": cascades, "alarms": alarms}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=list(parts), help="All by default.")
-    parser.add_argument("--data", type=Path, default=DATA)
-    parser.add_argument("--trials", type=int, default=3, help="How many thinnings.")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", TorchbarWarning)
-    for name in [arguments.part] if arguments.part else parts:
-        print(parts[name](arguments.data, arguments.trials), flush=True)
+    run_parts(parts, __doc__)
 
 
 if __name__ == "__main__":

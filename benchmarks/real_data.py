@@ -2,7 +2,7 @@
 
 import argparse
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -96,9 +96,9 @@ def learned_p(folder: Path, trials: int) -> str:
     )
 
 
-def main() -> None:
-    parts = {"synapses": synapses, "alarms": alarms, "p": learned_p}
-    parser = argparse.ArgumentParser(description=__doc__)
+def run_parts(parts: dict[str, Callable[[Path, int], str]], description: str | None) -> None:
+    """A command whose parts each make a table from the data folder and the number of thinnings."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("part", nargs="?", choices=list(parts), help="All by default.")
     parser.add_argument("--data", type=Path, default=DATA)
     parser.add_argument("--trials", type=int, default=3, help="How many thinnings.")
@@ -106,6 +106,10 @@ def main() -> None:
     warnings.simplefilter("ignore", TorchbarWarning)
     for name in [arguments.part] if arguments.part else parts:
         print(parts[name](arguments.data, arguments.trials), flush=True)
+
+
+def main() -> None:
+    run_parts({"synapses": synapses, "alarms": alarms, "p": learned_p}, __doc__)
 
 
 if __name__ == "__main__":

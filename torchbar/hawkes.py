@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .checks import InputError, check_count, check_raster, count_lags
-from .process import BARProcess, lagged
+from .process import BARProcess, lagged, offset_for
 
 __all__ = ["HawkesProcess"]
 
@@ -81,10 +81,7 @@ class HawkesProcess(nn.Module):
             dtype: That of the parameters by default.
         """
         shape = check_count(num_steps, "num_steps", least=0), self.num_nodes
-        if offset is None and self.default_offset is not None:
-            offset = self.default_offset(num_steps)
-        if offset is not None and offset.shape != shape:
-            raise InputError(f"offset must have shape {shape}; got {tuple(offset.shape)}.")
+        offset = offset_for(self, shape[0], offset)
         check_rates(self)
         base = self.nu.cpu().double() * (1 if offset is None else offset.cpu().double().exp())
         A, dispersion = (each.cpu().double().numpy() for each in (self.A, self.dispersion))

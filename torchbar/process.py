@@ -102,12 +102,7 @@ class BARProcess(nn.Module):
             dtype: That of the parameters by default. `torch.bool` is the smallest.
         """
         num_steps = check_count(num_steps, "num_steps", least=0)
-        if offset is None and self.default_offset is not None:
-            offset = self.default_offset(num_steps)
-        if offset is not None and offset.shape != (num_steps, self.num_nodes):
-            raise InputError(
-                f"offset must have shape {(num_steps, self.num_nodes)}; got {tuple(offset.shape)}."
-            )
+        offset = offset_for(self, num_steps, offset)
         batch = math.prod(batch_shape)
         x = self.A.new_zeros((batch, self.lags + num_steps, self.num_nodes), dtype=torch.bool)
         segment = max(1, CELLS_AT_ONCE // max(1, batch * self.num_nodes))
@@ -178,3 +173,12 @@ def thin(x: Tensor, p: Any, generator: torch.Generator | None = None) -> Tensor:
     seed = torch.randint(2**62, (), generator=generator, device=device).item()
     fresh = torch.Generator(x.device).manual_seed(int(seed))
     return x * (_uniform(x.shape, fresh, fractions) < fractions)
+
+
+def offset_for(process: Any, num_steps: int, offset: Tensor | None) -> Tensor | None:
+    """The offset of a sample: the one given, or else the process's default."""
+    if offset is None and process.default_offset is not None:
+        offset = process.default_offset(num_steps)
+    if offset is not None and offset.shape != (shape := (num_steps, process.num_nodes)):
+        raise InputError(f"offset must have shape {shape}; got {tuple(offset.shape)}.")
+    return offset
