@@ -28,6 +28,8 @@ class World:
     p: float
     sizes: dict[str, float]  # of the kinds of hidden term that it has
     z: Tensor  # (trials, steps, M)
+    x: Tensor  # the true counts, (T, M)
+    hidden: np.ndarray
 
 
 def random_delays(random: Generator, longest: float) -> np.ndarray:
@@ -63,7 +65,7 @@ def draw(seed: int) -> World:
     process = HawkesProcess.from_parameters(np.kron(delays, A), nu, dispersion)
     x = process.sample(steps, seeded(32, seed), offset=torch.tensor(hidden), dtype=torch.int64)
     z = torch.from_numpy(random.binomial(x.numpy(), p)).view(-1, trial, nodes)
-    return World(A, delays, rate, dispersion, p, sizes, z)
+    return World(A, delays, rate, dispersion, p, sizes, z, x, hidden)
 
 
 def outcome(world: World) -> dict[str, float]:

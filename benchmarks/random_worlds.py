@@ -89,6 +89,7 @@ class World:
     sizes: dict[str, float]  # of the kinds of term that it has
     hidden: np.ndarray  # (T, M)
     z: Tensor  # (trials, steps, M)
+    x: Tensor  # the true events, (T, M)
 
 
 def draw(seed: int, least: float = 0.0) -> World:
@@ -107,7 +108,7 @@ def draw(seed: int, least: float = 0.0) -> World:
     A.flat[random.choice(A.size, count, replace=False)] = weights
     process = BARProcess.from_parameters(A, nu + random.normal(0, 0.3, nodes))
     x = process.sample(steps, generator, offset=torch.tensor(hidden), dtype=torch.bool)
-    return World(A, nu, p, sizes, hidden, thin(x, p, generator).view(-1, trial, nodes))
+    return World(A, nu, p, sizes, hidden, thin(x, p, generator).view(-1, trial, nodes), x)
 
 
 def told(world: World) -> Network:

@@ -23,7 +23,7 @@ SOURCES = {
 ORDERS = {
     "torchbar": "checks support process hawkes simulate loss families "
     "events reading data background fitted network count_network solver "
-    "evidence fitting filtering counts fit selection estimator plots __init__",
+    "evidence filtering fitting counts fit backtesting selection estimator plots __init__",
     "torchbar.reading": "words request trials values counts formats times layouts sources __init__",
 }
 

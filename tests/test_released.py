@@ -61,7 +61,14 @@ def test_later_pickles_give_the_same_answers(release):
     assert_frame_equal(network.edges(), pl.DataFrame(answers["edges"]))
     np.testing.assert_allclose(network.baseline()[::50], answers["baseline"], rtol=1e-12)
     predicted = filter_events(network, answers["z"], 0.8).predicted
-    np.testing.assert_allclose(predicted, answers["predicted"], rtol=1e-9)
+    if network.timeline.background.moves:  # which a fitted predictor now follows
+        z, before = answers["z"] > 0, torch.as_tensor(answers["predicted"])
+        ours, theirs = (
+            torch.where(z, 0.8 * c, 1 - 0.8 * c).log().sum() for c in (predicted, before)
+        )
+        assert ours > theirs - 2 and np.corrcoef(predicted.ravel(), before.ravel())[0, 1] > 0.9
+    else:
+        np.testing.assert_allclose(predicted, answers["predicted"], rtol=1e-9)
     assert old["estimate"].high <= 1 and old["particles"].particles == 4
 
 

@@ -3,12 +3,13 @@
 import sys
 
 from . import filtering
+from .backtesting.rolling import backtest
 from .checks import InputError, TorchbarWarning
 from .count_network import CountNetwork
 from .data.dataset import EventWindows
 from .events import Events
 from .filtering.filter import filter_events, smooth_events
-from .filtering.forecast import forecast_events, forecast_totals
+from .filtering.forecast import forecast_events, forecast_quantiles, forecast_totals, nowcast_totals
 from .fit import fit_network
 from .fitted import intervals, timeline
 from .hawkes import HawkesProcess
@@ -38,6 +39,7 @@ __all__ = [
     "TorchbarWarning",
     "UnbiasedCountLoss",
     "UnbiasedMissingLoss",
+    "backtest",
     "baseline_inputs",
     "compare_networks",
     "estimate_p",
@@ -45,8 +47,10 @@ __all__ = [
     "fit_network",
     "fit_path",
     "forecast_events",
+    "forecast_quantiles",
     "forecast_totals",
     "load_network",
+    "nowcast_totals",
     "project_l1_ball",
     "read_events",
     "smooth_events",

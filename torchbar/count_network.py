@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 __all__ = ["CountNetwork"]
 
-PARTS = {"sources": Sources, "predictor": Predictor}
 OVERALL = "all nodes"
 
 
@@ -39,20 +38,11 @@ class CountNetwork(Network):
     delays: Tensor = field(kw_only=True)
     dispersion: Tensor = field(kw_only=True)
     sources: Sources | Callable[[], Sources] | None = field(default=None, kw_only=True)
-    predictor: Predictor | Callable[[], Predictor] | None = field(default=None, kw_only=True)
     family: ClassVar[Family] = COUNTS
+    parts: ClassVar[dict[str, type]] = {"sources": Sources, "predictor": Predictor}
 
     def __repr__(self) -> str:
         return f"Count{super().__repr__()}"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {name: self.settled(name) for name in PARTS}
-
-    def settled(self, name: str) -> Any:
-        """`sources` or `predictor`, which wait until they are needed."""
-        if callable(part := getattr(self, name)):
-            setattr(self, name, part := part())
-        return part
 
     @property
     def lags(self) -> int:
@@ -74,14 +64,6 @@ class CountNetwork(Network):
         shares = delays.ndim == 1 and (delays >= 0).all() and abs(delays.sum() - 1) < 1e-4
         if not (square and shares):
             raise InputError("For counts, A must be square, and delays shares that sum to 1.")
-
-    def predictor_of_nodes(self) -> Predictor | None:
-        """For a network whose nodes may since have been reordered or cut down."""
-        predictor = self.settled("predictor")
-        fitted = self.timeline.span.nodes if self.timeline else []
-        if predictor and set(self.nodes) <= set(fitted) and len(fitted) == len(predictor.rest):
-            return predictor.of_nodes(np.array([*map(fitted.index, self.nodes)]))
-        return predictor if predictor and len(predictor.rest) == len(self.A) else None
 
     def bare_process(self) -> HawkesProcess:
         self.check()
@@ -137,20 +119,12 @@ class CountNetwork(Network):
     def to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         facts, arrays = super().to_archive()
         arrays |= {"delays": self.delays.numpy(), "dispersion": self.dispersion.numpy()}
-        for name in PARTS:
-            if (part := self.settled(name)) is not None:
-                arrays |= {f"{name}_{key}": values for key, values in vars(part).items()}
         return facts | {"family": "counts"}, arrays
 
     @classmethod
     def from_archive(cls, facts: dict[str, Any], arrays: dict[str, np.ndarray]) -> Network:
         del facts["family"]
         facts |= {name: torch.from_numpy(arrays.pop(name)) for name in ("delays", "dispersion")}
-        for name, kind in PARTS.items():
-            if stored := [key for key in arrays if key.startswith(f"{name}_")]:
-                facts[name] = kind(
-                    **{key.removeprefix(f"{name}_"): arrays.pop(key) for key in stored}
-                )
         return super().from_archive(facts, arrays)
 
 

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from .checks import InputError, check_choice, check_fraction, listing
 from .process import thin
+from .support.arrivals import ROWS, Arrivals
 from .support.clock import DAY, Clock
 from .support.storage import PathLike, load_archive, save_archive
 
 __all__ = ["Events"]
 
 CELLS_AT_ONCE = 2**20
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FORMER_NAMES = {"_cells": "cells", "_trials": "origins", "_gaps": "gaps", "_clock": "clock"}
 
 
@@ -43,6 +44,7 @@ class Events:
     clock: Clock | None = None
     summary: dict[str, Any] = field(default_factory=dict)
     counts: np.ndarray | None = None  # the events in each of `cells`; None if unknown or all 1
+    arrivals: Arrivals | None = None  # if the last steps are incomplete
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({FORMER_NAMES.get(name, name): value for name, value in state.items()})
@@ -220,6 +222,11 @@ def save_events(events: Events, path: PathLike) -> None:
     facts = {"num_steps": events.num_steps, "nodes": events.nodes, "summary": events.summary}
     arrays = {"cells": events.cells, "trials": events.origins, "gaps": events.gaps}
     arrays |= {} if events.counts is None else {"counts": events.counts}
+    if events.arrivals:
+        facts["arrivals"] = {
+            name: getattr(events.arrivals, name) for name in ("stop", "now", "cut", "names")
+        }
+        arrays |= {f"arrivals_{name}": getattr(events.arrivals, name) for name in ROWS}
     save_archive(path, "events", FORMAT_VERSION, facts | {"clock": clock}, arrays)
 
 
@@ -227,6 +234,9 @@ def load_events(path: PathLike) -> Events:
     facts, arrays = load_archive(path, "events", FORMAT_VERSION)
     clock = facts.pop("clock")
     arrays["origins"] = arrays.pop("trials")
+    if "arrivals" in facts:
+        rows: Any = {name: arrays.pop(f"arrivals_{name}") for name in ROWS}
+        facts["arrivals"] = Arrivals(**facts["arrivals"], **rows)
     facts |= arrays
     return check_events(Events(**facts, clock=clock and Clock.from_json(clock)), str(path))
 

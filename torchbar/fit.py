@@ -105,8 +105,13 @@ def fit_network(
 
 def solve(data: Any, options: Options) -> Network:
     """Fit, and leave the warnings on the network for the caller to raise."""
-    seen = options.observe(as_events(data))
-    return fit_counts(seen, options) if options.counted else fit_and_assess(seen, options).network()
+    return fit_observed(options.observe(as_events(data)), options)
+
+
+def fit_observed(seen: Observations, options: Options, streaming: bool = False) -> Network:
+    if options.counted:
+        return fit_counts(seen, options)
+    return fit_and_assess(seen, options, streaming).network()
 
 
 def fit_counts(seen: Observations, options: Options) -> CountNetwork:

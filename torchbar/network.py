@@ -15,6 +15,7 @@ from .events import check_same_width
 from .families.base import Family
 from .families.binary import BINARY
 from .families.counts import COUNTS
+from .families.logits import LogitPredictor
 from .fitted.intervals import Uncertainty
 from .fitted.timeline import Timeline
 from .hawkes import HawkesProcess
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 __all__ = ["Network", "compare_networks", "load_network"]
 
 FILE_NAME = "network.npz"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 BEYOND_DOUBT = 1e-4  # a q-value; nearer the noise, the default penalty too leaves out a few
 TENSORS = ("A", "nu", "p", "covariate_weights")
 FORMER_NAMES = {"_pending": "evidence"}
@@ -79,7 +80,9 @@ class Network:
     warnings: list[str]
     evidence: Uncertainty | Callable[[], Uncertainty] = field(kw_only=True)
     timeline: Timeline | None = field(default=None, kw_only=True)  # version 1 has none
+    predictor: Any = field(default=None, kw_only=True)  # or a function that fits it
     family: ClassVar[Family] = BINARY
+    parts: ClassVar[dict[str, type]] = {"predictor": LogitPredictor}  # those that may wait
     by_family: ClassVar[dict[str, type["Network"]]] = {}  # what a file's family opens as
 
     def __repr__(self) -> str:
@@ -88,10 +91,24 @@ class Network:
 
     def __getstate__(self) -> dict[str, Any]:
         evidence = self.evidence() if callable(self.evidence) else self.evidence
-        return vars(self) | {"evidence": evidence}
+        return vars(self) | {"evidence": evidence} | {n: self.settled(n) for n in self.parts}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({FORMER_NAMES.get(name, name): value for name, value in state.items()})
+
+    def settled(self, name: str) -> Any:
+        """One of `parts`, which wait until they are needed."""
+        if callable(part := getattr(self, name)):
+            setattr(self, name, part := part())
+        return part
+
+    def predictor_of_nodes(self) -> Any:
+        """For a network whose nodes may since have been reordered or cut down."""
+        predictor = self.settled("predictor")
+        fitted = self.timeline.span.nodes if self.timeline else []
+        if predictor and set(self.nodes) <= set(fitted) and len(fitted) == len(predictor.rest):
+            return predictor.of_nodes(np.array([*map(fitted.index, self.nodes)]))
+        return predictor if predictor and len(predictor.rest) == len(self.A) else None
 
     @property
     def lags(self) -> int:
@@ -218,6 +235,9 @@ class Network:
         if (timeline := timeline_of(self)) is not None:
             facts["timeline"], parts = timeline.to_archive()
             arrays |= parts
+        for name in self.parts:
+            if (part := self.settled(name)) is not None:
+                arrays |= {f"{name}_{key}": values for key, values in vars(part).items()}
         return facts, arrays
 
     @classmethod
@@ -225,6 +245,9 @@ class Network:
         facts.update((name, torch.from_numpy(arrays.pop(name))) for name in TENSORS)
         if "timeline" in facts:
             facts["timeline"] = Timeline.from_archive(facts["timeline"], arrays, facts)
+        for name, kind in cls.parts.items():
+            if stored := [key for key in arrays if key.startswith(f"{name}_")]:
+                facts[name] = kind(**{k.removeprefix(f"{name}_"): arrays.pop(k) for k in stored})
         return cls(**facts, evidence=Uncertainty(**arrays))
 
 

@@ -8,12 +8,13 @@ COMMANDS = {
     "fit": "Fit a network to an event file, and write a report.",
     "inspect": "Show how a file is read, without fitting.",
     "predict": "Forecast from a run, and list the likeliest missed events.",
+    "backtest": "Score forecasts from rolling origins, beside simple rivals.",
 }
 USAGE = "\n".join(
     [
         "usage: torchbar COMMAND [--help] [OPTION ...]",
         "       torchbar --version\n",
-        *(f"  {name:9}{text}" for name, text in COMMANDS.items()),
+        *(f"  {name:10}{text}" for name, text in COMMANDS.items()),
     ]
 )
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -25,10 +26,13 @@ class Continued:
     notes: list[str]
 
 
-def continue_run(path: str, end: str | None, run: Path, fitted: Events) -> Continued:
-    """Where the two overlap, the file is taken to be the better informed."""
-    timed = fitted.summary.get("layout") in TIMED_LAYOUTS
-    newer, notes = _read(path, end, run, fitted, timed)
+def continue_run(given: dict[str, Any], run: Path, fitted: Events) -> Continued:
+    """Where the two overlap, the file is taken to be the better informed.
+
+    `given` has the file's `path`, `end` and `as_of`.
+    """
+    path, timed = given["path"], fitted.summary.get("layout") in TIMED_LAYOUTS
+    newer, notes = _read(given, run, fitted, timed)
     if not (fitted.clock and newer.clock) or max(len(fitted.origins), len(newer.origins)) > 1:
         return Continued(newer, 0, 0, notes)
 
@@ -54,7 +58,15 @@ def continue_run(path: str, end: str | None, run: Path, fitted: Events) -> Conti
         between = replace(between, gaps=gaps)
         notes.append(f"The {len(between):,} step(s) between the run and {path} were not watched.")
     parts = fitted[: first + cut], between, newer[int(cut) :], fitted[first + len(newer) :]
-    events = replace(join_trials(parts), origins=fitted.origins, clock=fitted.clock)
+    arrivals = fitted.arrivals if len(parts[-1]) else newer.arrivals
+    events = replace(
+        join_trials(parts), origins=fitted.origins, clock=fitted.clock, arrivals=arrivals
+    )
+    if fitted.arrivals and first > len(fitted) - fitted.arrivals.reach:
+        notes.append(
+            f"The run's last {fitted.arrivals.reach:,} step(s) were incomplete, and {path} does "
+            "not cover them all, so they now pass for complete. Give a file that goes back further."
+        )
     return Continued(events, len(fitted), first, notes)
 
 
@@ -67,13 +79,13 @@ def _first_told(events: Events, timed: bool) -> int:
 
 
 def _read(
-    path: str, end: str | None, run: Path, fitted: Events, timed: bool
+    given: dict[str, Any], run: Path, fitted: Events, timed: bool
 ) -> tuple[Events, list[str]]:
     settings = read_config(run / "config.yaml").get("data", {})
-    layout = fitted.summary.get("layout")
+    path, layout = given["path"], fitted.summary.get("layout")
     options = {k: v for k, v in settings.items() if k in read_events.__annotations__}
     chosen = bool(options.get("nodes") or options.get("top"))
-    options |= {"path": path, "end": end, "top": None, "max_nodes": 10**6}
+    options |= given | {"top": None, "max_nodes": 10**6}
     options["nodes"] = fitted.nodes if chosen and layout != "log" else None
     if fitted.clock is not None and len(fitted.origins) == 1:
         # A single new row would not show the width, nor a log where its bins begin.
@@ -90,7 +102,7 @@ def _read(
         notes.append(f"{path} has no event for {listing(absent)}.")
     if not chosen and (unknown := [node for node in events.nodes if node not in fitted.nodes]):
         notes.append(f"The network has no {listing(unknown)}, so their events are left out.")
-    if end is None and layout == "log":
+    if layout == "log" and not any(options.get(name) for name in ("end", "as_of", "reported")):
         notes.append("The data is taken to fill its last bin. If it does not, set --data.end.")
     if "thinned_on_purpose_to" in fitted.summary:
         notes.append("The run thinned its data on purpose, but not this file. Check --p.")

@@ -21,14 +21,22 @@ from torchbar import (
 )
 from torchbar.checks import check_count
 from torchbar.data.covariates import Covariates, as_covariates
-from torchbar.data.recording import Recording, as_recording
+from torchbar.data.recording import Recording, as_given, with_late_reports
 from torchbar.data.windows import DENSE_CELLS, dense_blocks
 from torchbar.events import counts_of, labels_at, load_events
 from torchbar.reading.sources import read_numbers
 
-from .command import parser_options, print_lines, print_warnings, read_config, short_errors
+from .command import (
+    collecting_warnings,
+    parser_options,
+    print_lines,
+    print_warnings,
+    read_config,
+    short_errors,
+)
 from .newer import continue_run
-from .tables import write_csv
+from .outlook import Outlook
+from .tables import write_csv, write_figure
 
 NODES_SHOWN = 15
 
@@ -41,12 +49,23 @@ def parse(arguments: Sequence[str], prog: str) -> Any:
     add("--missed", type=int, default=200, help="How many of the likeliest missed events to list.")
     add("--data.path", type=str | None, help="Newer data, which continues the run's own.")
     add("--data.end", type=str | None, help="Where the newer data ends.")
+    add("--data.as_of", type=str | None, help="The time at which to take the newer log.")
     add("--p", type=float | None, help="The fraction recorded after the run's last step.")
     add("--covariates", type=str | None, help="A file with a row for each step, past and future.")
     add(
         "--output",
         type=str | None,
-        help="The CSV to write. By default, predictions.csv in the run.",
+        help="The CSV to write; other files go beside it. By default, predictions.csv in the run.",
+    )
+    add(
+        "--quantiles",
+        action="store_true",
+        help="Write quantiles.csv, or --output, for forecast hubs.",
+    )
+    add(
+        "--recorded",
+        action="store_true",
+        help="Those quantiles are of recorded events, not true ones.",
     )
     return parser.parse_args(list(arguments))
 
@@ -58,6 +77,7 @@ def recording_for(
     given: Any = network.p
     if network.timeline is not None and len(network.timeline.recording.p) > 1:
         given = read_config(run / "config.yaml")["model"]["p"]
+        given = network.timeline.recording.p[0] if given == "estimate" else given
     if from_file := isinstance(given, str):
         if not kept and p is None:
             raise InputError(
@@ -65,11 +85,12 @@ def recording_for(
             )
         if p is None:
             print_warnings(["The file of p ends with the run, so its last row goes on. See --p."])
-    old = as_recording(given, load_events(run / "events.npz") if from_file else events)
+    old = as_given(given, load_events(run / "events.npz") if from_file else events)
     if p is None:
-        return old
-    earlier, later = old.starts < kept, as_recording(p, events).p
-    return Recording(np.r_[old.starts[earlier], kept], np.r_[old.p[earlier], later])
+        return with_late_reports(old, events)
+    earlier, later = old.starts < kept, as_given(p, events).p
+    joined = Recording(np.r_[old.starts[earlier], kept], np.r_[old.p[earlier], later])
+    return with_late_reports(joined, events)
 
 
 def _rows(events: Events, steps: np.ndarray, nodes: np.ndarray, kind: str) -> pl.DataFrame:
@@ -101,6 +122,15 @@ def likeliest_missed(
     return rows.with_columns(pl.Series(name, means[order])), expected
 
 
+def _nowcast_in_words(outlook: Outlook) -> list[str]:
+    last, (mean, low, high) = outlook.events[-outlook.late_steps :], outlook.nowcast().overall
+    seen = counts_of(last).sum() if outlook.network.family.counted else len(last.cells)
+    return [
+        f"Nowcast: the last {len(last):,} step(s) are incomplete, with {seen:,} events so far.",
+        f"They held about {mean:,.0f} true ones (90% interval: {low:,.0f} to {high:,.0f}).",
+    ]
+
+
 def _memory(network: Network) -> int:
     """The steps after which a filter has forgotten how it began."""
     return 200 * int(network.lags_of_columns().max())
@@ -113,24 +143,29 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
         network, events = load_network(run / "network.npz"), load_events(run / "events.npz")
         table, kept = options.covariates and read_numbers(options.covariates), len(events)
         if options.data.path is not None:
-            newer = continue_run(options.data.path, options.data.end, run, events)
+            newer = continue_run(options.data.as_dict(), run, events)
             print_warnings(newer.notes)
             events, kept = newer.events, newer.kept
             lengths = {len(column) for column in (table or {}).values()}
             if newer.first and lengths == {len(events) - newer.first + horizon}:
                 print_warnings(["The covariates begin with the newer data, so the history does."])
                 events, kept = events[newer.first :], 0
-        elif options.data.end is not None:
-            raise InputError("--data.end is for newer data, so give --data.path too.")
+        elif options.data.end is not None or options.data.as_of is not None:
+            raise InputError(
+                "--data.end and --data.as_of are for newer data, so give --data.path too."
+            )
+        if options.recorded and not options.quantiles:
+            raise InputError("--recorded is for the table of quantiles, so give --quantiles too.")
 
         past, size = len(events), len(events.nodes)
         p = recording_for(replace(events, num_steps=past + horizon), kept, options.p, run, network)
         given = as_covariates(table, network.calendar, replace(events, num_steps=past + horizon))
         first = max(past - max(DENSE_CELLS // size, _memory(network)), 0)
-        question = network, events[first:], p[first:], horizon
-        covariates = given.table(slice(first, None))
-        chances = forecast_events(*question, covariates=covariates)
-        totals = forecast_totals(*question, covariates=covariates)
+        outlook = Outlook(
+            network, events[first:], p[first:], given.table(slice(first, None)), horizon
+        )
+        with collecting_warnings(show_others=True) as doubts:
+            chances, totals = outlook.ask(forecast_events), outlook.ask(forecast_totals)
 
         ahead = p.p[p.period_of(past + np.arange(horizon))]
         merged = network.timeline.multiplicity if network.timeline else 1
@@ -144,8 +179,17 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
         )
         count = check_count(options.missed, "--missed", least=0)
         missed, expected = likeliest_missed(network, events, p, given, count)
-        output = Path(options.output or run / "predictions.csv")
+        output = hubs = Path(options.output or run / "predictions.csv")
+        if options.quantiles:
+            hubs = hubs if options.output else run / "quantiles.csv"
+            output = hubs.with_name(
+                "predictions.csv" if hubs.name != "predictions.csv" else "means.csv"
+            )
+            write_csv(outlook.for_hubs(options.recorded), hubs)
         write_csv(pl.concat([forecast, missed], how="diagonal"), output)
+        with collecting_warnings(show_others=False) as more:
+            write_figure(outlook.fan_chart(), chart := output.with_name("forecast.png"))
+        late = _nowcast_in_words(outlook) if outlook.late_steps else []
 
     busiest = chances.sum(0).argsort(descending=True, stable=True)[:NODES_SHOWN].tolist()
     rows = [(network.nodes[j], chances[:, j].sum(), totals.by_node[j]) for j in busiest]
@@ -169,10 +213,13 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
     lines.append(
         f"In the past {past:,} steps, {seen:,} were recorded and about {expected:,.0f} missed."
     )
-    print_lines(
-        [*lines, f"The forecast and the {len(missed):,} likeliest missed events are in {output}"]
-    )
-    print_warnings(network.warnings)
+    lines += [
+        *late,
+        f"The forecast and the {len(missed):,} likeliest missed events are in {output}",
+    ]
+    lines += [f"Its quantiles are in {hubs}"] * options.quantiles + [f"Its chart is {chart}"]
+    print_lines(lines)
+    print_warnings([*dict.fromkeys([*doubts, *more, *network.warnings])])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Tables that the commands write and read."""
+"""Tables and figures that the commands write."""
 
 import math
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from torchbar.support.storage import write_text
+from torchbar.support.storage import replacing, write_text
 
 
 def write_csv(table: pl.DataFrame, path: Path) -> None:
@@ -15,6 +15,11 @@ def write_csv(table: pl.DataFrame, path: Path) -> None:
     risky = text.str.contains(r"^\s*[=+\-@]|^[\t\r]") & ~text.str.contains(r"^-\d+(\.\d+)?$")
     safe = pl.when(risky).then(text.str.replace("^", "'")).otherwise(text)
     write_text(path, table.with_columns(safe).write_csv())
+
+
+def write_figure(figure: Any, path: Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format="png")
 
 
 def interval_in_words(edge: dict[str, Any]) -> str:

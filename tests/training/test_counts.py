@@ -2,6 +2,7 @@
 
 import html
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
@@ -16,9 +17,9 @@ from torchbar import fit_network, forecast_events, load_network, read_events
 from torchbar.solver.options import Options
 from training import predict
 from training.newton.module import NetworkModule
-from training.report.count_evaluation import HeldOutCounts, Rival
 from training.report.count_exhibits import course_by_source, true_totals
 from training.report.counts import verdict
+from training.report.held_out import Rival
 from training.words import duration
 
 NAMES = ["<b>x</b>", "b", "c"]
@@ -126,8 +127,10 @@ def test_the_limits_of_the_true_totals_hold_them():
     ("gains", "grade"), [((9, 9), "good"), ((1, 9), "fair"), ((9, 1), "fair"), ((9, -9), "poor")]
 )
 def test_the_verdict_follows_the_held_out_scores(network, gains, grade):
-    rivals = (Rival("", 1.0, gain, 1.0) for gain in (0, *gains))
-    assert verdict(network, HeldOutCounts(50, True, *rivals), False)[0] == grade
+    no_edges, constant = (Rival(1.0, gain, 1.0) for gain in gains)
+    assert (
+        verdict(network, SimpleNamespace(no_edges=no_edges, constant=constant), False)[0] == grade
+    )
 
 
 @pytest.mark.parametrize(

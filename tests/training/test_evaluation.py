@@ -10,46 +10,42 @@ import torch
 
 from benchmarks.worlds import world
 from tests.simulation import chain, simulate
-from torchbar import filter_events, fit_network, load_network
+from torchbar import backtest, filter_events, fit_network, load_network
 from torchbar.data.sources import as_events
 from torchbar.fit import fit_and_assess as assess
 from torchbar.solver.options import Options
 from training.report.binary import furthest_astray, verdict
-from training.report.evaluation import held_out, sensitivity
+from training.report.evaluation import sensitivity
+from training.report.held_out import held_out
 from training.tables import interval_in_words
+
+
+def scored(z, options):
+    seen = options.observe(as_events(z))
+    return held_out(seen, len(seen), assess(seen, options).network(), options)
 
 
 def test_held_out_scores_come_from_fits_to_the_earlier_steps():
     z = simulate(chain(3, 2.0), -1.5, 2000, 0.6).double()
-    seen = Options(0.6).observe(as_events(z))
-    found = held_out(seen, assess(seen, Options(0.6)))
+    found, past, later = scored(z, Options(0.6)), z[:1600], z[1600:]
+    models = fit_network(past, 0.6), fit_network(past, 0.6, allowed=[])
+    chances = [0.6 * filter_events(model, z, 0.6).predicted[1600:] for model in models]
+    ours, theirs = (-torch.where(later > 0, each, 1 - each).log().sum(1) for each in chances)
 
-    past, later = z[:1600], z[1600:]
-    ours = fit_network(past, 0.6)
-    naive = fit_network(past, 1.0, allowed=ours.A != 0, lam=0)
-    models = fit_network(past, 0.6, allowed=[]), ours, naive
-    results = [filter_events(model, z, model.p) for model in models]
-    chances = torch.stack([result.predicted[1600:] for result in results])
-    recorded = torch.stack([result.step_log_likelihood[1600:].mean() for result in results])
-    true = (later / 0.6 * chances.logit() + (-chances).log1p()).sum(2).mean(1)
-    expected = [recorded - recorded[0], true - true[0], chances.sum((1, 2))]
-    for name, values in zip(
-        ("recorded_gain", "true_gain", "expected_events"), expected, strict=True
-    ):
-        np.testing.assert_allclose([getattr(s, name) for s in found.scores], values, rtol=2e-3)
-    assert found.steps == 400 and found.estimated_events == pytest.approx(later.sum() / 0.6)
-    np.testing.assert_allclose(found.chances, 0.6 * chances[1].flatten(), atol=1e-3)
-
-    gains = (results[1].step_log_likelihood - results[0].step_log_likelihood)[1600:]
-    assert found.scores[1].recorded_error == pytest.approx(gains.std().item() / 20, rel=0.4)
+    assert found.steps == 400 and found.network.score == pytest.approx(ours.mean() / 3, rel=2e-3)
+    for rival in (found.no_edges, found.constant):
+        assert rival.gain == pytest.approx((theirs - ours).sum(), rel=0.02)
+    np.testing.assert_allclose(found.expected, chances[0].flatten(), atol=1e-3)
+    assert found.no_edges.error == pytest.approx((theirs - ours).std() * 20, rel=0.4)
+    table = backtest(z, 0.6, 1600).filter(model="last value")
+    assert found.last_value.score == pytest.approx(table["log_score"].mean())
 
 
 @pytest.mark.parametrize("name", ["none", "shared slow", "daily"])
 def test_the_held_out_fit_does_not_depend_on_the_future(name):
     z, other = (world(name, seed, nodes=8, edges=8, steps=6000)[1] for seed in (0, 1))
-    other[:4801], results = z[:4801], []
-    for seen in (Options(0.7).observe(as_events(each)) for each in (z, other)):
-        results.append(held_out(seen, assess(seen, Options(0.7))).chances.view(1200, 8))
+    other[:4801] = z[:4801]
+    results = [scored(each, Options(0.7)).expected.view(1200, 8) for each in (z, other)]
     # The first two held-out steps follow the same past, so only the fit could tell them apart.
     np.testing.assert_allclose(results[0][:2], results[1][:2], rtol=1e-9)
     assert not torch.allclose(*results)
@@ -58,9 +54,8 @@ def test_the_held_out_fit_does_not_depend_on_the_future(name):
 def test_a_background_alone_is_no_gain_over_no_network():
     drift = torch.sin(torch.arange(4000) / 200)[:, None].expand(-1, 5)
     z = simulate(torch.zeros(5, 5), -2.0, 4000, 0.8, offset=drift)
-    seen = Options(0.8).observe(as_events(z))
-    found = held_out(seen, assess(seen, Options(0.8, strictness=2)))
-    assert not found.has_edges and found.scores[1].recorded_gain == 0
+    found = scored(z, Options(0.8, strictness=2))
+    assert not found.has_edges and found.no_edges.gain == 0 < found.constant.gain
 
 
 def test_weights_at_other_p_come_by_the_same_route_as_those_reported():
@@ -77,8 +72,8 @@ def test_the_verdict_tells_a_misfit_from_noise_and_from_notes_on_the_file():
     network.warnings.append("A column was left out.")
 
     def judge(gain, misfits):
-        score = SimpleNamespace(recorded_gain=gain, recorded_error=1)
-        return verdict(network, SimpleNamespace(scores=[None, score]), None, misfits)
+        score = SimpleNamespace(gain=gain, error=1)
+        return verdict(network, SimpleNamespace(no_edges=score), None, misfits)
 
     assert [judge(gain, True)[0] for gain in (-3, 0, 3)] == ["poor", "fair", "fair"]
     assert "leads at best" in judge(-3, True)[1] and "Do not rely" in judge(-3, False)[1]
@@ -148,9 +143,6 @@ def test_tied_lags_count_once_and_links_between_nodes_come_first(run, write_conf
         "2 (1 from a node to itself)" in out and "noise</strong> (1 from a node to itself)" in page
     )
 
-    options = Options(1.0, lags=3, lag_basis=1, strictness=2)
-    seen = options.observe(as_events(z))
-    score = held_out(seen, assess(seen, options)).scores[1]
-    shown = table_after("<h2>Held-out", page)[1][1].split(" ± ")
-    totals = [1200 * score.recorded_gain, 1200 * score.recorded_error]
-    assert [*map(float, shown)] == pytest.approx(totals, abs=0.1)
+    score = scored(z, Options(1.0, lags=3, lag_basis=1, strictness=2)).no_edges
+    shown = table_after("<h2>Held-out", page)[1][2].strip().split(" ± ")
+    assert [*map(float, shown)] == pytest.approx([score.gain, score.error], abs=0.1)

@@ -43,6 +43,11 @@ class Background:
         if shapes != ((cells,), (scales, size), (scales, size), (len(self.frequencies), size)):
             raise InputError("The stored background is damaged: its parts differ in size.")
 
+    @property
+    def moves(self) -> bool:
+        """Whether it has more than a response to trials."""
+        return bool(len(self.widths) or len(self.frequencies))
+
     def of_nodes(self, chosen: np.ndarray) -> "Background":
         by_node = (
             "levels",

@@ -8,7 +8,7 @@ from scipy import optimize, sparse, special
 from ..count_network import CountNetwork
 from ..data.windows import Observations
 from ..families.filters.linear import LinearFilter, log_chance
-from ..families.predictor import TERMS, Predictor
+from ..families.predictor import TERMS, Predictor, common_variance
 from ..filtering.inputs import prepare
 from ..support.threads import one_blas_thread
 
@@ -27,8 +27,7 @@ def fit_predictor(network: CountNetwork, seen: Observations, rate: np.ndarray) -
     """The filter's guesses at missed events are among the inputs, so those take a few rounds."""
     timeline, size, delays = network.timeline, len(rate), network.delays.numpy()
     assert timeline is not None
-    last = int(seen.events.cells[-1]) // size + 1 if len(seen) * size > LATEST_CELLS else len(seen)
-    latest = seen[max(last - LATEST_CELLS // size, 0) : last]
+    latest = seen.latest(LATEST_CELLS)
     season, waves = timeline.season(latest.events)
     weights = np.full((size, TERMS + 2 * len(SCALES)), FIRST_WEIGHT)
     weights[:, [0, 2]] = 1 - FIRST_WEIGHT * (weights.shape[1] - 2)
@@ -49,7 +48,12 @@ def fit_predictor(network: CountNetwork, seen: Observations, rate: np.ndarray) -
         )
         score = Score(first, engine, season, waves)
         fitted = score.predictor(values := score.minimise(values))
-    return fitted
+
+    engine = LinearFilter(replace(record, predictor=fitted, season=np.exp(season @ fitted.season)))
+    engine.advance(len(record))
+    z, expected = engine.cells.z, engine.cells.p * engine.means
+    damping = 1 / (1 + fitted.dispersion_at(engine.means) * expected)
+    return replace(fitted, common=common_variance(z, expected, damping))
 
 
 class Score:
@@ -65,7 +69,7 @@ class Score:
         kept = np.flatnonzero((p > 0) & (random.random(len(z)) < chances[filled * 1]))
         self.first, self.z, self.p = first, z[kept], p[kept]
         self.counts = 1 / chances[filled[kept] * 1]
-        self.terms, self.nodes = engine.advance(range(len(engine.means)), kept), kept % size
+        self.terms, self.nodes = engine.advance(len(engine.means), kept), kept % size
         self.season = season[kept // size]
         self.by_node = sparse.csr_array(
             (self.counts, (self.nodes, np.arange(len(kept)))), (size, len(kept))

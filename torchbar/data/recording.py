@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..checks import InputError, check_choice, check_fraction, listing
-from ..events import Events, counts_of
+from ..events import Events, bins_at, counts_of
 from ..families.base import Family
 from ..families.binary import BINARY
 from .rules import p_from_rules
@@ -88,10 +88,27 @@ def events_a_cell(events: Events, recording: Recording) -> np.ndarray:
 
 
 def as_recording(p: Any, events: Events, missing: str = "events") -> Recording:
-    """From any form of `p` that `fit_network` takes."""
+    """From any form of `p` that `fit_network` takes. It falls where reports are still to come."""
     check_choice(missing, "missing", ("events", "cells"))
     if isinstance(p, Recording):
         return replace(p, missing=missing)
+    return with_late_reports(as_given(p, events, missing), events)
+
+
+def with_late_reports(recording: Recording, events: Events) -> Recording:
+    if (arrivals := events.arrivals) is None or len(events.origins) > 1:
+        return recording
+    stop = arrivals.stop - int(events.origins[0, 1])
+    late = np.arange(max(stop - arrivals.reach, 0), min(stop, len(events)))
+    if not len(late):
+        return recording
+    shares = arrivals.shares_at(bins_at(events, late))
+    starts = np.union1d(recording.starts, [*late[np.diff(shares, prepend=1) != 0], late[-1] + 1])
+    factors = np.r_[shares, 1][(starts - late[0]).clip(-1, len(late)), None]
+    return Recording(starts, recording.p[recording.period_of(starts)] * factors, recording.missing)
+
+
+def as_given(p: Any, events: Events, missing: str = "events") -> Recording:
     if isinstance(p, str | os.PathLike):
         p = _from_file(os.fspath(p), events.nodes)
     elif isinstance(p, Sequence) and len(p) and isinstance(p[0], Mapping):

@@ -36,6 +36,13 @@ class Observations:
         covariates = replace(self.covariates, given=self.covariates.given[steps])
         return Observations(self.events[steps], self.recording[steps], covariates)
 
+    def latest(self, most_cells: int) -> "Observations":
+        """Of a longer log, the steps up to its last event."""
+        size, cells = len(self.events.nodes), self.events.cells
+        long = len(self) * size > most_cells and len(cells)
+        last = int(cells[-1]) // size + 1 if long else len(self)
+        return self[max(last - most_cells // size, 0) : last]
+
     def cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The step, node and unbiased value of each watched cell with a record."""
         cells = np.asarray(self.events.cells)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..checks import Grave, listing
+from ..data.lateness import doubts_about_the_end, doubts_about_weekends
 from ..data.windows import Observations
 from ..loss.cells import SATURATED_ABOVE
 from ..solver.problem import Problem
@@ -28,6 +29,8 @@ def doubts_about_record(seen: Observations, never: np.ndarray, apart: int = 0) -
             f"{away.mean():.1%} of cells were not watched; most often those of "
             f"{listing(nodes[often], 5)}. Meanwhile such a node is a hidden cause."
         ) + untested * bool(apart)
+    yield from doubts_about_the_end(seen.events, seen.recording)
+    yield from doubts_about_weekends(seen.events, seen.recording)
     if (steps := len(seen) - len(seen.events.origins)) < len(nodes):
         yield (
             f"There are more nodes ({len(nodes)}) than steps to learn from ({steps}). Is time the "

@@ -22,6 +22,9 @@ class Family:
         process: The sampler, from `A` and `nu`.
         filter: From a `Record`, a method, a number of particles and a generator.
         smoother: From a `Record` and a method.
+        paths: From a `Record` and a method. Its `simulate(steps, origin, factors, random)` gives
+            means and true events, `(samples, steps, M)`. Steps before the origin agree with the
+            record, and a path's `factors` multiply the nodes' means, or their odds.
         unit: That of a weight.
     """
 
@@ -33,6 +36,7 @@ class Family:
     process: Callable[..., Any]
     filter: Callable[..., Any]
     smoother: Callable[..., Any]
+    paths: Callable[..., Any]
     unit: str
 
     @property

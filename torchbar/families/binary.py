@@ -1,12 +1,17 @@
 """The Bernoulli family: a cell holds an event or none, and weights add to its log-odds."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..process import BARProcess
 from .base import Family
 from .filters.methods import build_filter, build_smoother
+from .filters.record import Record
+
+if TYPE_CHECKING:
+    from .filters.paths import BinaryPaths
 
 LARGEST_TERM = 8.0  # of `occupancy`: larger ones would add more noise than they remove bias
 
@@ -27,6 +32,12 @@ def occupancy(counts: np.ndarray, p: np.ndarray) -> np.ndarray:
     return 1 - weight * (1 - 1 / p) ** np.minimum(counts, most + 1)
 
 
+def build_paths(record: Record, method: str) -> "BinaryPaths":
+    from .filters.paths import BinaryPaths  # it loads Numba
+
+    return BinaryPaths(record, method)
+
+
 BINARY = Family(
     link=lambda chance: np.log(chance / (1 - chance)),
     mean=lambda logit: 1 / (1 + np.exp(-np.maximum(logit, -80))),
@@ -36,5 +47,6 @@ BINARY = Family(
     process=BARProcess.from_parameters,
     filter=build_filter,
     smoother=build_smoother,
+    paths=build_paths,
     unit="log odds",
 )

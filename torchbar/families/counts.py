@@ -32,5 +32,6 @@ COUNTS = Family(
     process=HawkesProcess.from_parameters,
     filter=build_filter,
     smoother=build_filter,
+    paths=lambda record, _: build_filter(record, "auto"),
     unit="events brought on",
 )

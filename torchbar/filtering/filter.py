@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ..network import Model, family_of
-from .background import with_background
-from .inputs import prepare
+from .predicting import predicting, settled
 
 __all__ = ["FilterResult", "filter_events", "smooth_events"]
 
@@ -68,7 +67,7 @@ def filter_events(
         tensor([[1.0000],
                 [0.3333]])
     """
-    record = with_background(prepare(process, z, p, covariates), process)
+    record = settled(predicting(process, z, p, covariates))
     engine = family_of(process).filter(record, method, particles, generator)
     predicted, filtered, log_likelihood = (output.to(process.A.dtype) for output in engine.run())
     return FilterResult(predicted, filtered, log_likelihood, engine.method)
@@ -88,5 +87,5 @@ def smooth_events(
     The arguments are those of `filter_events`. The methods are `"exact"` and `"marginal"`.
     For counts, it gives the true counts that the record implies.
     """
-    record = with_background(prepare(process, z, p, covariates), process, causal=False)
+    record = settled(predicting(process, z, p, covariates), causal=False)
     return family_of(process).smoother(record, method).smooth().to(process.A.dtype)

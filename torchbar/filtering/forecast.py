@@ -1,24 +1,34 @@
 """What happens after the last recorded step."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import check_count, check_share
-from ..families.binary import BINARY
-from ..families.filters.record import Record
-from ..network import Model, family_of
-from .background import with_background
-from .inputs import prepare
+from ..checks import InputError, check_count, check_share, warn
+from ..data.lateness import doubts_about_the_end
+from ..data.recording import Recording
+from ..data.sources import as_events
+from ..events import bins_at
+from ..families.logits import LogitPredictor
+from ..network import Model, Network, family_of
+from .futures import Paths, simulate
+from .predicting import predicting, settled
 
-__all__ = ["Totals", "forecast_events", "forecast_totals"]
+if TYPE_CHECKING:
+    import polars as pl
+
+__all__ = ["Totals", "forecast_events", "forecast_quantiles", "forecast_totals", "nowcast_totals"]
+
+HUB_LEVELS = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)
 
 
 @dataclass(frozen=True)
 class Totals:
-    """From `forecast_totals`: numbers of true events, as (mean, low, high) on the last axis.
+    """Numbers of true events, as (mean, low, high) on the last axis.
 
     Attributes:
         by_node: Over the horizon, with shape `(M, 3)`.
@@ -29,6 +39,71 @@ class Totals:
     by_node: Tensor
     by_step: Tensor
     overall: Tensor
+
+
+class Question:
+    """A model, and the last trial of a log with `horizon` steps after it."""
+
+    def __init__(
+        self,
+        model: Model,
+        z: Any,
+        p: Any,
+        horizon: int,
+        covariates: Any,
+        generator: torch.Generator | None,
+    ) -> None:
+        self.model, self.events, self.horizon = model, as_events(z), horizon
+        self.record = predicting(model, self.events, p, covariates, horizon).last_trial()
+        self.generator, self.past = self.record.seeded(generator), len(self.record) - horizon
+        if self.events.clock and self.events.clock.dated:
+            rows = self.record.p[: self.past].cpu().numpy()
+            steps = np.arange(len(self.events) - self.past, len(self.events))
+            for doubt in doubts_about_the_end(self.events, Recording(steps, rows)):
+                warn(doubt)
+
+    def paths(self, samples: int, back: int = 0) -> Iterator[Paths]:
+        seed = torch.randint(2**62, (), generator=self.generator, device=self.generator.device)
+        self.random, count = np.random.default_rng(int(seed)), check_count(samples, "samples")
+        return simulate(
+            self.model, self.events, self.record, self.horizon, count, self.random, back
+        )
+
+    def means(self, samples: int, method: str = "auto") -> Tensor:
+        family, record = family_of(self.model), self.record
+        engine = family.filter(settled(record), method, samples, self.generator)
+        means = engine.run()[0][-self.horizon :]
+        if isinstance(record.predictor, LogitPredictor) and self.horizon > 1:
+            # Logarithms of averages are not linear in the events to come.
+            later = sum(paths.means[:, 1:].sum(0) for paths in self.paths(samples)) / samples
+            means[1:] = torch.as_tensor(later)
+        return means
+
+    def totals(self, level: float, samples: int, back: int = 0) -> Totals:
+        tail = (1 - check_share(level, "level", 0.9)) / 2
+        sums = [(each.counts.sum(1), each.counts.sum(2)) for each in self.paths(samples, back)]
+        by_node, by_step = map(np.concatenate, zip(*sums, strict=True))
+        like = self.model.A.detach()
+        return Totals(
+            *(
+                torch.from_numpy(_summary(each, tail)).to(like)
+                for each in (by_node, by_step, by_node.sum(1))
+            )
+        )
+
+
+def _summary(counts: np.ndarray, tail: float) -> np.ndarray:
+    """A count is inside if the middle of its own probability is (Lancaster, 1961).
+
+    Whole quantiles would cover far more than they say wherever counts are small.
+    """
+    ordered, limits = np.sort(counts, axis=0), []
+    for side in (ordered, -ordered[::-1]):
+        edge = side[int(len(side) * tail)]
+        below, up_to = (side < edge).sum(0), (side <= edge).sum(0)
+        inside = np.take_along_axis(side, np.minimum(up_to, len(side) - 1)[None], 0)[0]
+        limits.append(abs(np.where(below + up_to < 2 * tail * len(side), inside, edge)))
+    return np.stack([counts.mean(0), np.minimum(*limits), np.maximum(*limits)], -1)
 
 
 @torch.no_grad()
@@ -48,10 +123,8 @@ def forecast_events(
     For counts, the expected number. It continues the last trial. The arguments are those of
     `filter_events`, except that `covariates` must cover the future too: `T + horizon` rows.
     """
-    record = prepare(process, z, p, covariates, check_count(horizon, "horizon")).last_trial()
-    record = with_background(record, process)
-    engine = family_of(process).filter(record, method, particles, generator)
-    return engine.run()[0][-horizon:].to(process.A.dtype)
+    question = Question(process, z, p, check_count(horizon, "horizon"), covariates, generator)
+    return question.means(check_count(particles, "particles"), method).to(process.A.dtype)
 
 
 @torch.no_grad()
@@ -68,40 +141,91 @@ def forecast_totals(
 ) -> Totals:
     """Intervals on the number of true events ahead, from simulated futures.
 
-    They allow for chance and for the missed events, and take the network as known.
+    They allow for chance, for the missed events, for the background's course and for the error of
+    the fitted rates.
     """
-    check_share(level, "level", 0.9)
-    record = prepare(process, z, p, covariates, check_count(horizon, "horizon")).last_trial()
-    record = with_background(record, process)
-    family, count, generator = (
-        family_of(process),
-        check_count(samples, "samples"),
-        record.seeded(generator),
+    question = Question(process, z, p, check_count(horizon, "horizon"), covariates, generator)
+    return question.totals(level, samples)
+
+
+@torch.no_grad()
+def nowcast_totals(
+    process: Model,
+    z: Any,
+    p: Any,
+    steps: int,
+    *,
+    level: float = 0.9,
+    covariates: Any = None,
+    samples: int = 4000,
+    generator: torch.Generator | None = None,
+) -> Totals:
+    """As `forecast_totals`, for the last `steps` of `z` itself.
+
+    If `z` was read with `reported`, they count the events whose reports are still to come, and
+    allow for the error of the learned delays.
+    """
+    question = Question(process, z, p, 0, covariates, generator)
+    if check_count(steps, "steps") > question.past:
+        raise InputError(f"steps is {steps:,}, but the last trial of z has only {question.past:,}.")
+    return question.totals(level, samples, steps)
+
+
+@torch.no_grad()
+def forecast_quantiles(
+    network: Model,
+    z: Any,
+    p: Any,
+    horizon: int,
+    levels: Sequence[float] = HUB_LEVELS,
+    *,
+    recorded: bool = False,
+    covariates: Any = None,
+    samples: int = 4000,
+    generator: torch.Generator | None = None,
+) -> "pl.DataFrame":
+    """Quantiles of each node's events in each of the next steps, as a polars table.
+
+    Its columns are time (the start of the bin), horizon (from 1), node, level and value.
+
+    Arguments:
+        network: A network or a process. The arguments not listed are those of `forecast_totals`.
+        levels: Between 0 and 1. By default, the 23 that forecast hubs ask for.
+        recorded: Give those of the events that will be recorded, in place of the true ones.
+
+    Example:
+        >>> from torchbar import HawkesProcess
+        >>> process = HawkesProcess.from_parameters([[0.0]], 3.0)
+        >>> forecast_quantiles(process, torch.zeros(1, 1), 1, 1, [0.1, 0.5])["value"].to_list()
+        [1.0, 3.0]
+    """
+    import polars as pl
+
+    shares = np.unique(
+        [check_share(each, "each of levels", 0.5) for each in np.ravel(levels).tolist()]
     )
-    if family.counted:
-        by_node, by_step = family.filter(record, "auto").futures(horizon, count, generator)
-    else:
-        by_node, by_step = _binary_futures(record, horizon, count, generator)
-
-    def summarise(counts: Tensor) -> Tensor:
-        ordered, tail = counts.sort(dim=0).values, int(samples * (1 - level) / 2)
-        return torch.stack([counts.mean(0), ordered[tail], ordered[-1 - tail]], -1).to(
-            process.A.dtype
+    question = Question(network, z, p, check_count(horizon, "horizon"), covariates, generator)
+    events, kept = question.events, question.record.p[-horizon:].cpu().numpy() if recorded else 1.0
+    if family_of(network).counted:
+        drawn = [
+            question.random.binomial(each.counts.astype(np.int64), kept).astype(np.float32)
+            for each in question.paths(samples)
+        ]
+        values = np.moveaxis(
+            np.quantile(np.concatenate(drawn), shares, 0, method="inverted_cdf"), 0, -1
         )
+    else:
+        values = (1 - question.means(samples).cpu().numpy() * kept)[..., None] < shares
 
-    return Totals(*map(summarise, (by_node, by_step, by_node.sum(1))))
-
-
-def _binary_futures(
-    record: Record, horizon: int, samples: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    engine = BINARY.filter(record[: len(record) - horizon], "auto")
-    engine.run()
-    history = engine.draw(samples, generator)
-    by_node, by_step = history.new_zeros(samples, record.num_nodes), []
-    for base in record.base[-horizon:]:
-        events = torch.bernoulli(torch.sigmoid(base + history @ record.A.T), generator=generator)
-        history = torch.cat([events, history[:, : -record.num_nodes]], dim=1)
-        by_node += events
-        by_step.append(events.sum(1))
-    return by_node, torch.stack(by_step, dim=1)
+    ahead, nodes, ranks = np.indices(values.shape).reshape(3, -1)
+    bins = bins_at(events, len(events) + np.arange(horizon))
+    names = network.nodes if isinstance(network, Network) else events.nodes
+    return pl.DataFrame(
+        {
+            "time": (events.clock.starts(bins) if events.clock else bins)[ahead],
+            "horizon": ahead + 1,
+            "node": pl.Series(names, dtype=pl.String).gather(nodes),
+            "level": shares[ranks],
+            "value": values.ravel().astype(float),
+        }
+    )

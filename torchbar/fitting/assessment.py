@@ -1,7 +1,7 @@
 """A finished fit, checked against the data, and corrected where shared input is left."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from ..evidence.diagnosis import doubts_about_data, doubts_about_fit
 from ..evidence.placebo import Shared, allow_for, measure_shared
 from ..evidence.recording import doubts_about_recording
 from ..evidence.uncertainty import Tests, as_uncertainty, measure_edges
+from ..filtering.learning import fit_predictor
 from ..fitted.intervals import Uncertainty
 from ..fitted.timeline import Timeline
 from ..network import Network
@@ -59,7 +60,7 @@ class Assessment:
         if self.shared is not None:
             weights, nu = self._without_shared_input()
         A = fitted.design.expand(weights)
-        return replace(
+        network = replace(
             sketch(fitted),
             A=torch.tensor(A),
             nu=torch.tensor(nu),
@@ -67,6 +68,13 @@ class Assessment:
             warnings=list(self.warnings),
             evidence=lambda: as_uncertainty(fitted, self.tests, A),
         )
+        if fitted.options.learns_background:
+            # It takes a copy, so that a network which is altered first still has that of its fit.
+            unaltered = replace(network, A=torch.tensor(A), nu=torch.tensor(nu))
+            network.predictor = partial(
+                fit_predictor, unaltered, fitted.observations, fitted.rates.rate
+            )
+        return network
 
     def _without_shared_input(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights that still stand out, and baselines that take up what the rest gave."""

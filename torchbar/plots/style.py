@@ -52,8 +52,8 @@ def new_figure(width: float, height: float) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def time_ticks(axes: Axes, steps: np.ndarray, labels: list[str]) -> None:
-    ticks = np.unique(np.linspace(0, len(labels) - 1, 5).astype(int))
+def time_ticks(axes: Axes, steps: np.ndarray, labels: list[str], count: int = 5) -> None:
+    ticks = np.unique(np.linspace(0, len(labels) - 1, count).astype(int))
     axes.set_xticks(steps[ticks], [labels[i][:19].replace("T", "\n") for i in ticks], size=9)
     axes.set(xlabel="time", xlim=steps[[0, -1]])
 

@@ -26,6 +26,8 @@ def read_events(
     trial: Column | None = None,
     trials: int | Sequence[Label] | None = None,
     where: Mapping[Any, Label | Sequence[Label]] | None = None,
+    reported: Column | None = None,
+    as_of: Any = None,
     cell_size: float | None = None,
     unwatched: Mapping[Any, Any] | None = None,
     layout: str | None = None,
@@ -62,6 +64,9 @@ def read_events(
         trial: A column that splits the rows into separate stretches of time.
         trials: The number of all trials, or names, so that those without a row count too.
         where: Keeps the rows whose column has a value, or one of several.
+        reported: A column with the time at which each row of a log became known. The delays are
+            learned from it, and `p` then falls over the last steps, which are incomplete.
+        as_of: Gives the log as it stood then. A date includes its whole day.
         cell_size: With two coordinate columns as `node`, the side of a grid cell.
         unwatched: For each node, the `[start, end]` periods when it was not watched.
         layout: `"log"`, `"wide"`, `"times"` or `"dates_across"`. The first three follow from

@@ -48,6 +48,8 @@ class Request:
     encoding: str | None = None
     max_steps: int = MOST_STEPS
     max_nodes: int | None = None
+    reported: Column | None = None
+    as_of: Any = None
 
     def __post_init__(self) -> None:
         check_count(self.max_steps, "max_steps")
@@ -75,6 +77,10 @@ class Request:
             object.__setattr__(self, "trials", list(self.trials))  # a range, an array, a column
         elif self.trials is not None:
             check_count(self.trials, "trials")
+        if self.reported is not None and (self.trial is not None or self.cumulative):
+            raise InputError(
+                "reported is for one log of new events, so not with trial or cumulative."
+            )
         if self.trials is not None and not self.has_span:
             raise InputError("trials needs start and end, which give an empty trial its length.")
 
@@ -84,7 +90,14 @@ class Request:
 
     @property
     def named_columns(self) -> list[str]:
-        columns = [self.time, self.node, self.count, self.trial, list(self.where or {})]
+        columns = [
+            self.time,
+            self.node,
+            self.count,
+            self.trial,
+            self.reported,
+            list(self.where or {}),
+        ]
         return [column for each in columns for column in as_list(each) if isinstance(column, str)]
 
 

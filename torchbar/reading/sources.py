@@ -88,6 +88,10 @@ def _dispatch(contents: list[Any], request: Request, account: Account) -> Events
     layout = layout or ("wide" if request.bin_width is None or request.cumulative else "times")
     if request.trials is not None and (layout != "log" or request.trial is None):
         raise InputError("trials adds empty trials to an event log, so set node and trial too.")
+    if layout != "log" and (request.reported is not None or request.as_of is not None):
+        raise InputError(
+            "reported and as_of are for an event log, so set time and node. Or use end."
+        )
     if request.cumulative and (layout == "times" or (layout == "log" and request.count is None)):
         raise InputError(
             "cumulative needs counts. Set count for a log, time for a wide table, or "

@@ -81,6 +81,15 @@ class Clock:
         bins += first
         return bins.astype(np.int64, copy=False)
 
+    def positions(self, ticks: np.ndarray, tick: Fraction) -> np.ndarray:
+        """As `bins_of`, with the share of its bin that has passed at each time."""
+        times = ticks * float(tick)
+        if not self.monthly:
+            return ((times - float(self.origin)) / float(self.width)).round(9)
+        first, last = (self.bin_of(Fraction(each)) for each in (times.min(), times.max()))
+        bins = range(first, last + 2)
+        return np.interp(times, [float(self.edge(each)) for each in bins], bins)
+
     def starts(self, bins: np.ndarray) -> np.ndarray:
         """When bins start: numbers, or wall-clock `datetime64` values."""
         if not self.dated:

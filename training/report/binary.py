@@ -20,8 +20,9 @@ from ..data import EventData
 from ..newton.module import NetworkModule
 from ..summary import advise_width
 from ..tables import share_on_itself
-from .evaluation import FDR, HeldOut, held_out, sensitivity
+from .evaluation import FDR, sensitivity
 from .exhibits import coincidences_of, course_of
+from .held_out import HeldOut, held_out
 from .page import EDGES_LISTED, render
 
 MOST_PROFILED_CELLS = 4_000_000
@@ -34,9 +35,7 @@ def verdict(
 
     Unless it `misfits`, its warnings are from reading the file.
     """
-    gain, error = (
-        (scored.scores[1].recorded_gain, scored.scores[1].recorded_error) if scored else (0, 0)
-    )
+    gain, error = (scored.no_edges.gain, scored.no_edges.error) if scored else (0, 0)
     if any(isinstance(message, Grave) for message in network.warnings):
         return "poor", "Do not rely on this network: it failed the check in red below."
     if network.edges(FDR).is_empty() and held_back(network):
@@ -137,8 +136,10 @@ def write_report(
         }
     with phase("Scoring held-out steps", progress):
         try:
-            page["held_out"] = scored = held_out(model.seen, found)
-            groups = in_groups(scored.chances, scored.outcomes)
+            page["held_out"] = scored = held_out(
+                model.seen, len(found.fitted.observations), network, found.fitted.options
+            )
+            groups = in_groups(scored.expected, scored.outcomes)
             figures["calibration"], page["astray"] = plot_groups(*groups), furthest_astray(*groups)
         except InputError as error:
             page["held_out"], page["why_not"] = None, str(error)

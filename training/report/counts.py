@@ -25,15 +25,15 @@ from ..words import (
     links_of,
     overall_shares,
 )
-from .count_evaluation import HeldOutCounts, held_out_counts, under_other_guesses
 from .count_exhibits import MOST_LISTED_CELLS, course_by_source, true_totals
-from .evaluation import FDR
+from .evaluation import FDR, under_other_guesses
+from .held_out import HeldOut, held_out
 from .page import EDGES_LISTED, periods_of, render
 
 LINKS_IN_WORDS, LINKS_DRAWN = 5, 40
 
 
-def verdict(network: CountNetwork, scored: HeldOutCounts | None, misfits: bool) -> tuple[str, str]:
+def verdict(network: CountNetwork, scored: HeldOut | None, misfits: bool) -> tuple[str, str]:
     """How far to trust the answer: a grade, and the reason in a sentence."""
     if any(isinstance(message, Grave) for message in network.warnings):
         return "poor", "Do not rely on this network: it failed the check in red below."
@@ -80,7 +80,7 @@ def write_report(
     page: dict[str, Any] = {"held_out": None}
     with phase("Scoring held-out steps", progress):
         try:
-            page["held_out"] = held_out_counts(model.seen, fit, network)
+            page["held_out"] = held_out(model.seen, len(seen), network, fit.problem.options)
         except InputError as error:
             page["why_not"] = str(error)
     misfits = bool(set(network.warnings) - set(data.events.summary.get("warnings", [])))

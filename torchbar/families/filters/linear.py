@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...checks import InputError
 from ...support.compiled import compiled
-from ..predictor import Predictor
+from ..predictor import Predictor, after_changes
 from .record import Record
 
 LEAST_MEAN, LARGEST_MEAN = 1e-300, 1e15
@@ -38,6 +38,15 @@ class Cells(NamedTuple):
     base: np.ndarray
     season: np.ndarray
     firsts: np.ndarray  # of each step's trial
+
+
+class Draw(NamedTuple):
+    """What makes the filter draw its counts. Those before `origin` agree with the record."""
+
+    origin: int
+    factors: np.ndarray
+    common: float
+    random: np.random.Generator
 
 
 @dataclass
@@ -69,24 +78,18 @@ class LinearFilter:
         firsts = np.maximum.accumulate(np.arange(len(z)) * record.fresh.cpu().numpy())
         season = np.ones(len(z)) if record.season is None else record.season
         self.cells = Cells(z, p, base, season, firsts)
-        self.means, self.totals = np.empty(z.shape), np.zeros((len(z) + 1, self.size))
-        self.averages = np.zeros((len(self.predictor.scales), self.size))
+        self.means, self.core, self.step = np.empty(z.shape), self.predictor.core(), 0
+        averages = np.zeros((len(self.predictor.scales), self.size))
+        self.state = self.means, np.zeros((len(z) + 1, self.size)), averages
 
-    def advance(
-        self,
-        steps: range,
-        kept: np.ndarray | None = None,
-        random: np.random.Generator | None = None,
-    ) -> np.ndarray:
-        """Returns the predictor's inputs in the `kept` cells. With `random`, counts are drawn."""
-        kept = np.zeros(0, int) if kept is None else kept
-        state = self.means, self.totals, self.averages
-        model = self.weights, self.predictor.core()
-        return _advance(self.cells, *model, *state, steps.start, steps.stop, kept, random)
+    def advance(self, stop: int, kept: np.ndarray | None = None) -> np.ndarray:
+        """Filter up to this step. Returns the predictor's inputs in the `kept` cells."""
+        kept, start, self.step = np.zeros(0, int) if kept is None else kept, self.step, stop
+        return _advance(self.cells, self.weights, self.core, *self.state, start, stop, kept, None)
 
     def run(self) -> tuple[Tensor, Tensor, Tensor]:
         """The predicted and the filtered means, and each step's log-likelihood."""
-        self.advance(range(len(self.means)))
+        self.advance(len(self.means))
         (z, p), means = self.cells[:2], self.means
         if not (means < LARGEST_MEAN).all():
             raise InputError(
@@ -125,21 +128,19 @@ class LinearFilter:
     def smooth(self) -> Tensor:
         return torch.from_numpy(self.cells.z + self.missed()[0]).to(self.record.A)
 
-    def futures(
-        self, horizon: int, samples: int, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        """Simulated totals over the last steps: `(samples, M)` and `(samples, horizon)`."""
-        seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
-        past, random = len(self.means) - horizon, np.random.default_rng(seed)
-        self.advance(range(past))
-        averages, by_node, by_step = self.averages.copy(), [], []
-        for _ in range(samples):
-            self.averages[:] = averages
-            self.advance(range(past, past + horizon), random=random)
-            counts = (np.diff(self.totals[past:], axis=0) + self.predictor.rest).round()
-            by_node.append(counts.sum(0))
-            by_step.append(counts.sum(1))
-        return torch.tensor(np.array(by_node)), torch.tensor(np.array(by_step))
+    def simulate(
+        self, steps: range, origin: int, factors: np.ndarray, random: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """See `Family.paths`."""
+        self.advance(steps.start)
+        means, counts = np.empty((2, len(factors), len(steps), self.size))
+        model, common = (self.cells, self.weights, self.core), self.predictor.common
+        state = *self.state[:2], after_changes(self.state[2], self.core[2], len(factors), random)
+        _simulate(*model, *state, steps.start, origin, factors, common, random, means, counts)
+        return means, counts
+
+    def dispersion_at(self, means: np.ndarray) -> np.ndarray:
+        return self.predictor.dispersion_at(means)
 
 
 def log_chance(counts: np.ndarray, means: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
@@ -165,11 +166,11 @@ def _advance(
     start: int,
     stop: int,
     kept: np.ndarray,
-    random: np.random.Generator | None,
+    draw: Draw | None,
 ) -> np.ndarray:
     """`totals` run over the counts less their resting level, at which each trial starts."""
     weights, rest, fades, dispersion, excess = predictor
-    M, K, found = len(rest), len(fades), 0
+    M, K, found, counts = len(rest), len(fades), 0, np.empty(len(rest))
     inputs, terms = np.empty((A.groups[-1] + 1) * M), np.empty(weights.shape[1])
     table, overall, total = np.empty((len(kept), len(terms))), np.empty(K), rest.sum() + 1e-300
     for t in range(start, stop):
@@ -196,13 +197,77 @@ def _advance(
             if found < len(kept) and kept[found] == t * M + m:
                 table[found], found = terms, found + 1
 
+            if draw is not None:
+                mean *= draw.factors[m]
             mean = means[t, m] = min(max(mean * cells.season[t], LEAST_MEAN), LARGEST_MEAN)
             z, p, d = cells.z[t, m], cells.p[t, m], dispersion[m] + excess[m] / mean
-            if random is not None:
-                count = float(random.poisson(mean * random.gamma(1 / d, d) if d > 0 else mean))
-            else:
-                count = z + (1 - p) * mean * (1 + d * z) / (1 + d * p * mean)
+            counts[m] = z + (1 - p) * mean * (1 + d * z) / (1 + d * p * mean)
+        if draw is not None:
+            known = 1.0 * (t < draw.origin)
+            _draw(
+                draw,
+                known * cells.z[t],
+                known * cells.p[t],
+                means[t],
+                dispersion + excess / means[t],
+                counts,
+            )
+        for m, count in enumerate(counts):
             totals[t + 1, m] = totals[t, m] + count - rest[m]
             for k in range(K):
                 averages[k, m] += fades[k] * (count - averages[k, m])
     return table
+
+
+@compiled
+def _draw(
+    draw: Draw,
+    z: np.ndarray,
+    p: np.ndarray,
+    means: np.ndarray,
+    dispersion: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """A gamma factor for the step and one for each node, given the record; then the missed."""
+    random, common, seen, expected = draw.random, draw.common, 0.0, 0.0
+    for m in range(len(z)):
+        dispersion[m] = max(dispersion[m] - common, 0) / (1 + common)
+        damping = 1 / (1 + dispersion[m] * p[m] * means[m])
+        seen, expected = seen + z[m] * damping, expected + p[m] * means[m] * damping
+    shock = random.gamma(1 / common + seen, common / (1 + common * expected)) if common else 1.0
+    for m, d in enumerate(dispersion):
+        mean = shock * means[m]
+        mean *= random.gamma(1 / d + z[m], d / (1 + d * p[m] * mean)) if d else 1.0
+        counts[m] = z[m] + random.poisson(min((1 - p[m]) * mean, LARGEST_MEAN))
+
+
+@compiled
+def _simulate(
+    cells: Cells,
+    A: Weights,
+    predictor: tuple,
+    means: np.ndarray,
+    totals: np.ndarray,
+    averages: np.ndarray,
+    start: int,
+    origin: int,
+    factors: np.ndarray,
+    common: float,
+    random: np.random.Generator,
+    path_means: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """Each path writes over the filter's later steps, which the filter will write again."""
+    (samples, steps, M), rest, none = counts.shape, predictor[1], np.zeros(0, np.int64)
+    for path in range(samples):
+        draw = Draw(origin, factors[path], common, random)
+        _advance(
+            cells, A, predictor, means, totals, averages[path], start, start + steps, none, draw
+        )
+        for t in range(steps):
+            for m in range(M):
+                count = totals[start + t + 1, m] - totals[start + t, m] + rest[m]
+                path_means[path, t, m], counts[path, t, m] = (
+                    means[start + t, m],
+                    abs(np.rint(count)),
+                )

@@ -15,6 +15,7 @@ from ...support.compiled import compiled
 LARGEST_LOGIT = 100.0
 LARGEST_ODDS = math.exp(LARGEST_LOGIT)
 PROBIT_VARIANCE = math.pi / 8
+GAUSSIAN_UP_TO = 2.0  # a larger weight on a rare parent is a jump, which no Gaussian resembles
 
 
 class Edges(NamedTuple):
@@ -108,8 +109,8 @@ def predict(edges: Edges, base: np.ndarray, work: Workspace) -> None:
     for i in range(len(odds)):
         mean[i], spread[i] = base[i], 1.0
     for e in range(first, last):
-        push = weights[e] * parents[e]
-        off[e], on[e] = push, (weights[e] - push) * push * PROBIT_VARIANCE
+        square = min(weights[e] ** 2, GAUSSIAN_UP_TO**2) * PROBIT_VARIANCE
+        off[e], on[e] = weights[e] * parents[e], square * parents[e] * (1 - parents[e])
     for e in range(first, last):
         mean[targets[e]] += off[e]
         spread[targets[e]] += on[e]

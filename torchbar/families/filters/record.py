@@ -7,8 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..predictor import Predictor
-
 
 @dataclass(frozen=True)
 class Record:
@@ -20,6 +18,7 @@ class Record:
         watched: The same shape. Elsewhere the chance of recording is 0.
         base: The logits with no history, `(T, M)`; not `varying`, it repeats `nu`.
         fresh: True at the first step of each trial, `(T,)`.
+        predictor: The family's own kind, if the model has one.
 
     For counts, `z` holds them and `base` is a mean. The other fields are theirs alone:
     a network's `delays`, and the `season`'s factor on each step, `(T,)`.
@@ -34,7 +33,7 @@ class Record:
     fresh: Tensor
     delays: np.ndarray | None = None
     dispersion: Any = None
-    predictor: Predictor | None = None
+    predictor: Any = None
     season: np.ndarray | None = None
 
     def __len__(self) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...checks import InputError, listing
 from ...events import Events, as_counts, labels_at, runs_of, select_nodes
+from ...support.arrivals import Arrivals
 from ...support.clock import DAY
 from ..counts import running_totals
 from ..request import MOST_NODES, Account, Request
@@ -25,6 +26,16 @@ class Timeline:
     steps: np.ndarray  # -1 outside start and end
     trials: np.ndarray  # (first step, first bin)
     num_steps: int
+
+    @property
+    def cut(self) -> float:
+        """The share of the last bin that `end` leaves. Rows that are whole bins lose nothing."""
+        grid, clock, ticks = self.grid, self.grid.clock, self.grid.ticks[:1000]
+        if grid.end is None or grid.stop is None or len(self.trials) > 1:
+            return 1.0
+        start, end = clock.edge(grid.stop - 1), clock.edge(grid.stop)
+        finer = end != grid.end and (clock.positions(ticks, grid.tick) % 1).any()
+        return float((grid.end - start) / (end - start)) if finer else 1.0
 
 
 def size_in_words(count: float) -> str:
@@ -159,6 +170,7 @@ def assemble(
     counts: np.ndarray | None,
     names: list[str],
     gaps: np.ndarray | None = None,
+    arrivals: Arrivals | None = None,
 ) -> Events:
     """Events from a step, a node and a count each. A NaN count is a cell that was not watched."""
     grid, size = timeline.grid, len(names)
@@ -174,8 +186,18 @@ def assemble(
     cells, totals = _merge(cells, counts)
 
     gaps = np.r_[gaps, _declared_gaps(timeline, names)]
+    if arrivals is None and timeline.cut < 1:
+        stop = int(timeline.trials[0, 1]) + timeline.num_steps
+        arrivals = Arrivals(stop, stop, timeline.cut)
     events = Events(
-        cells, timeline.num_steps, names, timeline.trials, gaps, grid.clock, counts=totals
+        cells,
+        timeline.num_steps,
+        names,
+        timeline.trials,
+        gaps,
+        grid.clock,
+        counts=totals,
+        arrivals=arrivals,
     )
     _warn_of_silence(events, grid)
     if counts is not None and not grid.request.cumulative:

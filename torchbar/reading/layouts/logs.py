@@ -17,6 +17,7 @@ from ..values import Labels, Numbers, in_natural_order, is_blank, joined
 from ..words import normal
 from .binning import Timeline, assemble, check_nodes, choose_nodes, lay_out
 from .places import grid_cells
+from .reports import Reports
 from .rows import Rows, warn_of_odd_names
 
 MOST_LABELS = 1_000_000
@@ -43,7 +44,8 @@ def read_log(
     if request.cell_size is not None and len(as_list(request.node)) != 2:
         raise InputError("With cell_size, node must be the two columns of coordinates.")
 
-    rows, labels = Rows(request, account), Labels()
+    rows, labels, reports = Rows(request, account), Labels(), Reports(request, account)
+    placed: np.ndarray | slice = slice(None)
     coordinates = Numbers(request.decimal), Numbers(request.decimal)
     for name in known:
         labels.number(name)
@@ -66,6 +68,7 @@ def read_log(
                 batch, _ = rows.add(rows.keep(batch, ~blank, "no node"))
                 for numbers, j in zip(coordinates, node_columns, strict=True):
                     numbers.add(batch[j], batch.place)
+            reports.add(batch)
             count_parts += [reader.read(batch[j], batch.place) for j in count_columns]
     trial, num_trials = rows.finish()
     times = rows.times.finish()
@@ -82,8 +85,9 @@ def read_log(
             check_nodes(len(names), request, account, len(nodes))
     else:
         names, nodes = grid_cells(coordinates, request, account)
-        if not (placed := nodes >= 0).all():
-            account.drop("at (0, 0)", (~placed).sum())
+        if lost := (nodes < 0).sum():
+            account.drop("at (0, 0)", lost)
+            placed = np.flatnonzero(nodes >= 0)
             times, nodes = times.subset(placed), nodes[placed]
             trial, counts = (None if each is None else each[placed] for each in (trial, counts))
     if request.cumulative and counts is not None:
@@ -93,7 +97,9 @@ def read_log(
     account.facts = {"layout": "log", "time": request.time, "node": request.node} | account.facts
 
     grid = Grid(times, request.bin_width, request, account)
+    reports.close(grid, placed)
     timeline = lay_out(grid, trial, len(names), num_trials)
+    reports.hide_later(timeline)
     account.warn(*grid.doubts())
     inside = timeline.steps >= 0
     if counts is not None:
@@ -107,7 +113,8 @@ def read_log(
         totals = sizes if counts is None else np.bincount(nodes[inside], counts[inside], len(names))
         chosen = choose_nodes(names, totals, request, account)
         account.drop("node not chosen", sizes.sum() - sizes[chosen].sum())
-    events = assemble(timeline, timeline.steps, nodes, counts, names)
+    arrivals = reports.arrivals(timeline, inside, nodes, counts, names)
+    events = assemble(timeline, timeline.steps, nodes, counts, names, arrivals=arrivals)
     if counts is None:
         _doubt_panel(events, table, [*rows.own_columns(table), *node_columns], account)
     return events

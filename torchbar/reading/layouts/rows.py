@@ -29,6 +29,7 @@ class Rows:
         named = {
             "time": self.request.time,
             "trial": self.request.trial,
+            "reported": self.request.reported,
             "where": list(self.filters),
         }
         return [

@@ -1,0 +1,78 @@
+"""The report's held-out section: a backtest one step ahead, from a single fit."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbar import InputError, Network
+from torchbar.backtesting.contest import CONSTANT, LAST_VALUE, NETWORK, NO_EDGES, Contest
+from torchbar.data.windows import Observations
+from torchbar.fit import fit_observed
+from torchbar.solver.options import Options
+
+from .evaluation import TOLERANCE
+
+HELD_OUT_SHARE = 0.2
+SCORED_CELLS, MOST_SCORED_CELLS, ENOUGH_EVENTS = 2**19, 2**22, 2000  # more cells if they are sparse
+BLOCKS = 20
+
+
+@dataclass(frozen=True)
+class Rival:
+    """`gain` is the network's over this rival, in log-likelihood over all the held-out steps."""
+
+    score: float  # the negative log-likelihood of a cell
+    gain: float
+    error: float
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    steps: int
+    refitted: bool
+    has_edges: bool
+    network: Rival
+    no_edges: Rival
+    constant: Rival
+    last_value: Rival
+    expected: Tensor  # recorded events, in each watched cell
+    outcomes: Tensor
+
+
+def held_out(seen: Observations, split: int, network: Network, options: Options) -> HeldOut:
+    """`seen` is all the data, of which the network had the first `split` steps."""
+    options = options if options.counted else replace(options, tolerance=TOLERANCE)
+    if refitted := split == len(seen):
+        split -= max(round(HELD_OUT_SHARE * split), 1)
+        # From nothing: a start from the fit at hand would carry the later steps with it.
+        network = fit_observed(seen[:split], options, streaming=True)
+    size = len(network.nodes)
+    needed = ENOUGH_EVENTS * size * len(seen) // max(len(seen.events.cells), 1)
+    steps = min(
+        len(seen) - split, max(min(max(needed, SCORED_CELLS), MOST_SCORED_CELLS) // size, 1000)
+    )
+    outcome = Contest(network, seen[:split], options, intervals=False).run(
+        seen, range(split, split + steps), 1
+    )
+    if not (watched := outcome.p > 0).any():
+        raise InputError("No node was watched in the held-out steps.")
+
+    names = NETWORK, NO_EDGES, CONSTANT, LAST_VALUE
+    losses = [(outcome.scores[name]["log_score"] * watched).sum((1, 2)) for name in names]
+    ours, no_edges, constant, last = (
+        Rival(each.sum() / watched.sum(), *total_and_error(each - losses[0])) for each in losses
+    )
+    cells = (
+        torch.from_numpy(each[watched]) for each in (outcome.scores[NETWORK]["expected"], outcome.z)
+    )
+    return HeldOut(steps, refitted, bool(network.A.any()), ours, no_edges, constant, last, *cells)
+
+
+def total_and_error(values: np.ndarray) -> tuple[float, float]:
+    """Neighbouring steps are correlated, so the error comes from blocks of them."""
+    means = [block.mean() for block in np.array_split(values, min(len(values), BLOCKS))]
+    error = np.std(means, ddof=1) / math.sqrt(len(means)) if len(means) > 1 else math.inf
+    return float(values.sum()), float(error * len(values))
