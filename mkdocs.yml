@@ -18,6 +18,7 @@ nav:
       - method.md
       - inference.md
       - counts-method.md
+      - forecast-method.md
       - paper.md
       - benchmarks.md
 theme: readthedocs

@@ -34,7 +34,7 @@ LOGS: dict[str, dict[str, Any]] = {
     "culture/TC89_DIV15_A.nexTimestamps": {"bin_width": 0.01, "start": 0},
     "synapses/twenty.mat": {"key": "data.spk", "bin_width": 2},
 }
-HORIZONS, ORIGINS, FIRST_SEED = (1, 7, 28), 20, 5000
+HORIZONS, ORIGINS, FIRST_SEED = (1, 7, 28), 20, 6000
 
 
 def gain(events: Events, z: Events, p: float, **options: Any) -> tuple[float, float]:

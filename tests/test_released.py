@@ -10,7 +10,7 @@ import pytest
 import torch
 from polars.testing import assert_frame_equal
 
-from torchbar import filter_events, fit_network, load_network
+from torchbar import filter_events, fit_network, forecast_events, load_network
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
 
@@ -82,3 +82,13 @@ def test_counts_from_0_3_run_and_give_the_same_answers(tmp_path, monkeypatch):
     predicted = filter_events(network, answers["z"], 0.6).predicted
     np.testing.assert_allclose(predicted, answers["predicted"], rtol=1e-9)
     assert old["loss"](answers["z"], process.A, process.nu).item() == pytest.approx(answers["loss"])
+
+
+def test_pickles_from_0_4_keep_their_predictors_and_late_reports():
+    old = pickle.loads((RELEASES / "0.4.0" / "objects.pickle").read_bytes())
+    answers = old["answers"]
+    assert old["network"].predictor is not None
+    predicted = filter_events(old["network"], answers["z"], 0.8).predicted
+    np.testing.assert_allclose(predicted, answers["predicted"], rtol=1e-9)
+    forecast = forecast_events(old["counts"], old["events"], 0.9, 2)
+    np.testing.assert_allclose(forecast, answers["forecast"], rtol=1e-9)

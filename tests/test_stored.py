@@ -82,3 +82,13 @@ def test_a_run_of_counts_opens_whole_and_resumes(tmp_path, monkeypatch):
 
     fit.main(["--config", "config.yaml", "--ckpt_path", "midway.ckpt"])
     np.testing.assert_allclose(load_network("lightning_logs/version_0").A, network.A, atol=1e-4)
+
+
+def test_version_4_keeps_its_predictors_and_late_reports():
+    folder = Path(__file__).parent / "stored" / "v4" / "forecasts"
+    events, answers = load_events(folder / "events.npz"), np.load(folder / "answers.npz")
+    counts, binary = (load_network(folder / name) for name in ("counts.npz", "binary.npz"))
+    assert len(events.arrivals.bins) == events.to_dense(counts=True).sum()
+    np.testing.assert_allclose(forecast_events(counts, events, 0.9, 2), answers["forecast"])
+    predicted = filter_events(binary, answers["z"], 0.8).predicted
+    np.testing.assert_allclose(predicted, answers["predicted"])

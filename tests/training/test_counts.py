@@ -52,7 +52,7 @@ def test_a_run_tells_the_librarys_answer(run, config, network, capsys):
 
     source, printed = (folder / "report.html").read_text(), capsys.readouterr().out
     page = html.unescape(re.sub("<[^>]*>", "", source))
-    assert "<b>x" not in source and 'class="verdict good"' in source
+    assert "<b>x" not in source and "The shares can be trusted" in page
     link = network.edges().filter(source=NAMES[0], target="b").row(0, named=True)
     words = "in <b>x</b> leads to {weight:.2g} in b ({low:.2g} to {high:.2g}), about 1 week later"
     assert words.format(**link) in page and "1 link between nodes" in page

@@ -32,11 +32,14 @@ def test_held_out_scores_come_from_fits_to_the_earlier_steps():
     chances = [0.6 * filter_events(model, z, 0.6).predicted[1600:] for model in models]
     ours, theirs = (-torch.where(later > 0, each, 1 - each).log().sum(1) for each in chances)
 
-    assert found.steps == 400 and found.network.score == pytest.approx(ours.mean() / 3, rel=2e-3)
-    for rival in (found.no_edges, found.constant):
-        assert rival.gain == pytest.approx((theirs - ours).sum(), rel=0.02)
+    assert found.steps == 400 and found.network.score == pytest.approx(
+        ours.mean().item() / 3, rel=2e-3
+    )
+    assert found.no_edges.gain == pytest.approx((theirs - ours).sum().item(), rel=0.02)
+    constant = -torch.where(later > 0, past.mean(0), 1 - past.mean(0)).log()
+    assert found.constant.gain == pytest.approx((constant.sum() - ours.sum()).item(), rel=0.02)
     np.testing.assert_allclose(found.expected, chances[0].flatten(), atol=1e-3)
-    assert found.no_edges.error == pytest.approx((theirs - ours).std() * 20, rel=0.4)
+    assert found.no_edges.error == pytest.approx((theirs - ours).std().item() * 20, rel=0.4)
     table = backtest(z, 0.6, 1600).filter(model="last value")
     assert found.last_value.score == pytest.approx(table["log_score"].mean())
 

@@ -23,7 +23,9 @@ def continued(tmp_path, old, new, **options):
     settings = {"time": "week"} | options
     (tmp_path / "config.yaml").write_text(yaml.safe_dump({"data": settings}))
     new.write_csv(tmp_path / "new.csv")
-    return continue_run(str(tmp_path / "new.csv"), None, tmp_path, read_events(old, **settings))
+    return continue_run(
+        {"path": str(tmp_path / "new.csv"), "end": None}, tmp_path, read_events(old, **settings)
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"bin_width": "7d"}, AS_LOG])

@@ -33,7 +33,7 @@ def test_the_report_is_whole_and_keeps_names_as_text(run, dated):
         "not proof of cause",
         "predicts better than no network",
         "0.64, 0.8, 0.96",
-        "Ignoring the missing",
+        "The last value",
     ):
         assert phrase in page
 

@@ -43,10 +43,7 @@ class Contest:
         intervals: bool = True,
     ) -> None:
         self.network, self.samples, self.intervals = network, samples, intervals
-        self.constant, self.random = (
-            ConstantRates.of(fitted, network.family),
-            np.random.default_rng(len(fitted)),
-        )
+        self.constant = ConstantRates.of(fitted, network.family)
         self.models = {NETWORK: network}
         if network.A.any():  # or two fits would differ a little, and that would pass for a gain
             self.models[NO_EDGES] = without_edges(network, fitted, options, self.constant.rates)
@@ -66,6 +63,7 @@ class Contest:
         outcome = Outcome(z[targets] * inside, p[targets] * inside, {})
 
         for name, model in self.models.items():
+            self.random = np.random.default_rng(origins[0])  # the same noise for both
             if then is None:
                 record = predicting(model, block.events, block.recording, given)
                 outcome.scores[name] = self._from_record(model, record, starts, outcome)

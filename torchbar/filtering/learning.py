@@ -42,7 +42,9 @@ def fit_predictor(network: Network, seen: Observations, rate: np.ndarray) -> Log
     scales = SCALES[len(latest) > SPANS_FOR_ALL * SCALES]
     frequencies, amplitudes = np.zeros(0), np.zeros((len(rest), 0), complex)
     if background := timeline.background:
-        information = rest * (1 - rest) * seen.watched_steps() * network.p.numpy()
+        information = (
+            rest * (1 - rest) * seen.watched_steps() * timeline.recording.mean(len(timeline.span))
+        )
         frequencies, amplitudes = (
             background.frequencies,
             _shrunk(background.amplitudes.T, information),
@@ -97,9 +99,11 @@ def _prior(predictor: LogitPredictor, record: Record, nu: np.ndarray) -> Prior:
     centre, scale, widest = np.zeros(count + 2), np.ones(count + 2), np.ones(count)
     centre[CYCLES], centre[TERMS:count], scale[TERMS:count] = 1, USUAL_WEIGHT, WEIGHT_SCALE
     scale[INPUT], widest[INPUT] = WEIGHT_SCALE, WEIGHT_SCALE**2
-    widest[TERMS:] = np.tile(
-        np.where(len(record) > SPANS_FOR_ONE * scales, WEIGHT_SCALE**2, 1e-6), 2
-    )
+    few = TERMS + np.flatnonzero(np.tile(len(record) <= SPANS_FOR_ONE * scales, 2))
+    widest[TERMS:], widest[few] = WEIGHT_SCALE**2, 1e-6
+    # A rise in a node's rate should foretell no greater one, and a lasting rise no fall.
+    sums = np.r_[np.zeros((1, count)), -np.eye(count)[few]]
+    sums[0, TERMS + FAST_SCALES : TERMS + len(scales)] = 1
 
     # Levels fitted with hindsight make every spell above them foretell one below (Nickell, 1981).
     steps = np.arange(len(record))
@@ -107,9 +111,7 @@ def _prior(predictor: LogitPredictor, record: Record, nu: np.ndarray) -> Prior:
     felt = -np.expm1(-ages[:, None] / scales).mean(0) * rest * (1 - rest)
     floors = predictor.prior_events * predictor.rates
     tilt = np.c_[np.zeros((size, TERMS)), felt / (rest + floors), felt / (rest.sum() + floors)]
-    return Prior(
-        basis, centre, scale, widest, tilt, slice(TERMS + FAST_SCALES, TERMS + len(scales))
-    )
+    return Prior(basis, centre, scale, widest, tilt, sums, np.r_[1, 0 * few])
 
 
 class Sample:

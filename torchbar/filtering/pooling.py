@@ -60,7 +60,7 @@ class Prior:
         centre, scale: Of the shared weights.
         widest: `(K,)`: the largest variance of the own weights.
         tilt: `(M, K)`: added to the score, to remove a known bias.
-        feedback: The weights whose sum should not pass 1, or a rise would foretell a greater one.
+        sums, limits: A node's `sums @ weights` should not pass `limits`.
     """
 
     basis: np.ndarray
@@ -68,10 +68,11 @@ class Prior:
     scale: np.ndarray
     widest: np.ndarray
     tilt: np.ndarray
-    feedback: slice
+    sums: np.ndarray
+    limits: np.ndarray
 
     def excess(self, weights: np.ndarray) -> np.ndarray:
-        return (weights[:, self.feedback].sum(1) - 1).clip(0)
+        return (weights @ self.sums.T - self.limits).clip(0)
 
 
 def fit_pooled(cells: Cells, prior: Prior, weights: np.ndarray) -> tuple[np.ndarray, float]:
@@ -89,9 +90,9 @@ def fit_pooled(cells: Cells, prior: Prior, weights: np.ndarray) -> tuple[np.ndar
 
     for step in range(NEWTON_STEPS):
         score, information = cells.derivatives(weights)
-        excess, part = prior.excess(weights)[:, None], prior.feedback
-        score[:, part] -= excess / EXCESS_SD**2
-        information[:, part, part] += (excess[..., None] > 0) / EXCESS_SD**2
+        excess = prior.excess(weights)
+        score -= excess @ prior.sums / EXCESS_SD**2
+        information += prior.sums.T * (excess[:, None] > 0) @ prior.sums / EXCESS_SD**2
         target = (score + prior.tilt)[..., None] + information @ weights[..., None]
         for update in range(PRIOR_UPDATES, 0, -1):
             # The own weights are eliminated first, which leaves a small system for the shared.

@@ -29,8 +29,10 @@ def settled(record: Record, causal: bool = True) -> Record:
 
 
 def _predictor(network: Network) -> LogitPredictor | None:
+    """Everyone's average means something else once nodes are cut, so that takes a new fit too."""
     found, timeline = network.predictor_of_nodes(), timeline_of(network)
-    if found or not (timeline and timeline.background and timeline.background.moves):
+    moves = timeline and timeline.background and timeline.background.moves
+    if not moves or (found and len(found.rest) == len(network.predictor.rest)):
         return found
     from .learning import fit_to_own_sample
 
