@@ -150,6 +150,11 @@ def test_odd_reports_are_named():
     rows = log(rate=2)
     blank = rows.with_columns(told=pl.when(pl.int_range(pl.len()) > 4).then("told"))
     assert "5 row(s) have no time of report" in read(blank).summary["warnings"][0]
+    slip = rows.with_columns(
+        told=pl.when(pl.int_range(pl.len()) > 0).then("told").otherwise(pl.date(2051, 1, 1))
+    )
+    assert "is a slip" in read(slip).summary["warnings"][0] and not read(rows).summary["warnings"]
+    assert "count as quiet" in read(rows, 300).summary["warnings"][0]
     with pytest.raises(InputError, match="right way round"):
         read_events(rows, "told", "place", "1d", reported="onset")
     with pytest.raises(InputError, match="was known by as_of"):

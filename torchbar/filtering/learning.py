@@ -16,6 +16,7 @@ from ..families.filters.averages import Averages, reweighted, with_offsets
 from ..families.filters.record import Record
 from ..families.logits import CYCLES, INPUT, KNOWN, LEVEL, TERMS, LogitPredictor
 from ..families.predictor import common_variance
+from ..fitted.timeline import Timeline
 from ..network import Network, timeline_of
 from ..support.threads import one_blas_thread
 from .inputs import prepare
@@ -39,22 +40,7 @@ def fit_predictor(network: Network, seen: Observations, rate: np.ndarray) -> Log
     record = prepare(network, latest.events, latest.recording, latest.covariates.table(slice(None)))
     if timeline is None or not record.z.any():
         return None
-    scales = SCALES[len(latest) > SPANS_FOR_ALL * SCALES]
-    frequencies, amplitudes = np.zeros(0), np.zeros((len(rest), 0), complex)
-    if background := timeline.background:
-        information = (
-            rest * (1 - rest) * seen.watched_steps() * timeline.recording.mean(len(timeline.span))
-        )
-        frequencies, amplitudes = (
-            background.frequencies,
-            _shrunk(background.amplitudes.T, information),
-        )
-    fitted = LogitPredictor(
-        np.zeros((len(rest), TERMS + 2 * len(scales))), rest, scales, frequencies, amplitudes
-    )
-    moves = background is not None and background.moves
-    if moves:
-        fitted.weights[:, CYCLES], fitted.weights[:, TERMS:] = 1, USUAL_WEIGHT
+    fitted, moves = _first_guess(timeline, seen, rest, len(latest))
 
     # A first round, on the last events, chooses `prior_events` and guides the second's sample.
     first = int(latest.events.cells[-TRIAL_EVENTS:][0]) // len(rest)
@@ -70,7 +56,7 @@ def fit_predictor(network: Network, seen: Observations, rate: np.ndarray) -> Log
 
 
 def fit_to_own_sample(network: Network) -> LogitPredictor | None:
-    """For a network that was saved with a background and no predictor, and has no events."""
+    """For a network with a background, if no predictor was fitted to its nodes' events."""
     timeline = timeline_of(network)
     assert timeline is not None
     first = max(len(timeline.span) - LATEST_CELLS // len(network.nodes), 0)
@@ -81,6 +67,21 @@ def fit_to_own_sample(network: Network) -> LogitPredictor | None:
     seen = observe(replace(span, cells=from_raster(x).cells), 1.0)
     covariates = replace(timeline.covariates, given=timeline.covariates.given[first:])
     return fit_predictor(network, replace(seen, covariates=covariates), x.double().mean(0).numpy())
+
+
+def _first_guess(
+    timeline: Timeline, seen: Observations, rest: np.ndarray, steps: int
+) -> tuple[LogitPredictor, bool]:
+    """And whether the fit has already found that the rates move."""
+    scales, background = SCALES[steps > SPANS_FOR_ALL * SCALES], timeline.background
+    weights = np.zeros((len(rest), TERMS + 2 * len(scales)))
+    plain = replace(LogitPredictor.plain(len(rest)), weights=weights, rest=rest, scales=scales)
+    if not (background and background.moves):
+        return plain, False
+    weights[:, CYCLES], weights[:, TERMS:] = 1, USUAL_WEIGHT
+    recorded = seen.watched_steps() * timeline.recording.mean(len(timeline.span))
+    amplitudes = _shrunk(background.amplitudes.T, rest * (1 - rest) * recorded)
+    return replace(plain, frequencies=background.frequencies, amplitudes=amplitudes), True
 
 
 def _shrunk(amplitudes: np.ndarray, information: np.ndarray) -> np.ndarray:

@@ -79,9 +79,10 @@ def furthest_astray(
 
 
 def _estimate_p(found: Assessment, model: NetworkModule) -> PEstimate | None:
-    """Only where the fit takes one p for everything."""
+    """Only where the fit takes one p for everything, and the rates are steady enough to show it."""
     options, seen = found.fitted.options, found.fitted.observations
-    if model.estimate or options.as_published or np.ptp(seen.recording.p):
+    moves = found.fitted.background is not None and found.fitted.background.moves
+    if model.estimate or options.as_published or np.ptp(seen.recording.p) or moves:
         return model.estimate
     try:
         return profile_p(seen, options, MOST_PROFILED_CELLS)

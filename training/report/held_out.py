@@ -16,7 +16,8 @@ from torchbar.solver.options import Options
 from .evaluation import TOLERANCE
 
 HELD_OUT_SHARE = 0.2
-SCORED_CELLS, MOST_SCORED_CELLS, ENOUGH_EVENTS = 2**19, 2**22, 2000  # more cells if they are sparse
+SCORED_CELLS, MOST_SCORED_CELLS, ENOUGH_EVENTS = 2**19, 2**21, 2000  # more cells if they are sparse
+REFITTED_EVENTS = 10_000  # or two fifths of the earlier ones, if that is more
 BLOCKS = 20
 
 
@@ -32,7 +33,7 @@ class Rival:
 @dataclass(frozen=True)
 class HeldOut:
     steps: int
-    refitted: bool
+    refitted: int  # the steps that a new fit had, if the run held none out
     has_edges: bool
     network: Rival
     no_edges: Rival
@@ -45,16 +46,18 @@ class HeldOut:
 def held_out(seen: Observations, split: int, network: Network, options: Options) -> HeldOut:
     """`seen` is all the data, of which the network had the first `split` steps."""
     options = options if options.counted else replace(options, tolerance=TOLERANCE)
+    fitted = seen[:split]
     if refitted := split == len(seen):
         split -= max(round(HELD_OUT_SHARE * split), 1)
+        fitted = _later_part(seen[:split])
         # From nothing: a start from the fit at hand would carry the later steps with it.
-        network = fit_observed(seen[:split], options, streaming=True)
+        network = fit_observed(fitted, options, streaming=True)
     size = len(network.nodes)
     needed = ENOUGH_EVENTS * size * len(seen) // max(len(seen.events.cells), 1)
     steps = min(
         len(seen) - split, max(min(max(needed, SCORED_CELLS), MOST_SCORED_CELLS) // size, 1000)
     )
-    outcome = Contest(network, seen[:split], options, intervals=False).run(
+    outcome = Contest(network, fitted, options, intervals=False).run(
         seen, range(split, split + steps), 1
     )
     if not (watched := outcome.p > 0).any():
@@ -68,7 +71,17 @@ def held_out(seen: Observations, split: int, network: Network, options: Options)
     cells = (
         torch.from_numpy(each[watched]) for each in (outcome.scores[NETWORK]["expected"], outcome.z)
     )
-    return HeldOut(steps, refitted, bool(network.A.any()), ours, no_edges, constant, last, *cells)
+    return HeldOut(
+        steps, refitted * len(fitted), bool(network.A.any()), ours, no_edges, constant, last, *cells
+    )
+
+
+def _later_part(seen: Observations) -> Observations:
+    """Of a long log, so that the report costs less than the fit."""
+    cells = seen.events.cells
+    if (kept := max(REFITTED_EVENTS, 2 * len(cells) // 5)) >= len(cells):
+        return seen
+    return seen[int(cells[-kept]) // len(seen.events.nodes) :]
 
 
 def total_and_error(values: np.ndarray) -> tuple[float, float]:

@@ -8,6 +8,7 @@ from ...support.compiled import compiled
 from ..logits import LogitPredictor
 from ..predictor import after_changes
 from .averages import Averages, Core, State, restart, take_in, weigh, with_offsets
+from .exact import ExactFilter
 from .messages import LARGEST_LOGIT, Edges, list_edges
 from .methods import build_filter
 from .record import Record
@@ -19,7 +20,8 @@ WARM_UP = 128  # times the lags, after which a filter has forgotten how it began
 class BinaryPaths:
     def __init__(self, record: Record, method: str = "marginal") -> None:
         self.predictor = record.predictor or LogitPredictor.plain(record.num_nodes)
-        self.record, self.settled, self.method = record, with_offsets(record), method
+        self.record, self.settled = record, with_offsets(record)
+        self.method = method if ExactFilter.suits(self.settled) else "marginal"
         self.averages, self.edges = (
             Averages(self.predictor, record),
             list_edges(record.A.cpu().numpy()),

@@ -16,6 +16,8 @@ from ..times.times import Times
 from ..values import is_blank
 from .binning import Timeline
 
+MOST_QUIET = 20  # rows to expect, between the last one and as_of
+
 
 class Reports:
     """Reads the column `reported`, if there is one, beside the rows' own times."""
@@ -52,10 +54,26 @@ class Reports:
         self.now = float(grid.clock.positions(np.ones(1), Fraction(now))[0])
         if not (self.known < self.now).any():
             raise InputError(f"No row of {self.account.source} was known by as_of={request.as_of}.")
+        self._doubt_the_end(happened)
         # Long after its last event, a log is finished, and has no quiet steps up to a last report.
         live = self.now - happened.max() <= (self.known - happened).max() / 2 + 1
         if (request.as_of is not None or live) and (grid.end is None or now < grid.end):
             grid.end, grid.stop = now, grid.bins_up_to(now)
+
+    def _doubt_the_end(self, happened: np.ndarray) -> None:
+        """Either slip would make the last steps pass for complete, or for quiet."""
+        known, steps = self.known, np.ptp(happened) + 1
+        if self.request.as_of is not None:
+            if (self.now - known.max() - 1) * len(known) / steps > MOST_QUIET:
+                self.account.warn(
+                    f"as_of is {self.now - known.max():,.0f} steps after the last row became "
+                    "known, and those steps count as quiet. If the file is older, set as_of earlier."
+                )
+        elif known.max() - np.quantile(known, 0.999, method="lower") > max(steps / 2, 10):
+            self.account.warn(
+                "The last report comes long after all the others, so the log counts as complete. "
+                "If its date is a slip, set as_of to the day of the export."
+            )
 
     def _column(self, filled: np.ndarray) -> Times:
         name = f"reported={self.request.reported!r}"
