@@ -14,6 +14,7 @@ COMPLETE = 0.995
 MEMORIES = 0.5, 1.5, 5, 50  # to choose from, in mean delays
 OLDER_WEIGHT = 0.02  # of reports beyond the memory, which fill in where few are recent
 FIRST_ERROR, FIRST_WEIGHT = 0.3, 1.0  # before the log's own past has shown the error
+OPTIMISM = 1.5  # that past chose the memory too, and its newest part cannot be checked yet
 ROWS = "bins", "nodes", "ages", "counts"
 
 
@@ -84,7 +85,7 @@ class Arrivals:
         mean = np.average(delays, weights=self.counts) + 1
         error, memory = min((_past_error(triangle, each * mean), each * mean) for each in MEMORIES)
         shares = chain_ladder(triangle, memory)
-        return shares[shares < COMPLETE], grain, error
+        return shares[shares < COMPLETE], grain, OPTIMISM * error
 
 
 def chain_ladder(triangle: np.ndarray, memory: float) -> np.ndarray:

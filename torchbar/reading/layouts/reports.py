@@ -67,7 +67,7 @@ class Reports:
             if (self.now - known.max() - 1) * len(known) / steps > MOST_QUIET:
                 self.account.warn(
                     f"as_of is {self.now - known.max():,.0f} steps after the last row became "
-                    "known, and those steps count as quiet. If the file is older, set as_of earlier."
+                    "known, and those steps count as quiet. If the file is older, say so in as_of."
                 )
         elif known.max() - np.quantile(known, 0.999, method="lower") > max(steps / 2, 10):
             self.account.warn(
