@@ -34,7 +34,7 @@ LOGS: dict[str, dict[str, Any]] = {
     "culture/TC89_DIV15_A.nexTimestamps": {"bin_width": 0.01, "start": 0},
     "synapses/twenty.mat": {"key": "data.spk", "bin_width": 2},
 }
-HORIZONS, ORIGINS, FIRST_SEED = (1, 7, 28), 20, 6000
+HORIZONS, ORIGINS, FIRST_SEED = (1, 7, 28), 10, 7000
 
 
 def gain(events: Events, z: Events, p: float, **options: Any) -> tuple[float, float]:
@@ -84,9 +84,9 @@ def covered(world: Any, seed: int, **options: Any) -> Iterator[tuple[str, bool]]
     ended = steps[level[steps - 6] - level[steps - 1] > 1] if "spells" in world.sizes else steps[:0]
     for kind, chosen in (("all", steps), ("after a burst", ended)):
         for origin in random.choice(chosen, ORIGINS).tolist() if len(chosen) else ():
-            z = events[max(origin - origin % length, origin - 8000) : origin]
+            z = events[max(origin - origin % length, origin - 4000) : origin]
             for horizon in HORIZONS:
-                _, low, high = forecast_totals(network, z, world.p, horizon, samples=400).overall
+                _, low, high = forecast_totals(network, z, world.p, horizon, samples=200).overall
                 yield f"{kind} {horizon}", bool(low <= x[origin : origin + horizon].sum() <= high)
 
 

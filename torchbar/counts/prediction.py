@@ -19,7 +19,8 @@ ROUNDS = 3
 FIRST_WEIGHT = 0.05  # of the terms that the network itself does not have
 LEAST_DISPERSION, FIRST_EXCESS = 1e-3, 0.3
 # The priors' deviations, on logarithms. A node has factors for the outside, itself and the rest.
-SHARED_SD, NODE_SD, NOISE_SD, WAVE_SD, WEEK_SD = 3.0, (2.0, 0.2, 1.5), 0.2, 0.15, 0.07
+SHARED_SD, NODE_SD, NOISE_SD = 3.0, (2.0, 0.2, 1.5), 0.2
+SEASON_SD = 0.15, 0.07, 0.3  # of a wave, a week of the year and a place in a trial
 
 
 @one_blas_thread()
@@ -28,7 +29,7 @@ def fit_predictor(network: CountNetwork, seen: Observations, rate: np.ndarray) -
     timeline, size, delays = network.timeline, len(rate), network.delays.numpy()
     assert timeline is not None
     latest = seen.latest(LATEST_CELLS)
-    season, waves = timeline.season(latest.events)
+    season, sizes = timeline.season(latest.events)
     weights = np.full((size, TERMS + 2 * len(SCALES)), FIRST_WEIGHT)
     weights[:, [0, 2]] = 1 - FIRST_WEIGHT * (weights.shape[1] - 2)
     fitted = first = Predictor(
@@ -46,7 +47,7 @@ def fit_predictor(network: CountNetwork, seen: Observations, rate: np.ndarray) -
         engine = LinearFilter(
             replace(record, predictor=fitted, season=np.exp(season @ fitted.season))
         )
-        score = Score(first, engine, season, waves)
+        score = Score(first, engine, season, sizes)
         fitted = score.predictor(values := score.minimise(values))
 
     engine = LinearFilter(replace(record, predictor=fitted, season=np.exp(season @ fitted.season)))
@@ -60,7 +61,7 @@ class Score:
     """The negative log posterior and its gradient, in parameters whose priors are standard."""
 
     def __init__(
-        self, first: Predictor, engine: LinearFilter, season: sparse.csr_array, waves: int
+        self, first: Predictor, engine: LinearFilter, season: sparse.csr_array, sizes: list[int]
     ) -> None:
         (size, terms), (z, p) = first.weights.shape, (each.ravel() for each in engine.cells[:2])
         # Of many cells, a sample: those with a record and those with none, each with its weight.
@@ -79,7 +80,7 @@ class Score:
         scales = len(first.scales)
         kinds = np.eye(4)[[0, 0, 1, *[1] * scales, *[2] * scales, 3, 3]] * [*NODE_SD, NOISE_SD]
         self.kinds, self.split = kinds, np.cumsum([terms + 2, 4 * size])
-        self.season_sd = np.where(np.arange(season.shape[1]) < waves, WAVE_SD, WEEK_SD)
+        self.season_sd = np.repeat(SEASON_SD, sizes)
 
     def minimise(self, start: np.ndarray | None) -> np.ndarray:
         """By L-BFGS, in units of a rough standard error, which saves most of its steps."""

@@ -9,6 +9,7 @@ from ..checks import InputError
 
 TERMS = 3  # the baseline, the resting level and the network's input; then the fading averages
 LARGEST_COMMON = 10.0
+LASTING = 0.5  # the chance that a step's common shock is that of the step before
 CHANGED, FAST_LEVELS = 0.3, 3  # the share of such paths, and the averages that they may take
 
 

@@ -84,7 +84,8 @@ def _for_counts(record: Record, model: Any, events: Events, offset: Tensor | Non
     if timeline and (cycles := timeline.cycles(events)) is not None:
         offset = torch.from_numpy(cycles) + (0 if offset is None else offset)
     if timeline and predictor:
-        season = np.exp(timeline.season(events)[0] @ predictor.season)
+        columns = timeline.season(events)[0][:, : len(predictor.season)]  # version 3 has fewer
+        season = np.exp(columns @ predictor.season)
     nu = model.nu.detach().to(record.A)
     return replace(
         record,

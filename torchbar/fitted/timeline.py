@@ -15,6 +15,7 @@ from ..events import Events, bins_at
 from ..support.clock import DAY, Clock
 
 TWO_YEARS = 2 * 364 * DAY
+PLACES = 64  # into which a trial is cut
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +70,11 @@ class Timeline:
         """What the background adds to every trial, for the steps of other events."""
         if not (self.background and self.background.grain):
             return None
+        return self.background.response_at(self._within_trials(events))
+
+    def _within_trials(self, events: Events) -> np.ndarray:
         start = common_start(self.span) if events.clock == self.span.clock else None
-        return self.background.response_at(times_in_trial(events, np.arange(len(events)), start))
+        return times_in_trial(events, np.arange(len(events)), start)
 
     def _angles(self, events: Events) -> np.ndarray:
         """Of each cycle, `(T, cycles)`. Events with no clock are taken to start as the fit did."""
@@ -90,9 +94,11 @@ class Timeline:
             return None
         return (np.exp(1j * self._angles(events)) @ self.background.amplitudes).real
 
-    def season(self, events: Events) -> tuple[Any, int]:
-        """Sparse columns: the cycles' waves, how many those are, and then the weeks of the year."""
+    def season(self, events: Events) -> tuple[Any, list[int]]:
+        """Sparse columns and their numbers: waves, weeks of the year, places in a trial."""
         from scipy import sparse
+
+        from ..background.response import FEWEST_TRIALS
 
         angles, clock = self._angles(events), self.span.clock
         weeks = sparse.csr_array((len(events), 0))
@@ -105,7 +111,12 @@ class Timeline:
             week = ((days - days.astype("datetime64[Y]")).astype(int) // 7).clip(max=51)
             weeks = sparse.eye_array(52, format="csr")[week]
         waves = sparse.csr_array(np.c_[np.cos(angles), np.sin(angles)])
-        return sparse.hstack([waves, weeks], "csr"), waves.shape[1]
+        parts = [waves, weeks, sparse.csr_array((len(events), 0))]
+        if len(firsts := self.span.origins[:, 0]) >= FEWEST_TRIALS:
+            grain = -(-np.diff(firsts, append=len(self.span)).max() // PLACES)
+            places = (self._within_trials(events) // grain).clip(0, PLACES)
+            parts[2] = sparse.eye_array(PLACES + 1, PLACES, format="csr")[places]
+        return sparse.hstack(parts, "csr"), [part.shape[1] for part in parts]
 
     def to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         clock, p = self.span.clock, self.recording.p

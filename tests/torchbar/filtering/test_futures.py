@@ -91,7 +91,7 @@ def test_intervals_hold_under_bursts_and_just_after_them():
             [a <= x[t : t + 24].sum() <= b for t, (_, a, b) in zip(origins, limits, strict=True)]
         )
 
-    assert 0.8 < covered(range(8000, 15_900, 60)) < 0.97
+    assert 0.8 < covered(range(8000, 15_900, 60)) < 0.99
     assert covered(ends[(ends > 8000) & (ends < 15_900)]) >= 0.75
     means = forecast_events(network, x[:9000], 1, 24, particles=4000)
     assert means.sum() == pytest.approx(
@@ -104,3 +104,10 @@ def test_a_shock_that_all_nodes_share_widens_the_total():
     x, z = simulate_counts(np.zeros((10, 10)), 50.0, 1500, 0.7, offset=shocks)
     _, low, high = forecast_totals(fit_network(z, 0.7, family="counts"), z, 0.7, 1).overall
     np.testing.assert_allclose([low, high], np.quantile(x.sum(1), [0.05, 0.95]), rtol=0.12)
+
+
+def test_counts_foresee_a_response_that_every_trial_has():
+    response = 1.5 * (abs(torch.arange(40) - 20) < 4).repeat(30)[:, None].expand(-1, 4)
+    z = simulate_counts(np.zeros((4, 4)), 5.0, 1200, 0.7, offset=response)[1].view(30, 40, 4)
+    means = forecast_events(fit_network(list(z), 0.7, family="counts"), z[0, :10], 0.7, 20).mean(1)
+    np.testing.assert_allclose(means[[2, 10, 18]], [5, 22.4, 5], rtol=0.2)

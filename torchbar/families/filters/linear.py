@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...checks import InputError
 from ...support.compiled import compiled
-from ..predictor import Predictor, after_changes
+from ..predictor import LASTING, Predictor, after_changes
 from .record import Record
 
 LEAST_MEAN, LARGEST_MEAN = 1e-300, 1e15
@@ -46,6 +46,8 @@ class Draw(NamedTuple):
     origin: int
     factors: np.ndarray
     common: float
+    level: float  # of the baseline and the resting level
+    shock: np.ndarray  # holds that of the step before
     random: np.random.Generator
 
 
@@ -135,8 +137,15 @@ class LinearFilter:
         self.advance(steps.start)
         means, counts = np.empty((2, len(factors), len(steps), self.size))
         model, common = (self.cells, self.weights, self.core), self.predictor.common
-        state = *self.state[:2], after_changes(self.state[2], self.core[2], len(factors), random)
-        _simulate(*model, *state, steps.start, origin, factors, common, random, means, counts)
+        rest = self.predictor.rest  # the slowest average of all, which a change may only lower
+        changed = after_changes(
+            np.r_[self.state[2], rest[None]], np.r_[self.core[2], 0], len(factors), random
+        )
+        levels = ((changed[:, -1].sum(1) + 1e-100) / (rest.sum() + 1e-100)).clip(1e-9, 1)
+        state = *self.state[:2], changed[:, :-1].copy()
+        _simulate(
+            *model, *state, steps.start, origin, factors, common, levels, random, means, counts
+        )
         return means, counts
 
     def dispersion_at(self, means: np.ndarray) -> np.ndarray:
@@ -192,6 +201,8 @@ def _advance(
             terms[0], terms[1], terms[2], mean = cells.base[t, m], rest[m], max(driven, 0.0), 0.0
             for k in range(K):
                 terms[3 + k], terms[3 + K + k] = averages[k, m], overall[k] * rest[m]
+            if draw is not None:
+                terms[0], terms[1] = terms[0] * draw.level, terms[1] * draw.level
             for k in range(len(terms)):
                 mean += weights[m, k] * terms[k]
             if found < len(kept) and kept[found] == t * M + m:
@@ -234,7 +245,10 @@ def _draw(
         dispersion[m] = max(dispersion[m] - common, 0) / (1 + common)
         damping = 1 / (1 + dispersion[m] * p[m] * means[m])
         seen, expected = seen + z[m] * damping, expected + p[m] * means[m] * damping
-    shock = random.gamma(1 / common + seen, common / (1 + common * expected)) if common else 1.0
+    shock = draw.shock[0]
+    if expected or not shock or random.random() > LASTING:
+        shock = random.gamma(1 / common + seen, common / (1 + common * expected)) if common else 1.0
+    draw.shock[0] = shock
     for m, d in enumerate(dispersion):
         mean = shock * means[m]
         mean *= random.gamma(1 / d + z[m], d / (1 + d * p[m] * mean)) if d else 1.0
@@ -253,6 +267,7 @@ def _simulate(
     origin: int,
     factors: np.ndarray,
     common: float,
+    levels: np.ndarray,
     random: np.random.Generator,
     path_means: np.ndarray,
     counts: np.ndarray,
@@ -260,7 +275,7 @@ def _simulate(
     """Each path writes over the filter's later steps, which the filter will write again."""
     (samples, steps, M), rest, none = counts.shape, predictor[1], np.zeros(0, np.int64)
     for path in range(samples):
-        draw = Draw(origin, factors[path], common, random)
+        draw = Draw(origin, factors[path], common, levels[path], np.zeros(1), random)
         _advance(
             cells, A, predictor, means, totals, averages[path], start, start + steps, none, draw
         )

@@ -6,7 +6,7 @@ import torch
 from ...support.arithmetic import exp_within
 from ...support.compiled import compiled
 from ..logits import LogitPredictor
-from ..predictor import after_changes
+from ..predictor import LASTING, after_changes
 from .averages import Averages, Core, State, restart, take_in, weigh, with_offsets
 from .exact import ExactFilter
 from .messages import LARGEST_LOGIT, Edges, list_edges
@@ -96,7 +96,7 @@ def _simulate(
     lags, follows = events.shape[1] - steps, core.weights.any()
     for path in range(samples):
         state = State(averages[path], start.phases.copy(), start.tally.copy())
-        x, trial_start = events[path].ravel(), 0
+        x, trial_start, shock = events[path].ravel(), 0, 1.0
         for t in range(steps):
             if cells.fresh[t]:
                 restart(core, state)
@@ -108,7 +108,8 @@ def _simulate(
                 cause = t * M + edges.sources[e]
                 if cause >= trial_start:
                     logits[edges.targets[e]] += edges.weights[e] * x[cause]
-            shock = random.gamma(1 / common, common) if common > 0 else 1.0
+            if common > 0 and (t <= known or random.random() > LASTING):
+                shock = random.gamma(1 / common, common)
             for m in range(M):
                 logit, p = logits[m] + cells.base[t, m] + shifts[path, m], cells.p[t, m]
                 chance = chances[path, t, m] = 1 / (1 + exp_within(-logit, LARGEST_LOGIT))
