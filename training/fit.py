@@ -71,12 +71,21 @@ def _train(cli: NetworkCLI, prog: str) -> Path | None:
 
     try:
         trainer.fit(model, datamodule=data, ckpt_path=resume, weights_only=True)
-    except SystemExit:  # Lightning's answer to Ctrl-C, and with a code of 0 to SIGTERM
+    except (SystemExit, SystemError) as error:
+        if not _interrupted(error):
+            raise
         if folder and (folder / LAST).exists():
             again = f"{prog} --config {folder / 'config.yaml'} --ckpt_path {folder / LAST}"
             print_lines(["", f"Interrupted. Resume with: {again}"], sys.stderr)
         sys.exit(128 + (signal.SIGTERM if trainer.received_sigterm else signal.SIGINT))
     return folder
+
+
+def _interrupted(error: BaseException | None) -> bool:
+    """Lightning exits at Ctrl-C and SIGTERM, but Numba wraps a Ctrl-C in errors of its own."""
+    while isinstance(error, SystemError):
+        error = error.__cause__
+    return isinstance(error, SystemExit | KeyboardInterrupt)
 
 
 if __name__ == "__main__":
