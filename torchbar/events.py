@@ -117,8 +117,7 @@ class Events:
 
     def times(self) -> np.ndarray:
         """When each bin starts: dates, numbers in the file's unit, or else step numbers."""
-        bins = bins_at(self, np.arange(self.num_steps))
-        return bins if self.clock is None else self.clock.starts(bins)
+        return starts_at(self, np.arange(self.num_steps))
 
     def thin(
         self, p: Any, generator: torch.Generator | None = None, *, missing: str = "events"
@@ -175,6 +174,11 @@ def bins_at(events: Events, steps: np.ndarray) -> np.ndarray:
     """Where steps lie on the clock, which each trial may enter at a bin of its own."""
     trial = np.searchsorted(events.origins[:, 0], steps, side="right") - 1
     return steps - events.origins[trial, 0] + events.origins[trial, 1]
+
+
+def starts_at(events: Events, steps: np.ndarray) -> np.ndarray:
+    bins = bins_at(events, steps)
+    return bins if events.clock is None else events.clock.starts(bins)
 
 
 def labels_at(events: Events, steps: np.ndarray) -> list[str]:

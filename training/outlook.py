@@ -1,6 +1,7 @@
 """What `predict` makes of a forecast: the hubs' table, the fan chart and the nowcast."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,15 @@ class Outlook:
     def late_steps(self) -> int:
         return int(np.maximum.accumulate(late_shares(self.events) < MOSTLY_IN).sum())
 
-    def nowcast(self, level: float = 0.9) -> Totals:
+    @cached_property
+    def totals(self) -> Totals:
+        return self.ask(forecast_totals)
+
+    @cached_property
+    def nowcast(self) -> Totals:
+        return self._nowcast_at(0.9)
+
+    def _nowcast_at(self, level: float) -> Totals:
         given = (
             None
             if self.covariates is None
@@ -85,13 +94,11 @@ class Outlook:
         implied[at] += past.recording.values(past.events, *at, family)
         implied[len(implied) - late :] = np.nan
 
-        def by_step(level: float) -> np.ndarray:
-            parts = [self.nowcast(level)] if late else []
-            return np.concatenate(
-                [each.by_step for each in (*parts, self.ask(forecast_totals, level=level))]
-            ).T
-
-        (mean, lowest, highest), (_, low, high) = by_step(0.9), by_step(0.5)
+        wide, narrow = [self.totals], [self.ask(forecast_totals, level=0.5)]
+        if late:
+            wide, narrow = [self.nowcast, *wide], [self._nowcast_at(0.5), *narrow]
+        mean, lowest, highest = np.concatenate([each.by_step for each in wide]).T
+        _, low, high = np.concatenate([each.by_step for each in narrow]).T
         bands = np.array([lowest, low, mean, high, highest])
         fans = [Fan("True events, all nodes", _over_nodes(recorded), _over_nodes(implied), bands)]
         if family.counted and len(events.nodes) > 1:

@@ -15,7 +15,6 @@ from torchbar import (
     InputError,
     Network,
     forecast_events,
-    forecast_totals,
     load_network,
     smooth_events,
 )
@@ -123,7 +122,7 @@ def likeliest_missed(
 
 
 def _nowcast_in_words(outlook: Outlook) -> list[str]:
-    last, (mean, low, high) = outlook.events[-outlook.late_steps :], outlook.nowcast().overall
+    last, (mean, low, high) = outlook.events[-outlook.late_steps :], outlook.nowcast.overall
     seen = counts_of(last).sum() if outlook.network.family.counted else len(last.cells)
     return [
         f"Nowcast: the last {len(last):,} step(s) are incomplete, with {seen:,} events so far.",
@@ -165,7 +164,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
             network, events[first:], p[first:], given.table(slice(first, None)), horizon
         )
         with collecting_warnings(show_others=True) as doubts:
-            chances, totals = outlook.ask(forecast_events), outlook.ask(forecast_totals)
+            chances, totals = outlook.ask(forecast_events), outlook.totals
 
         ahead = p.p[p.period_of(past + np.arange(horizon))]
         merged = network.timeline.multiplicity if network.timeline else 1

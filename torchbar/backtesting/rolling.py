@@ -9,7 +9,7 @@ import numpy as np
 from ..checks import InputError, check_count
 from ..data.lateness import as_it_stood, has_delays
 from ..data.sources import as_events
-from ..events import Events, bins_at, labels_at
+from ..events import Events, labels_at, starts_at
 from ..fit import fit_observed
 from ..solver.options import Options
 from .contest import MODELS, Contest, Outcome
@@ -135,7 +135,7 @@ def _table(events: Events, origins: range, outcome: Outcome) -> "pl.DataFrame":
 
     at = which, ahead, nodes = tuple(each.repeat(len(MODELS)) for each in np.nonzero(outcome.p))
     models, starts = np.arange(len(nodes)) % len(MODELS), np.array(origins)[which]
-    bins, places = np.unique(bins_at(events, starts + ahead), return_inverse=True)
+    steps, places = np.unique(starts + ahead, return_inverse=True)
     scores = {
         column: np.stack([outcome.scores[name][column] for name in MODELS])[models, *at]
         for column in outcome.scores[MODELS[0]]
@@ -144,7 +144,7 @@ def _table(events: Events, origins: range, outcome: Outcome) -> "pl.DataFrame":
         {
             "origin": starts,
             "horizon": ahead + 1,
-            "time": (events.clock.starts(bins) if events.clock else bins)[places],
+            "time": starts_at(events, steps)[places],
             "node": pl.Series(events.nodes, dtype=pl.String).gather(nodes),
             "model": pl.Series(MODELS).gather(models),
             "observed": outcome.z[at],

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..events import Events, as_counts, bins_at, counts_of
+from ..events import Events, as_counts, counts_of, starts_at
 from ..support.clock import DAY
 from .recording import Recording
 
@@ -79,7 +79,7 @@ def doubts_about_weekends(events: Events, recording: Recording) -> Iterator[str]
     if not (clock and clock.dated and clock.width == DAY and not clock.monthly):
         return
     totals, shares = _by_step(events, recording)
-    days = clock.starts(bins_at(events, np.arange(len(events) - len(totals), len(events))))
+    days = starts_at(events, np.arange(len(events) - len(totals), len(events)))
     weekdays = (days.astype("datetime64[D]").astype(int) + 3) % 7  # 1970 began on a Thursday
     seen, exposed = (np.bincount(weekdays, each, 7) for each in (totals, shares))
     if len(totals) < 28 or not exposed.all() or seen[1:5].mean() < FEWEST_A_DAY:

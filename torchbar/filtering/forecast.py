@@ -12,7 +12,7 @@ from ..checks import InputError, check_count, check_share, warn
 from ..data.lateness import doubts_about_the_end
 from ..data.recording import Recording
 from ..data.sources import as_events
-from ..events import bins_at
+from ..events import starts_at
 from ..families.logits import LogitPredictor
 from ..network import Model, Network, family_of
 from .futures import Paths, simulate
@@ -218,11 +218,10 @@ def forecast_quantiles(
         values = (1 - question.means(samples).cpu().numpy() * kept)[..., None] < shares
 
     ahead, nodes, ranks = np.indices(values.shape).reshape(3, -1)
-    bins = bins_at(events, len(events) + np.arange(horizon))
     names = network.nodes if isinstance(network, Network) else events.nodes
     return pl.DataFrame(
         {
-            "time": (events.clock.starts(bins) if events.clock else bins)[ahead],
+            "time": starts_at(events, len(events) + np.arange(horizon))[ahead],
             "horizon": ahead + 1,
             "node": pl.Series(names, dtype=pl.String).gather(nodes),
             "level": shares[ranks],

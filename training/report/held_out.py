@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbar import InputError, Network
-from torchbar.backtesting.contest import CONSTANT, LAST_VALUE, NETWORK, NO_EDGES, Contest
+from torchbar.backtesting.contest import MODELS, NETWORK, Contest
 from torchbar.data.windows import Observations
 from torchbar.fit import fit_observed
 from torchbar.solver.options import Options
@@ -63,8 +63,7 @@ def held_out(seen: Observations, split: int, network: Network, options: Options)
     if not (watched := outcome.p > 0).any():
         raise InputError("No node was watched in the held-out steps.")
 
-    names = NETWORK, NO_EDGES, CONSTANT, LAST_VALUE
-    losses = [(outcome.scores[name]["log_score"] * watched).sum((1, 2)) for name in names]
+    losses = [(outcome.scores[name]["log_score"] * watched).sum((1, 2)) for name in MODELS]
     ours, no_edges, constant, last = (
         Rival(each.sum() / watched.sum(), *total_and_error(each - losses[0])) for each in losses
     )
