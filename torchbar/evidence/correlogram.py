@@ -1,16 +1,19 @@
 """Coincidences of every pair by lag, against what a fit expects."""
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from functools import partial
 
 import numpy as np
 
 from ..solver.columns import Listing
 from ..solver.solution import Solution, Terms
 from ..solver.transitions import Transitions
+from ..support.compiled import compiled
+from ..support.threads import in_threads, threads_for
 
 NUMBERS_AT_ONCE = 2**24
-ENTRIES_AT_ONCE = 2**23
+ROWS_AT_ONCE = 32
+RUNS_AT_ONCE = 1024
 
 
 class Correlogram:
@@ -36,12 +39,26 @@ class Correlogram:
         return [self.sums, self.totals]
 
     def add(self, data: Transitions) -> None:
-        groups = self.fitted.each_row(data, self.rows, self._weigh)
-        while measured := _up_to(NUMBERS_AT_ONCE, groups):
-            done, listings, weights = map(list, zip(*measured, strict=True))
-            for some in _batches(self.spans, data.targets.nnz):
-                found = np.stack(data.earlier(self.spans[some]).sums(listings, weights), 1)
-                self.sums[:, done, some] += found.reshape(2, len(done), -1, len(self.totals))
+        groups, runs = self.fitted.each_row(data, self.rows, self._weigh), len(data.size)
+        steps, nodes, values = data.window.observations.cells()
+        trials = np.r_[data.window.observations.events.origins[:, 0], data.bounds[-1]]
+        cells = steps, nodes, values, trials[np.searchsorted(trials, steps, side="right")]
+        while measured := _up_to(NUMBERS_AT_ONCE, groups, runs):
+            work = (runs + len(steps) * len(self.spans)) * len(measured) / 50
+            count = -(-len(measured) // (ROWS_AT_ONCE * threads_for(work))) * threads_for(work)
+            parts = [measured[first::count] for first in range(min(count, len(measured)))]
+            in_threads(partial(self._add_rows, data, cells), parts, work)
+
+    def _add_rows(self, data: Transitions, cells: tuple, measured: list) -> None:
+        rows, listings, weights = zip(*measured, strict=True)
+        patterns, first = np.empty((len(rows), len(data.size)), np.uint32), 0
+        for own, listing, each in zip(patterns, listings, weights, strict=True):
+            np.add(listing.by_run(data.context), first, out=own)
+            first += len(each)
+        sums = np.zeros((len(self.totals), len(self.spans), len(rows), 2))
+        by_run = data.bounds, data.size, patterns, np.concatenate(weights)
+        _add_later(cells, self.spans, *by_run, sums.reshape(len(sums), -1))
+        self.sums[:, rows] += sums.T
 
     def _weigh(self, terms: Terms) -> tuple[int, Listing, np.ndarray]:
         means = terms.estimate.means
@@ -73,18 +90,71 @@ class Correlogram:
         return self.surplus / np.sqrt(self.variance + allowance)
 
 
-def _batches(spans: np.ndarray, events: int) -> list[slice]:
-    """Neighbouring spans whose matrix, with up to an entry for each event and lag, is not large."""
-    batch = np.diff(spans).cumsum() * events // ENTRIES_AT_ONCE
-    starts = np.flatnonzero(np.diff(batch, prepend=-1, append=-1)).tolist()
-    return [slice(*each) for each in pairwise(starts)]
-
-
-def _up_to(numbers: int, groups: Iterator[list]) -> list:
-    """The next rows, until their weights hold so many numbers."""
+def _up_to(numbers: int, groups: Iterator[list], runs: int) -> list:
+    """The next rows, until their weights and the patterns of their runs hold so many numbers."""
     rows: list = []
     for group in groups:
         rows += group
-        if sum(weights.size for *_, weights in rows) > numbers:
+        if sum(weights.size + runs // 2 for *_, weights in rows) > numbers:
             break
     return rows
+
+
+@compiled
+def _add_later(
+    cells: tuple,
+    spans: np.ndarray,
+    bounds: np.ndarray,
+    size: np.ndarray,
+    patterns: np.ndarray,
+    weights: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """To each event's node, add every row's two weights over the spans of steps that follow it.
+
+    Each is a difference of running totals, so a long span costs no more than a short one.
+    """
+    (steps, nodes, values, trial_ends), reach, width = cells, spans.max(), 2 * len(patterns)
+    length, event, limits = max(RUNS_AT_ONCE, 2 * reach), 0, np.unique(spans)
+    places, totals = np.searchsorted(limits, spans.ravel()), np.zeros((length + reach + 2, width))
+    marks, later = np.empty((len(limits), width)), np.empty((len(spans), width))
+    flat = later.reshape(-1)
+    for first in range(0, len(size), length):
+        stop = min(first + length, len(size))
+        last = min(np.searchsorted(bounds, bounds[stop] + reach), len(size))
+        for run in range(first, last):
+            before, after = totals[run - first], totals[run - first + 1]
+            for row in range(len(patterns)):
+                pattern = patterns[row, run]
+                after[2 * row] = before[2 * row] + size[run] * weights[pattern, 0]
+                after[2 * row + 1] = before[2 * row + 1] + size[run] * weights[pattern, 1]
+        own = first
+        while event < len(steps) and steps[event] < bounds[stop]:
+            step = steps[event]
+            run = own = _run_at(bounds, step, own, last)
+            for limit in range(len(limits)):
+                time = min(step + limits[limit], trial_ends[event])
+                run = _run_at(bounds, time, run, last)
+                share = (time - bounds[run]) / (bounds[min(run + 1, last)] - bounds[run] + 1e-300)
+                before, after, mark = totals[run - first], totals[run - first + 1], marks[limit]
+                for q in range(width):
+                    mark[q] = before[q] + share * (after[q] - before[q])
+            for span in range(len(spans)):
+                near, far, own_sums = marks[places[2 * span]], marks[places[2 * span + 1]], later[span]
+                for q in range(width):
+                    own_sums[q] = far[q] - near[q]
+            while event < len(steps) and steps[event] == step:
+                of_node, value = sums[nodes[event]], values[event]
+                for q in range(len(flat)):
+                    of_node[q] += value * flat[q]
+                event += 1
+
+
+@compiled
+def _run_at(bounds: np.ndarray, step: int, low: int, last: int) -> int:
+    """By bisection from `low`, after a guess that is right if all the runs are single steps."""
+    high = min(low + step - bounds[low], last)
+    while bounds[high] > step:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if bounds[middle + 1] <= step else (low, middle)
+    return high

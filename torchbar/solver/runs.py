@@ -52,38 +52,3 @@ def overlaps(bounds: np.ndarray, trials: np.ndarray, near: int, far: int) -> tup
                 pairs += min(stop, high + lag) - max(start, low + lag)
             shares[entry], runs[entry] = pairs / (stop - start), earlier
     return shares, runs, starts
-
-
-@compiled
-def earlier_events(
-    bounds: np.ndarray,
-    trials: np.ndarray,
-    cells: tuple,
-    span_of: np.ndarray,
-    size: int,
-    room: int,
-) -> tuple:
-    """A node may have several entries in a run and a span. They add up."""
-    steps, nodes, values = cells
-    shares, columns = np.empty(room), np.empty(room, np.int32)
-    starts, count, low, trial = np.zeros(len(bounds), np.int32), 0, 0, 0
-    for run in range(len(bounds) - 1):
-        start, stop = bounds[run], bounds[run + 1]
-        while trial + 1 < len(trials) and trials[trial + 1] <= start:
-            trial += 1
-        while low < len(steps) and steps[low] < max(start - len(span_of) + 2, trials[trial]):
-            low += 1
-        for event in range(low, len(steps)):
-            if steps[event] >= stop:
-                break
-            last, share = -1, values[event] / (stop - start)
-            for lag in range(start - steps[event], min(stop - steps[event], len(span_of))):
-                span = span_of[np.uint64(lag)]
-                if span >= 0 and span == last:
-                    shares[np.uint64(count - 1)] += share
-                elif span >= 0:
-                    shares[np.uint64(count)] = share
-                    columns[np.uint64(count)] = span * size + nodes[event]
-                    last, count = span, count + 1
-        starts[run + 1] = count
-    return shares[:count], columns[:count], starts

@@ -15,7 +15,7 @@ from ..data.windows import Window, cut_window, history_for
 from ..support.compiled import unsigned
 from .columns import Columns, with_values
 from .design import Design
-from .runs import earlier_events, fill_spans, overlaps
+from .runs import fill_spans, overlaps
 
 WHOLE = np.zeros(1, np.int64)
 
@@ -112,19 +112,6 @@ class Transitions:
         """How many steps of each run lie `near` up to `far` steps back, on average over a run."""
         trials = self.run_at(self.window.observations.events.origins[:, 0])
         return sparse.csr_array(overlaps(self.bounds, trials, near, far), (len(self.size),) * 2)
-
-    def earlier(self, spans: np.ndarray) -> Columns:
-        """For each span `(near, far)` of lags and each node, its events that far back."""
-        events, trials = self.targets.tocsr(), self.window.observations.events.origins[:, 0]
-        steps = np.repeat(self.bounds[:-1], np.diff(events.indptr))
-        span_of, M = np.full(spans.max() + 1, -1), self.design.num_nodes
-        for span, (near, far) in enumerate(spans):
-            span_of[near:far] = span
-        reached = self.run_at(steps + spans.max()) - self.run_at(steps + spans.min())
-        room = int(reached.sum(dtype=np.int64)) + len(steps) * len(spans)
-        cells = steps, events.indices, events.data
-        parts = earlier_events(self.bounds, trials.copy(), cells, span_of, M, room)
-        return self.columns(sparse.csr_array(parts, (len(self.size), len(spans) * M)))
 
     @cached_property
     def within_lags(self) -> sparse.csr_array:
