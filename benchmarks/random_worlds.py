@@ -92,7 +92,8 @@ class World:
     x: Tensor  # the true events, (T, M)
 
 
-def draw(seed: int, least: float = 0.0) -> World:
+def draw(seed: int, least: float = 0.0, lags: int = 1) -> World:
+    """Each edge acts at one to three neighbouring steps, anywhere within the lags."""
     random, generator = np.random.default_rng([31, seed]), seeded(31, seed)
     nodes, nu = round(log_uniform(random, 5, 50)), random.uniform(-5, -1.5)
     p, steps = min(random.uniform(0.4, 1.1), 1.0), round(log_uniform(random, 8000, 40_000))
@@ -106,6 +107,10 @@ def draw(seed: int, least: float = 0.0) -> World:
     A, count = np.zeros((nodes, nodes)), round(nodes * random.uniform(0.5, 1.5))
     weights = random.uniform(0.8, 1.6, count) * random.choice([1, -1], count, p=[0.9, 0.1])
     A.flat[random.choice(A.size, count, replace=False)] = weights
+    if lags > 1:
+        widths, lag = random.choice([1, 1, 2, 3], A.shape), np.arange(lags)[:, None, None]
+        first = random.integers(lags - widths + 1)
+        A = np.hstack([*(A / np.sqrt(widths) * ((first <= lag) & (lag < first + widths)))])
     process = BARProcess.from_parameters(A, nu + random.normal(0, 0.3, nodes))
     x = process.sample(steps, generator, offset=torch.tensor(hidden), dtype=torch.bool)
     return World(A, nu, p, sizes, hidden, thin(x, p, generator).view(-1, trial, nodes), x)

@@ -333,17 +333,23 @@ def family_of(model: Model) -> Family:
 
 def reported(network: Network, fdr: float | None) -> np.ndarray:
     """A mask of the edges that `network.edges(fdr)` lists."""
-    edges = network.A.numpy() != 0
+    edges = (network.A.numpy() != 0) & listed(network)
     return edges if fdr is None else edges & (network._q_values <= check_share(fdr, "fdr", 0.1))
+
+
+def listed(network: Network) -> np.ndarray:
+    """The entries of `A` that stand for an edge: all, or the first lag of each pair's window."""
+    widths = network._uncertainty.widths
+    return np.ones(network.A.shape, bool) if widths is None else widths > 0
 
 
 def held_back(network: Network) -> str:
     """A warning if pairs that the data all but prove have no weight; else nothing."""
-    hidden = (network.A.numpy() == 0) & (network._q_values < BEYOND_DOUBT)
+    hidden = (network.A.numpy() == 0) & listed(network) & (network._q_values < BEYOND_DOUBT)
     if not hidden.any():
         return ""
     p_values = network.p_values.numpy()[hidden]
-    source, target, _ = pair_table(network, hidden).row(int(p_values.argmin()))
+    source, target, *_ = pair_table(network, hidden).row(int(p_values.argmin()))
     cause, advice = "penalty", "lam or strictness, or raise radius,"
     if network.family.counted:
         cause, advice = "choice of edges", "strictness"
@@ -361,9 +367,9 @@ def pair_table(network: Network, mask: np.ndarray) -> "pl.DataFrame":
     targets, columns = np.nonzero(mask)
     lags, sources = network.lags_of_columns()[columns], columns % len(network.nodes)
     names = pl.Series(network.nodes, dtype=pl.String)
-    return pl.DataFrame(
-        {"source": names.gather(sources), "target": names.gather(targets), "lag": lags}
-    )
+    table = {"source": names.gather(sources), "target": names.gather(targets), "lag": lags}
+    widths = network._uncertainty.widths
+    return pl.DataFrame(table if widths is None else table | {"width": widths[mask]})
 
 
 def load_network(path: PathLike) -> Network:

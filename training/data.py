@@ -16,7 +16,7 @@ from torchbar.checks import check_count
 from torchbar.data.windows import Observations, Window, cut_window, history_for, window_length
 from torchbar.events import from_raster
 from torchbar.simulate import random_process
-from torchbar.solver.design import as_lag_basis, block_starts
+from torchbar.solver.design import design_for
 from torchbar.support.storage import naming
 
 
@@ -160,7 +160,8 @@ class EventData(pl.LightningDataModule):
         seen, options = trainer.lightning_module.seen, trainer.lightning_module.options
         lags, length = trainer.lightning_module.reach, len(span)
         if not options.counted:  # whose passes hold nothing of a window's size
-            blocks = len(block_starts(as_lag_basis(options.lag_basis, lags), lags)) - 1
+            blocks = design_for(options, np.ones(1), 0).entries_an_event
+            blocks = lags if options.chooses_windows else blocks  # they are not known yet
             length = window_length(seen, blocks, streaming=True)
         # Equal windows, in a number that the ranks can share evenly.
         count = (

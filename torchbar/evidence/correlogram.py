@@ -1,19 +1,19 @@
 """Coincidences of every pair by lag, against what a fit expects."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
+from itertools import chain, islice
 
 import numpy as np
 
-from ..solver.columns import Listing
 from ..solver.solution import Solution, Terms
 from ..solver.transitions import Transitions
-from ..support.compiled import compiled
+from ..support.compiled import compiled, unsigned
 from ..support.threads import in_threads, threads_for
 
 NUMBERS_AT_ONCE = 2**24
-ROWS_AT_ONCE = 32
-RUNS_AT_ONCE = 1024
+CACHED_NUMBERS = 2**16
+FEWEST_ROWS = 8  # side by side, for vector instructions to pay
 
 
 class Correlogram:
@@ -32,6 +32,7 @@ class Correlogram:
         """`rows` limits it to some targets."""
         self.fitted, self.spans, self.rows = fitted, np.array(spans), rows or fitted.live
         M, p = fitted.design.num_nodes, fitted.rates.p
+        self.limits = np.unique(self.spans)
         self.sums, self.totals = np.zeros((2, M, len(spans), M)), np.zeros((M, 1, 1))
         (self.surplus, self.expected), self.jump = self.sums, 1 / np.outer(p, p)[:, None]
 
@@ -39,33 +40,37 @@ class Correlogram:
         return [self.sums, self.totals]
 
     def add(self, data: Transitions) -> None:
-        groups, runs = self.fitted.each_row(data, self.rows, self._weigh), len(data.size)
-        steps, nodes, values = data.window.observations.cells()
-        trials = np.r_[data.window.observations.events.origins[:, 0], data.bounds[-1]]
-        cells = steps, nodes, values, trials[np.searchsorted(trials, steps, side="right")]
-        while measured := _up_to(NUMBERS_AT_ONCE, groups, runs):
-            work = (runs + len(steps) * len(self.spans)) * len(measured) / 50
-            count = -(-len(measured) // (ROWS_AT_ONCE * threads_for(work))) * threads_for(work)
-            parts = [measured[first::count] for first in range(min(count, len(measured)))]
+        cells, runs = _cells_of(data), len(data.size)
+        threads = threads_for(work := runs + len(cells[0]) * len(self.limits))
+        fitting = max(CACHED_NUMBERS // (2 * len(self.totals) * len(self.limits)), FEWEST_ROWS)
+        together = min(fitting, NUMBERS_AT_ONCE // runs + 1, -(-len(self.rows) // threads))
+        rows = chain.from_iterable(self.fitted.each_row(data, self.rows, lambda terms: terms))
+        while parts := [part for _ in range(threads) if (part := [*islice(rows, together)])]:
             in_threads(partial(self._add_rows, data, cells), parts, work)
 
-    def _add_rows(self, data: Transitions, cells: tuple, measured: list) -> None:
-        rows, listings, weights = zip(*measured, strict=True)
+    def _add_rows(self, data: Transitions, cells: tuple, rows: list[Terms]) -> None:
         patterns, first = np.empty((len(rows), len(data.size)), np.uint32), 0
-        for own, listing, each in zip(patterns, listings, weights, strict=True):
-            np.add(listing.by_run(data.context), first, out=own)
+        weights = [_weigh(terms, terms.estimate.means) for terms in rows]
+        for own, terms, each in zip(patterns, rows, weights, strict=True):
+            np.add(terms.listing.by_run(data.context), first, out=own)
+            self.totals[terms.row] += terms.counts @ each[:, 1]
             first += len(each)
-        sums = np.zeros((len(self.totals), len(self.spans), len(rows), 2))
-        by_run = data.bounds, data.size, patterns, np.concatenate(weights)
-        _add_later(cells, self.spans, *by_run, sums.reshape(len(sums), -1))
-        self.sums[:, rows] += sums.T
+        sums = self._later(data, cells, patterns, np.concatenate(weights), len(self.totals))
+        for place, terms in enumerate(rows):
+            self.sums[:, terms.row] += self._amend(data, terms, sums[:, place])
 
-    def _weigh(self, terms: Terms) -> tuple[int, Listing, np.ndarray]:
-        means = terms.estimate.means
-        weights = np.column_stack([terms.observed - means, means.clip(0, 1)])
-        weights[terms.counts == 0] = 0
-        self.totals[terms.row] += (terms.counts * weights[:, 1]).sum()
-        return terms.row, terms.listing, weights
+    def _amend(self, data: Transitions, terms: Terms, sums: np.ndarray) -> np.ndarray:
+        return sums
+
+    def _later(
+        self, data: Transitions, cells: tuple, patterns: np.ndarray, weights: np.ndarray, size: int
+    ) -> np.ndarray:
+        """`(2, rows, spans, size)`: the weights of the steps after the cells, summed by node."""
+        sums = np.zeros((size, len(self.limits), len(patterns), 2))
+        by_run = data.bounds, data.size, patterns, weights
+        _add_running_totals(cells, self.limits, *by_run, sums.reshape(size, -1))
+        near, far = np.searchsorted(self.limits, self.spans.T)
+        return (sums[:, far] - sums[:, near]).T
 
     @property
     def slope(self) -> np.ndarray:
@@ -84,77 +89,96 @@ class Correlogram:
         return self.expected.clip(1e-12) * dispersion(source_mean, p) * of_target
 
     @property
+    def ratios(self) -> np.ndarray:
+        """Of the odds of the target after the source to those expected, to first order."""
+        return (1 + self.surplus / self.slope).clip(0)
+
+    def noise(self, spans: np.ndarray) -> np.ndarray:
+        """`(M, M)`: the usual variance of a ratio at one lag, over these spans and both ways."""
+        noise = np.median((self.variance / self.slope**2 * np.diff(self.spans))[:, spans], axis=1)
+        return (noise + noise.T) / 2
+
+    @property
     def z(self) -> np.ndarray:
         """With Bernstein's allowance, so that a few chance coincidences raise no alarm."""
         allowance = self.jump * (self.surplus.clip(0) + self.jump) / 3
         return self.surplus / np.sqrt(self.variance + allowance)
 
 
-def _up_to(numbers: int, groups: Iterator[list], runs: int) -> list:
-    """The next rows, until their weights and the patterns of their runs hold so many numbers."""
-    rows: list = []
-    for group in groups:
-        rows += group
-        if sum(weights.size + runs // 2 for *_, weights in rows) > numbers:
-            break
-    return rows
+class PairsApart(Correlogram):
+    """Counts each pair against the fit without that pair's own weight, which it has at most one of."""
+
+    def add(self, data: Transitions) -> None:
+        steps, nodes, values, ends = _cells_of(data)
+        order, stops = np.argsort(nodes, kind="stable"), np.bincount(nodes.view(int), minlength=len(self.totals)).cumsum()
+        self.by_node = [(steps[own], 0 * nodes[own], values[own], ends[own]) for own in np.split(order, stops[:-1])]
+        super().add(data)
+
+    def _amend(self, data: Transitions, terms: Terms, sums: np.ndarray) -> np.ndarray:
+        rows, patterns = self.fitted.rows, terms.listing.by_run(data.context)[None]
+        for slot, source in enumerate(rows.working_set(terms.row) % len(self.totals)):
+            theta = rows.theta[terms.row, : rows.size(terms.row)].copy()
+            theta[rows.num_base + slot] = 0
+            weights = _weigh(terms, terms.table.estimate(theta).means)
+            sums[..., source] = self._later(data, self.by_node[source], patterns, weights, 1)[:, 0, :, 0]
+        return sums
+
+
+def _cells_of(data: Transitions) -> tuple[np.ndarray, ...]:
+    """The step, node and value of each record, and where its trial ends."""
+    steps, nodes, values = data.window.observations.cells()
+    trials = np.r_[data.window.observations.events.origins[:, 0], data.bounds[-1]]
+    return steps, unsigned(nodes), values, trials[np.searchsorted(trials, steps, side="right")]
+
+
+def _weigh(terms: Terms, means: np.ndarray) -> np.ndarray:
+    """What each pattern adds to the surplus, and to the coincidences expected."""
+    return np.column_stack([terms.observed - means, means.clip(0, 1)]) * (terms.counts > 0)[:, None]
 
 
 @compiled
-def _add_later(
+def _add_running_totals(
     cells: tuple,
-    spans: np.ndarray,
+    limits: np.ndarray,
     bounds: np.ndarray,
     size: np.ndarray,
     patterns: np.ndarray,
     weights: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """To each event's node, add every row's two weights over the spans of steps that follow it.
+    """To each event's node, add the rows' running totals of two weights at each lag in `limits`.
 
-    Each is a difference of running totals, so a long span costs no more than a short one.
+    A span is the difference of two, so a long one costs no more than a short one. The totals start
+    again for each stretch of events, which stays in the cache and skips the quiet steps.
     """
-    (steps, nodes, values, trial_ends), reach, width = cells, spans.max(), 2 * len(patterns)
-    length, event, limits = max(RUNS_AT_ONCE, 2 * reach), 0, np.unique(spans)
-    places, totals = np.searchsorted(limits, spans.ravel()), np.zeros((length + reach + 2, width))
-    marks, later = np.empty((len(limits), width)), np.empty((len(spans), width))
-    flat = later.reshape(-1)
-    for first in range(0, len(size), length):
-        stop = min(first + length, len(size))
-        last = min(np.searchsorted(bounds, bounds[stop] + reach), len(size))
-        for run in range(first, last):
-            before, after = totals[run - first], totals[run - first + 1]
-            for row in range(len(patterns)):
-                pattern = patterns[row, run]
-                after[2 * row] = before[2 * row] + size[run] * weights[pattern, 0]
-                after[2 * row + 1] = before[2 * row + 1] + size[run] * weights[pattern, 1]
-        own = first
-        while event < len(steps) and steps[event] < bounds[stop]:
-            step = steps[event]
-            run = own = _run_at(bounds, step, own, last)
-            for limit in range(len(limits)):
-                time = min(step + limits[limit], trial_ends[event])
-                run = _run_at(bounds, time, run, last)
-                share = (time - bounds[run]) / (bounds[min(run + 1, last)] - bounds[run] + 1e-300)
-                before, after, mark = totals[run - first], totals[run - first + 1], marks[limit]
-                for q in range(width):
-                    mark[q] = before[q] + share * (after[q] - before[q])
-            for span in range(len(spans)):
-                near, far, own_sums = marks[places[2 * span]], marks[places[2 * span + 1]], later[span]
-                for q in range(width):
-                    own_sums[q] = far[q] - near[q]
-            while event < len(steps) and steps[event] == step:
-                of_node, value = sums[nodes[event]], values[event]
-                for q in range(len(flat)):
-                    of_node[q] += value * flat[q]
-                event += 1
-
-
-@compiled
-def _run_at(bounds: np.ndarray, step: int, low: int, last: int) -> int:
-    """By bisection from `low`, after a guess that is right if all the runs are single steps."""
-    high = min(low + step - bounds[low], last)
-    while bounds[high] > step:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if bounds[middle + 1] <= step else (low, middle)
-    return high
+    (steps, nodes, values, trial_ends), reach = cells, limits[-1]
+    length, first = max(CACHED_NUMBERS // 8 // len(patterns), 4 * reach), 0
+    runs, counted = np.zeros(length + reach, np.uint32), np.zeros(length + reach)
+    totals, width = np.zeros((length + reach + 1) * 2 * len(patterns)), np.uint64(2 * len(patterns))
+    # Consecutive limits are added in one loop.
+    opens = np.flatnonzero(np.append(-2, limits[:-1]) != limits - 1)
+    counts = np.append(opens[1:], len(limits)) - opens
+    stretches = np.column_stack((opens, limits[opens], counts)).astype(np.uint64) * width
+    while first < len(steps):
+        start, last = steps[first], first
+        end = min(start + length, trial_ends[first])
+        while last + 1 < len(steps) and steps[last + 1] < min(end, steps[last] + reach):
+            last += 1
+        run, stop = np.searchsorted(bounds, start, side="right") - 1, steps[last] + reach
+        for step in range(start, stop):
+            run += run + 1 < len(size) and step >= bounds[run + 1]
+            runs[step - start], counted[step - start] = run, size[run] > 0 and step < trial_ends[first]
+        for row in range(len(patterns)):
+            own, left, due, at = patterns[row], 0.0, 0.0, np.uint64(2 * row)
+            for step in range(np.uint64(stop - start)):
+                pattern, at = own[runs[step]], at + width
+                left += counted[step] * weights[pattern, 0]
+                due += counted[step] * weights[pattern, 1]
+                totals[at], totals[at + np.uint64(1)] = left, due
+        for event in range(first, last + 1):
+            node, value, now = nodes[event], values[event], np.uint64(steps[event] - start) * width
+            for i in range(len(stretches)):
+                place, lag, count = stretches[i, 0], stretches[i, 1], stretches[i, 2]
+                for q in range(count):
+                    sums[node, place + q] += value * totals[now + lag + q]
+        first = last + 1

@@ -11,13 +11,14 @@ from itertools import pairwise
 import numpy as np
 
 from ..data.windows import history_for
-from ..solver.design import Design
+from ..solver.design import Design, WindowDesign
 from ..solver.solution import Solution
 from .correlogram import Correlogram
-from .mixture import Mixture
+from .mixture import Placebos
 from .uncertainty import Tests
 
 GROWTH = 1.2  # of the spans of lags
+FINEST_UP_TO = 40  # lags that are scanned one by one
 NOISIEST = 30.0  # a pair that expects under a thirtieth of a coincidence a lag has no curve
 UNEVEN = 0.3  # how far a node's shared part may stray from what one cause gives, as a share
 MOST_PAIRS = 600  # to learn from, and to predict at once
@@ -44,9 +45,16 @@ class Shared:
     z: np.ndarray
 
 
+def grain_of(lags: int) -> int:
+    """The steps to which the ends of a pair's own window are known."""
+    return -(-lags // FINEST_UP_TO)
+
+
 def placebo_spans(design: Design) -> list[tuple[int, int]]:
     """Spans of lags that grow in length. None crosses the end of a block, unless those are many."""
     blocks = design.block_starts.tolist()
+    if isinstance(design, WindowDesign):
+        blocks = [*blocks[: -1 : grain_of(design.lags)], blocks[-1]]
     ends = [
         *(blocks if design.basis is None or len(blocks) < 12 else blocks[-1:]),
         history_for(design.lags) + 1,
@@ -65,7 +73,7 @@ def measure_shared(fitted: Solution) -> Shared:
     real, each_lag = (near > 0) & (near <= design.lags), np.arange(1, design.lags + 1)[:, None]
     members = (each_lag >= near[real]) & (each_lag < far[real])
 
-    variance, ratios = found.variance / found.slope**2, (1 + found.surplus / found.slope).clip(0)
+    ratios, noise = found.ratios, found.noise(~real)
     held, free = (
         (members / members.sum(0)).T @ design.expand(each).reshape(M, -1, M)
         for each in (fitted.weights, _unpenalised(fitted))
@@ -75,9 +83,7 @@ def measure_shared(fitted: Solution) -> Shared:
     ratios[:, real] = np.where(tainted, 1, ratios[:, real]) * np.exp(
         np.where(tainted, free, held).clip(-20, 20)
     )
-    noise = np.median((variance * (far - near)[:, None])[:, ~real], axis=1)
-    noise = (noise + noise.T) / 2
-    curves = _root(ratios, noise[:, None] / (far - near)[:, None]).swapaxes(1, 2)
+    curves = two_sided(root(ratios, noise[:, None] / (far - near)[:, None]))
     mean, variance = _predict(fitted, curves, noise, near, far)
 
     # A feature is an average over the lags.
@@ -88,7 +94,7 @@ def measure_shared(fitted: Solution) -> Shared:
         for each in (ratios[:, real].swapaxes(1, 2), mean, np.sqrt(variance))
     )
     noise = ((basis**2).sum(0)[:, None] * noise[:, None]).reshape(M, -1)
-    measured = _root(measured, noise)
+    measured = root(measured, noise)
     variance = _calibrated(fitted, measured - mean, spread**2, noise)
     return Shared(mean, variance, noise, (measured - mean) / np.sqrt(variance + noise))
 
@@ -101,9 +107,15 @@ def _unpenalised(fitted: Solution) -> np.ndarray:
     return fitted.weights - fitted.by_feature(steps).clip(-longest, longest) * (fitted.weights != 0)
 
 
-def _root(ratios: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def root(ratios: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """With Anscombe's allowance for small counts."""
     return 2 * np.sqrt((ratios + 0.375 * noise) / (1 + noise / 8)) - 2
+
+
+def two_sided(by_span: np.ndarray) -> np.ndarray:
+    """From `(M, spans, M)` to curves `(M, M, leads and lags)`. Leads are the reverse's lags."""
+    curves = by_span.swapaxes(1, 2)
+    return np.concatenate([curves.swapaxes(0, 1)[..., :0:-1], curves], axis=2)
 
 
 def _predict(
@@ -116,12 +128,11 @@ def _predict(
     usable = np.outer(live, live) & ~np.eye(M, dtype=bool) & (noise < NOISIEST)
     if not usable.any():
         return predicted
-    large = (abs(curves[..., real]) * np.sqrt((far - near)[real])).max(2) > 3 * np.sqrt(noise)
-    # The leads of a pair are the lags of its reverse.
+    measured = curves[..., -len(real) :][..., real]
+    large = (abs(measured) * np.sqrt((far - near)[real])).max(2) > 3 * np.sqrt(noise)
     lags, widths = (near + far - 1) / 2, far - near
-    curves = np.concatenate([curves.swapaxes(0, 1)[..., :0:-1], curves], axis=2)
     sample = tuple(np.random.default_rng(0).permutation(np.argwhere(usable))[:MOST_PAIRS].T)
-    model = Mixture(
+    model = Placebos(
         np.r_[-lags[:0:-1], lags], np.r_[widths[:0:-1], widths], last, curves[sample], noise[sample]
     )
 
@@ -135,9 +146,7 @@ def _predict(
         pairs = tuple(wanted[start : start + MOST_PAIRS].T)
         predicted[0][pairs], predicted[1][pairs] = model.predict(curves[pairs], noise[pairs])
     if fitted.options.version > 2:
-        predicted[:, live, live] = _on_itself(
-            predicted, usable, curves[..., -len(real) :][..., real]
-        )[:, live]
+        predicted[:, live, live] = _on_itself(predicted, usable, measured)[:, live]
     return predicted
 
 
@@ -163,19 +172,14 @@ def _calibrated(
     tried = np.median(variance[used]) * np.geomspace(1, 5, 16)
     squares, noise = left[used] ** 2, noise[used]
     medians = np.array([np.median(squares / (noise + each)) for each in tried])
-    common = np.interp(
-        -0.5, -medians, tried
-    )  # that of pure noise is 0.45, and some pairs are edges
+    common = np.interp(-0.5, -medians, tried)  # pure noise has 0.45, and some pairs are edges
     # A pair with much shared input keeps some of its own.
-    return np.maximum(
-        common, variance / np.where(fitted.design.on_itself, 1, 5)
-    )  # a pair with much shared input keeps some of its own
+    return np.maximum(common, variance / np.where(fitted.design.on_itself, 1, 5))
 
 
 def allow_for(shared: Shared, tests: Tests, fitted: Solution) -> Tests:
     """Tests of what the shared part leaves of each weight."""
-    basis = fitted.design.basis
-    unit = 1 if basis is None else np.repeat((basis**2).sum(0), fitted.design.num_nodes)
+    unit = fitted.design.squared_norms
     shared_root, left = (1 + shared.mean / 2).clip(0.3), shared.z
     z = abs(shared.z) + fitted.rates.continuity()
     shift = 2 * np.log(shared_root) / unit

@@ -9,12 +9,11 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from ..solver.columns import Listing
 from ..solver.newton import positive_inverse
 from ..solver.solution import Solution, Terms
 from ..solver.transitions import Transitions
 from ..solver.tuning import PRIOR_SD
-from ..support.compiled import compiled, unsigned
+from ..support.compiled import compiled
 
 NUMBERS_AT_ONCE = 2**23
 TERMS_AT_ONCE = 2**19
@@ -36,7 +35,7 @@ def sandwich_tests(fitted: Solution, outside: bool = True) -> np.ndarray:
         sandwiches = {row: _Sandwich(fitted, row) for row in rows[start : start + group]}
         echoes = np.zeros(design.num_nodes)
         for data in _windows(fitted):
-            echoes += _echoes(data)
+            echoes += _echoes(data) if outside else 0
             add_own = partial(_add_own, sandwiches, data, outside)
             for measured in fitted.each_row(data, list(sandwiches), add_own, scores=True):
                 if outside:
@@ -111,7 +110,7 @@ class _Sandwich:
         self.hessian += estimate.hessian
         self.meat += scaled.T @ scaled
         if not self.bounded:  # a bounded row's errors are news, which earlier ones do not foretell
-            self.serial += _serial_sum(data, terms.listing, estimate.scores, estimate.gradient)
+            self.serial += _serial_sum(data, terms)
 
     def test(self, memory: np.ndarray) -> np.ndarray:
         """`memory` is each source's autocorrelation, summed over the lags."""
@@ -174,31 +173,54 @@ def _lopsidedness(x: np.ndarray) -> np.ndarray:
     return np.sqrt(2 * (x + np.expm1(-x))) / abs(x)
 
 
-def _serial_sum(
-    data: Transitions, listing: Listing, scores: np.ndarray, total: np.ndarray
-) -> np.ndarray:
-    """The sum over steps of the centred score times those of the next L, which share its inputs."""
-    n, back, runs = len(data), data.within_lags, listing.runs
-    if len(listing.quiet) > 1 or 8 * len(runs) > len(data.size):
-        runs, usual = data.every_run, total / n
-    else:  # the runs that are not listed do not deviate
-        usual = scores[listing.quiet[0]]
-    scores, mean = scores - usual, total / n - usual
-    overlaps = unsigned(back.indptr), unsigned(back.indices), back.data
-    behind = _earlier_scores(runs, listing.by_run(data.context), overlaps, data.size, scores)
-    return behind.T @ scores - n * data.design.lags * np.outer(mean, mean)
+def _serial_sum(data: Transitions, terms: Terms) -> np.ndarray:
+    """The sum over steps of the centred score times those of the next L, which share its inputs.
+
+    A step's score is that of its context's quiet pattern plus a departure, which few steps have.
+    The first is taken to last for the L steps, as it does except at the ends of a background's cells.
+    """
+    (runs, own, quiet), scores, counts = terms.listing, terms.estimate.scores, terms.counts
+    mean, lags = terms.estimate.gradient / len(data), data.design.lags
+    if len(runs) == len(data.size) or data.design.num_base > 1:
+        runs, own, departures = data.every_run, terms.listing.by_run(data.context), scores - mean
+        lasting = np.zeros((len(mean),) * 2)
+    else:
+        usual, order = np.arange(len(scores)), np.argsort(runs)
+        usual[own] = quiet[data.context[runs]]
+        runs, own, departures = runs[order], own[order], scores - scores[usual]
+        lasting = sum(
+            sign * (each.T * counts) @ each for sign, each in ((1, scores - mean), (-1, departures))
+        )
+    behind = _earlier_scores(runs, own, data.bounds, data.size, lags, departures)
+    return behind.T @ departures + lags * lasting
 
 
 @compiled
 def _earlier_scores(
-    runs: np.ndarray, patterns: np.ndarray, overlaps: tuple, size: np.ndarray, scores: np.ndarray
+    runs: np.ndarray,
+    patterns: np.ndarray,
+    bounds: np.ndarray,
+    size: np.ndarray,
+    lags: int,
+    scores: np.ndarray,
 ) -> np.ndarray:
-    """For each pattern, the summed scores of the steps that its own look back on."""
-    (starts, others, shares), behind = overlaps, np.zeros(scores.shape)
-    for run in runs:
-        for entry in range(starts[run], starts[run + 1]):
-            earlier = others[entry]
-            pairs = size[run] * shares[entry] * (size[earlier] > 0)
-            for k in range(scores.shape[1]):
-                behind[patterns[run], k] += pairs * scores[patterns[earlier], k]
+    """For each pattern, the summed scores of the steps that its own look back on.
+
+    The sum over the last `lags` steps slides along the runs, which are in order.
+    """
+    behind, recent = np.zeros(scores.shape), np.zeros(scores.shape[1])
+    newest, oldest, step = 0, 0, 0
+    while newest < len(runs):
+        enters, leaves = bounds[runs[newest]], bounds[runs[oldest]] + lags
+        entered, left = bounds[runs[newest] + 1], bounds[runs[oldest] + 1] + lags
+        stop = min(entered if enters <= step else enters, left if leaves <= step else leaves)
+        entering = 1.0 * (enters <= step and size[runs[newest]] > 0)
+        leaving = 1.0 * (leaves <= step and size[runs[oldest]] > 0)
+        new, old, total = scores[patterns[newest]], scores[patterns[oldest]], behind[patterns[newest]]
+        steps = float(stop - step)
+        for k in range(len(recent)):
+            change = entering * new[k] - leaving * old[k]
+            total[k] += entering * steps * (recent[k] + change * (steps - 1) / 2)
+            recent[k] += steps * change
+        step, newest, oldest = stop, newest + (stop == entered), oldest + (stop == left)
     return behind

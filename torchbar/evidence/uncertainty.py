@@ -32,7 +32,7 @@ class Tests:
 def measure_edges(fitted: Solution) -> Tests:
     """Large weights have a lopsided loss, so the doubtful ones are tested in a fit without them."""
     design = fitted.design
-    estimates, errors, z = sandwich_tests(fitted)
+    estimates, errors, z = sandwich_tests(fitted, outside=not fitted.options.chooses_windows)
     weights = fitted.rows.theta[:, design.num_base :] * design.per_lag[fitted.rows.features]
     rows, slots = np.nonzero(abs(weights) > RETEST_ABOVE)
     features = fitted.rows.features[rows, slots]
@@ -67,11 +67,13 @@ def as_uncertainty(fitted: Solution, tests: Tests, A: np.ndarray) -> Uncertainty
         estimates, errors = design.expand(estimates), design.expand(errors, abs(design.basis))
         p_values = np.concatenate(by_lag, axis=1).clip(max=1)
         tested = design.expand(tested, abs(design.basis)) > 0
+    return Uncertainty(estimates, errors, p_values, tested, flatness_at(fitted, A))
 
-    # Where a weight takes the chance near 0 or 1, still more of it would change little.
-    rate = problem.rates.rate
+
+def flatness_at(fitted: Solution, A: np.ndarray) -> np.ndarray:
+    """Where a weight takes the chance near 0 or 1, still more of it would change little."""
+    rate = fitted.rates.rate
     after = fitted.family.mean(
         fitted.family.link(rate)[:, None] + A * (1 - np.resize(rate, A.shape[1]))
     )
-    flatness = (np.sign(A) * (2 * after - 1)).clip(0)
-    return Uncertainty(estimates, errors, p_values, tested, flatness)
+    return (np.sign(A) * (2 * after - 1)).clip(0)

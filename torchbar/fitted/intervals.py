@@ -17,6 +17,7 @@ class Uncertainty:
         common_error: For counts, that of a factor on all weights. It is in the standard errors
             but not in the p-values, since no factor moves a weight of 0.
         mapped: For counts, the pairs of the map, which share one test.
+        widths: If each pair has one window of lags, its width at its first lag, and 0 elsewhere.
     """
 
     estimates: np.ndarray
@@ -26,12 +27,13 @@ class Uncertainty:
     flatness: np.ndarray | None = None
     common_error: np.ndarray | None = None
     mapped: np.ndarray | None = None
+    widths: np.ndarray | None = None
 
     def q_values(self) -> np.ndarray:
         """By the Benjamini-Hochberg procedure."""
         from scipy.stats import false_discovery_control
 
-        groups = [self.tested]
+        groups = [self.tested if self.widths is None else self.widths > 0]
         if self.mapped is not None:
             # Most own weights and neighbours are real, and would lower the bar for the links.
             single = self.tested & ~self.mapped

@@ -1,15 +1,17 @@
 """A finished fit, checked against the data, and corrected where shared input is left."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 import torch
 
+from ..evidence.correlogram import PairsApart
 from ..evidence.dependence import Dependence
 from ..evidence.diagnosis import doubts_about_data, doubts_about_fit
-from ..evidence.placebo import Shared, allow_for, measure_shared
+from ..evidence.placebo import Shared, allow_for, measure_shared, placebo_spans
 from ..evidence.recording import doubts_about_recording
+from ..evidence.choice import Choice, choose_windows
 from ..evidence.uncertainty import Tests, as_uncertainty, measure_edges
 from ..filtering.learning import fit_predictor
 from ..fitted.intervals import Uncertainty
@@ -24,6 +26,8 @@ from .phases import Fit, refit
 RAMP = 3.0  # standard errors that an edge may gain for each by which it passed with none in
 HANDICAP = 2.0  # standard errors, for an edge that is judged by the noise of its count alone
 MANY_DROPPED = 2  # edges a node: twice what noise lets in
+MOST_SCANS = 3  # for windows, after the first
+FEW_NEW = 0.05  # of the clear edges: if no more are new, another scan would change little
 CLOSE_CALL = (
     "A denser network nearly explains these events, but placebo lags point to a shared cause, so "
     "much of it was put down to that. If the nodes excite each other enough to keep bursts going, "
@@ -55,6 +59,13 @@ class Assessment:
         tests = measure_edges(self.fitted)
         return tests if self.shared is None else allow_for(self.shared, tests, self.fitted)
 
+    @property
+    def threshold(self) -> float:
+        return _threshold(self.fitted)
+
+    def uncertainty(self, A: np.ndarray) -> Uncertainty:
+        return as_uncertainty(self.fitted, self.tests, A)
+
     def network(self) -> Network:
         fitted, weights, nu = self.fitted, self.fitted.weights, self.fitted.nu
         if self.shared is not None:
@@ -66,7 +77,7 @@ class Assessment:
             nu=torch.tensor(nu),
             converged=self.converged,
             warnings=list(self.warnings),
-            evidence=lambda: as_uncertainty(fitted, self.tests, A),
+            evidence=partial(self.uncertainty, A),
         )
         if fitted.options.learns_background:
             # It takes a copy, so that a network which is altered first still has that of its fit.
@@ -80,7 +91,7 @@ class Assessment:
         """The weights that still stand out, and baselines that take up what the rest gave."""
         fitted, tests, hessian = self.fitted, self.tests, self.fitted.rows.hessian
         # Firm thresholding, as under the penalty: a weight grows from 0, and does not jump.
-        kept = ((1 - _threshold(fitted) / abs(tests.z).clip(1e-9)) * KNEE / (KNEE - 1)).clip(0, 1)
+        kept = ((1 - self.threshold / abs(tests.z).clip(1e-9)) * KNEE / (KNEE - 1)).clip(0, 1)
         kept = np.ceil(kept) if fitted.options.version == 2 else kept
         known = tests.errors * fitted.design.per_lag < PRIOR_SD  # or one step may go anywhere
         estimates = np.where(known, tests.estimates, fitted.weights)
@@ -93,6 +104,24 @@ class Assessment:
         return weights, fitted.nu + ((fitted.weights - weights) * means).sum(1).clip(-1, 1)
 
 
+@dataclass(frozen=True)
+class WindowAssessment(Assessment):
+    """Of a fit in which each pair has its own window of lags."""
+
+    choice: Choice = field(kw_only=True)
+
+    @cached_property
+    def tests(self) -> Tests:
+        return self.choice.allow_for(measure_edges(self.fitted), self.fitted)
+
+    @property
+    def threshold(self) -> float:
+        return self.choice.threshold
+
+    def uncertainty(self, A: np.ndarray) -> Uncertainty:
+        return self.choice.as_uncertainty(self.fitted, self.tests, A)
+
+
 @one_blas_thread()
 def assess(fit: Fit) -> Assessment:
     fitted, shared = fit.solution(), None
@@ -102,6 +131,8 @@ def assess(fit: Fit) -> Assessment:
     if fit.finished and not fitted.options.as_published:
         left = fit.dependence or fitted.add_up(Dependence(fitted))
         warnings += [*doubts_about_recording(fitted), *left.doubts()]
+        if fitted.options.chooses_windows:
+            return _settle_windows(fitted, converged, warnings)
         chosen = np.count_nonzero(fitted.weights)
         if fitted.options.learns_background and (left.in_the_same_step or fitted.background):
             aside = left.shared_input_left if fitted.options.version > 2 else left.widespread
@@ -128,6 +159,21 @@ def _set_edges_aside(fitted: Solution) -> tuple[Solution, Shared]:
     ceiling = np.where(pauses, np.inf, np.maximum(alone, threshold + RAMP * (alone - threshold)))
     shared = measure_shared(fitted)
     return fitted, replace(shared, z=shared.z.clip(-ceiling, ceiling))
+
+
+def _settle_windows(fitted: Solution, converged: bool, warnings: list[str]) -> Assessment:
+    """Choose again, now that the other edges no longer show in a pair's coincidences."""
+    for _ in range(MOST_SCANS):
+        before = fitted.options.windows
+        choice = choose_windows(fitted.add_up(PairsApart(fitted, placebo_spans(fitted.design))))
+        if not np.array_equal(choice.passing, before):
+            problem = fitted.problem.with_windows(choice.passing)
+            fitted = refit(fitted, problem, problem.allowed, rounds=2)
+        clear = choice.tested & (abs(choice.z) > KNEE * choice.threshold)
+        near, far = np.moveaxis(np.array([before, choice.windows]), 3, 0)
+        if (clear & (far.min(0) <= near.max(0))).sum() <= FEW_NEW * clear.sum():
+            break
+    return WindowAssessment(fitted, converged, warnings, choice.shared, choice=choice)
 
 
 def _threshold(fitted: Solution) -> float:

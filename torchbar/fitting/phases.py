@@ -13,7 +13,10 @@ from ..background.estimate import estimate_background
 from ..background.model import Background
 from ..background.search import Search
 from ..checks import InputError
+from ..evidence.correlogram import Correlogram
 from ..evidence.dependence import Dependence
+from ..evidence.placebo import placebo_spans
+from ..evidence.choice import choose_windows
 from ..evidence.survey import Survey
 from ..solver.bounded import Pilot
 from ..solver.fallback import needed_inputs, noisy_rows, pilot_from
@@ -29,11 +32,13 @@ MOST_ROUNDS = 4  # strong networks gain little after that
 # The change of the weights in a round, as a share of their norm. A new background is noisier.
 SETTLED_BELOW = 0.03, 0.08
 DENSE_BEYOND = 6  # features in a row: a background makes the rows dense, so look before paying
+DAMAGED = "The checkpoint is damaged. Start afresh, without --ckpt_path."
 PROGRESS = "passes", "rounds_left", "sought", "before"
 
 
 class Phase(StrEnum):
     CONSTANT = "rows, with constant baselines"
+    WINDOWS = "a window of lags for each pair, from its coincidences"
     FIRST_LOOK = "a look for a background in what they leave"
     FIRST_BACKGROUND = "the background, with no edges to hold on to part of it"
     ROUND = "rows, with the background and the pilot held"
@@ -57,14 +62,15 @@ class Fit:
     ) -> None:
         """Given a solver, keep its background and its features."""
         self.passes, self.search = 0, Search(problem.events, problem.design.lags)
+        self.refits = solver is not None
         self._begin(solver or Solver(Losses(problem)), rounds)
 
     def _begin(self, solver: Solver, rounds: int = MOST_ROUNDS) -> Phase:
         self.problem, self.solver, self.rounds_left = solver.problem, solver, rounds
-        self.learns = self.problem.options.learns_background and solver.selects
+        self.learns = self.problem.options.learns_background and not self.refits
         self.sought, self.before = 0, np.zeros(self.problem.allowed.shape)
         self.dependence: Dependence | None = None
-        self.phase = Phase.CONSTANT if self.learns else Phase.ROUND
+        self.phase = Phase.CONSTANT if self.learns or self._lacks_windows else Phase.ROUND
         self.phase = Phase.DONE if solver.finished else self.phase
         return self.phase
 
@@ -90,6 +96,8 @@ class Fit:
 
     def plan(self) -> Tally:
         match self.phase:
+            case Phase.WINDOWS:
+                return Correlogram(self.solution(), placebo_spans(self.problem.design))
             case Phase.FIRST_LOOK:
                 return Survey(self.solution(), self.search.first_cells(self._dense))
             case Phase.FIRST_BACKGROUND | Phase.BACKGROUND:
@@ -108,7 +116,12 @@ class Fit:
         match self.phase:
             case Phase.CONSTANT:
                 self._step_rows(plan)
-                return Phase.FIRST_LOOK if solver.finished or self._dense else self.phase
+                if not (solver.finished or self._dense):
+                    return self.phase
+                return Phase.WINDOWS if self._lacks_windows else Phase.FIRST_LOOK
+            case Phase.WINDOWS:
+                chosen = self.problem.with_windows(choose_windows(plan).passing)
+                return self._begin(Solver(Losses(chosen)))
             case Phase.FIRST_LOOK:
                 if self.search.finds(plan):
                     return self._seek_background()
@@ -136,7 +149,11 @@ class Fit:
 
     @property
     def _dense(self) -> bool:
-        return self.solver.rows.features.shape[1] > DENSE_BEYOND
+        return self.solver.selects and self.solver.rows.features.shape[1] > DENSE_BEYOND
+
+    @property
+    def _lacks_windows(self) -> bool:
+        return self.problem.options.chooses_windows and self.problem.options.windows is None
 
     @property
     def _revises(self) -> bool:
@@ -187,7 +204,7 @@ class Fit:
         return Phase.LAST_ROUND if last else Phase.ROUND
 
     def _after_the_rounds(self) -> Phase:
-        checked = self.solver.selects and not self.problem.options.as_published
+        checked = not self.refits and not self.problem.options.as_published
         return Phase.SECOND_LOOK if checked else Phase.DONE
 
     def state_dict(self) -> dict[str, Any]:
@@ -196,6 +213,7 @@ class Fit:
         return {name: getattr(self, name) for name in PROGRESS} | {
             "phase": self.phase.name,
             "originals": self.problem.originals,
+            "windows": self.problem.options.windows,
             "threshold": self.solver.threshold,
             "rows": vars(self.solver.rows),
             "background": losses.background and vars(losses.background),
@@ -204,7 +222,13 @@ class Fit:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if (problem := self.problem.without(state["originals"])) is not self.problem:
+        problem, windows = self.problem.without(state["originals"]), state.get("windows")
+        if windows is not None:
+            M, lags = len(problem.nodes), problem.design.lags
+            if windows.shape != (M, M, 2) or windows.min() < 0 or windows.max() > lags + 1:
+                raise InputError(DAMAGED)
+            problem = problem.with_windows(windows)
+        if problem is not self.problem:
             self._begin(Solver(Losses(problem)))
         solver, background, pilot = self.solver, state["background"], state["pilot"]
         self.phase = Phase[state["phase"]]
@@ -216,7 +240,7 @@ class Fit:
         by_input = np.shape(pilot.weights) if pilot else (), np.shape(state["needed"])
         sized = set(by_input) <= {(), (design.num_nodes, design.num_inputs)}
         if not (sized and solver.rows.fits(design.num_nodes, design.num_base, design.num_features)):
-            raise InputError("The checkpoint is damaged. Start afresh, without --ckpt_path.")
+            raise InputError(DAMAGED)
 
     def reopen(self) -> None:
         """After a resume, take up the rows that were done by a looser tolerance than today's."""
@@ -233,4 +257,7 @@ def refit(
     """A like problem, from these weights, with this background and just these features."""
     problem = problem.without(fitted.problem.originals)
     solver = Solver.restricted(fitted, problem, support & problem.allowed)
+    if problem.options.windows is not fitted.options.windows:  # these two go by the inputs
+        start, held = solver.solution(), solver.losses
+        solver.losses = replace(held, pilot=held.pilot and pilot_from(start), needed=needed_inputs(start))
     return Fit(problem, solver, rounds).run().solution()

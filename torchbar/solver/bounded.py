@@ -78,8 +78,9 @@ class Expected:
             s = chances_of(logits, self.counts[depth - 1], parents, weights[parents])
             true = s * (1 - p) / (1 - p * s)
         true[data.column(node)[0]] = 1
-        for block, back in enumerate(data.looking_back):
-            self.counts[depth][block * data.design.num_nodes + node] = back @ true
+        for block, (near, far) in enumerate(data.design.spans[:, node].tolist()):
+            if near < far:
+                self.counts[depth][block * data.design.num_nodes + node] = data.back(near, far) @ true
 
 
 class BoundedTable:

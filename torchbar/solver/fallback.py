@@ -63,8 +63,8 @@ def pilot_from(fitted: Solution) -> Pilot:
     usual = np.clip(np.median(sizes), *USUAL_SIZES) if len(sizes) else USUAL_SIZES[1]
     # The rule of `Tuning`, now that the edges can be counted.
     threshold = np.sqrt(2 * np.log(max(fitted.allowed.sum() / max(2 * len(sizes), 1), 1)))
-    threshold = min(max(threshold, LEAST_THRESHOLD), fitted.threshold)
-    weights = design.expand(fitted.weights, design.block_basis).copy()
+    threshold = np.fmin(max(threshold, LEAST_THRESHOLD), fitted.threshold)
+    weights = design.by_input(fitted.weights).copy()
     return Pilot(fitted.base.clip(-30, 30), weights, float(usual), float(threshold))
 
 
@@ -73,7 +73,7 @@ def needed_inputs(fitted: Solution) -> np.ndarray | None:
     seen, design = fitted.observations, fitted.design
     if not len(gaps := seen.events.gaps):
         return None
-    needed = design.expand(fitted.weights, design.block_basis) != 0
+    needed = design.by_input(fitted.weights) != 0
     for row in np.flatnonzero(needed.any(1)).tolist():
         parents = np.flatnonzero(needed[row]) % len(needed)
         theirs = gaps[np.isin(gaps[:, 0], parents)] + [0, 1, design.lags]

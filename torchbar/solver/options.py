@@ -31,6 +31,11 @@ NOT_FOR_COUNTS = {
     "tolerance": "the fit ends once no weight moves by a standard error",
     "missing": "each event is taken to be lost alone. If whole cells are, mark them as not watched",
 }
+NOT_FOR_WINDOWS = {
+    "q": "only the exact loss leaves coincidences that can be tested",
+    "penalty": NOT_FOR_COUNTS["penalty"],
+    "lam": NOT_FOR_COUNTS["lam"],
+}
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,8 @@ class Options:
     missing: str = "events"
     family: str = "binary"
     neighbours: Any = None
-    version: int = 3  # a resumed fit ends under the rules of the checkpoint format that it began in
+    version: int = 4  # a resumed fit ends under the rules of the checkpoint format that it began in
+    windows: Any = None  # those that a fit with lag_basis="auto" has come to: see `WindowDesign`
 
     def __post_init__(self) -> None:
         if not hasattr(self.p, "keys") and not varies(self.p):
@@ -71,7 +77,9 @@ class Options:
             check_count(self.lags, "lags")
         elif self.family == "binary":
             object.__setattr__(self, "lags", 1)
-        self._refuse_the_other_family()
+        if isinstance(self.lag_basis, str):
+            self._check("lag_basis", self.chooses_windows, "'auto', a count or a matrix")
+        self._refuse_what_does_not_apply()
         check_count(self.max_passes, "max_passes")
         check_choice(self.penalty, "penalty", ("auto", "l1"))
         self._check("lam", self.lam == "auto" or 0 <= _real(self.lam) < math.inf, "'auto' or >= 0")
@@ -80,21 +88,30 @@ class Options:
         self._check("tolerance", 0 < _real(self.tolerance) < 1e-2, "a number between 0 and 0.01")
         self._check("nu", self.nu is None or math.isfinite(_real(self.nu)), "a number, or None")
 
-    def _refuse_the_other_family(self) -> None:
+    def _refuse_what_does_not_apply(self) -> None:
         if self.family == "binary" and self.neighbours is not None:
             raise InputError('neighbours needs family="counts". For binary events, use allowed.')
-        for name, reason in NOT_FOR_COUNTS.items() if self.counted else ():
+        setting = 'family="counts"' if self.counted else 'lag_basis="auto"'
+        for name, reason in self._unused.items():
             given, default = getattr(self, name), getattr(Options, name)
             if type(given) is not type(default) or given != default:
-                raise InputError(f'{name} does not apply to family="counts": {reason}.')
+                raise InputError(f"{name} does not apply to {setting}: {reason}.")
+
+    @property
+    def _unused(self) -> dict[str, str]:
+        return NOT_FOR_COUNTS if self.counted else NOT_FOR_WINDOWS if self.chooses_windows else {}
+
+    @property
+    def chooses_windows(self) -> bool:
+        return isinstance(self.lag_basis, str) and self.lag_basis == "auto"
 
     @property
     def counted(self) -> bool:
         return self.family == "counts"
 
     def takes(self, name: str) -> bool:
-        """Whether this family has such an option."""
-        return name in vars(self) and not (self.counted and name in NOT_FOR_COUNTS)
+        """Whether this kind of fit has such an option."""
+        return name in vars(self) and name not in self._unused
 
     @property
     def as_published(self) -> bool:

@@ -1,6 +1,7 @@
 """A fit as it is posed: the parts that stay the same from pass to pass."""
 
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Problem:
         self.stream = Stream(seen, options, streaming)
         self.num_steps = self.stream.num_steps
         self.design, self.rates = self.stream.design, Rates(self.stream)
-        self.allowed = options.permitted(self.nodes, self.design.num_features) & self.rates.usable
+        self.allowed = self.design.permitted(options, self.nodes) & self.rates.usable
         self.allowed[self.rates.constant] = False
         self.tuning = Tuning(options, self.rates, self.allowed)
         self.originals = np.full(len(self.nodes), -1)
@@ -41,6 +42,10 @@ class Problem:
         new.allowed = self.allowed & ~copies[:, None] & ~np.resize(copies, self.allowed.shape[1])
         new.tuning = Tuning(self.options, new.rates, new.allowed)
         return new
+
+    def with_windows(self, windows: np.ndarray) -> "Problem":
+        options = replace(self.options, windows=windows)
+        return Problem(self.observations, options, self.stream.streaming).without(self.originals)
 
     def first_nu(self) -> np.ndarray:
         nu = self.family.link(self.rates.rate)

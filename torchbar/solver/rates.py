@@ -31,7 +31,7 @@ class Rates:
         for data in stream.over():
             self.num_runs += int(np.count_nonzero(data.size))
             targets[:3] += data.powers(data.targets)
-            _, plain, squared = data.powers(data.features.matrix)
+            _, plain, squared = data.powers(data.feature_values)
             _, inputs, squared_inputs = data.powers(data.inputs)
             sums += [plain, squared, squared - data.tied((squared_inputs - inputs)[None], 2)[0]]
             if data.has_gaps:
@@ -94,7 +94,7 @@ def _apart(data: Transitions) -> np.ndarray:
     """`(M, features)`: the steps at which the target or the feature was not watched."""
     design = data.design
     lost = data.stand_ins @ sparse.diags_array(1 / np.resize(design.mean, design.num_inputs))
-    if design.block_basis is not None:
-        lost = lost @ sparse.kron(abs(design.block_basis), sparse.eye_array(design.num_nodes))
+    if design.tie is not None:
+        lost = lost @ abs(design.tie)
     away = data.away.T * data.size
     return away.sum(1)[:, None] + data.size @ lost - (away @ lost).toarray()

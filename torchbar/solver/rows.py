@@ -78,6 +78,15 @@ class Rows:
         for name, values in vars(self).items():
             values[rows] = getattr(other, name)[rows]
 
+    def hold(self, support: np.ndarray, weights: np.ndarray) -> None:
+        """Give empty rows these features, with no penalty. Both arrays are `(rows, features)`."""
+        rows, features = support.nonzero()
+        self.widen(support.sum(1).max())
+        slots = support.cumsum(1)[rows, features] - 1
+        self.features[rows, slots] = features
+        self.theta[rows, self.num_base + slots] = weights[rows, features]
+        self.remeasure(self.working.copy())
+
     def remeasure(self, rows: np.ndarray) -> None:
         """Their loss has changed, so what was known of it no longer holds."""
         self.trial[rows], self.objective[rows] = self.theta[rows], math.inf

@@ -7,25 +7,27 @@ from ..support.compiled import compiled
 
 @compiled
 def fill_spans(
-    nodes: np.ndarray, opens: np.ndarray, runs: np.ndarray, values: np.ndarray, size: int
+    nodes: np.ndarray, opens: np.ndarray, runs: np.ndarray, spans: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    ends = np.zeros((len(runs) - 1) * size + 2, np.uint32)
-    for block in range(len(runs) - 1):
-        lengths, first, stop, place = ends[block * size + 2 :], runs[block], runs[block + 1], -1
-        for i in range(len(nodes)):
-            place += opens[i]
-            lengths[nodes[i]] += stop[place] - first[place]
+    size = spans.shape[1]
+    ends = np.zeros(len(spans) * size + 2, np.uint32)
+    for block, own in enumerate(spans):
+        lengths, place = ends[block * size + 2 :], np.uint64(0) - np.uint64(1)
+        for i, node in enumerate(nodes):
+            place += np.uint64(opens[i])
+            lengths[node] += runs[own[node, 1], place] - runs[own[node, 0], place]
     for column in range(1, len(ends)):
         ends[column] += ends[column - 1]
     filled, rows = np.empty(ends[-1]), np.empty(ends[-1], np.int32)
-    for block in range(len(runs) - 1):
-        free, first, stop, place = ends[block * size + 1 :], runs[block], runs[block + 1], -1
-        for i in range(len(nodes)):
-            place, at, run = place + opens[i], free[nodes[i]], first[place + opens[i]]
-            while run < stop[place]:
+    for block, own in enumerate(spans):
+        free, place = ends[block * size + 1 :], np.uint64(0) - np.uint64(1)
+        for i, node in enumerate(nodes):
+            place += np.uint64(opens[i])
+            at, run, stop = free[node], runs[own[node, 0], place], runs[own[node, 1], place]
+            while run < stop:
                 filled[at], rows[at] = values[i], run
                 at, run = at + np.uint32(1), run + np.uint32(1)
-            free[nodes[i]] = at
+            free[node] = at
     return filled, rows, ends[:-1].view(np.int32)
 
 

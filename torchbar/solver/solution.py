@@ -9,7 +9,7 @@ import numpy as np
 from ..loss.kernel import Estimate
 from ..support.threads import in_threads
 from .columns import Listing
-from .losses import Losses
+from .losses import Losses, Table
 from .rows import Rows
 from .scoring import Scorer
 from .transitions import Transitions
@@ -23,6 +23,7 @@ class Terms(NamedTuple):
     counts: np.ndarray
     observed: np.ndarray  # unbiased values
     estimate: Estimate  # with the expected values as `means`, and the scores
+    table: Table
 
 
 class Solution:
@@ -85,7 +86,7 @@ class Solution:
             table = self.losses.table(data, self.rows, row)
             theta = self.rows.theta[row, : self.rows.size(row)].copy()
             estimate = table.estimate(theta, scores)
-            return use(Terms(row, table.listing, table.counts, table.observed, estimate))
+            return use(Terms(row, table.listing, table.counts, table.observed, estimate, table))
 
         for group in self.losses.groups(data, rows, -(-self.rows.theta.shape[1] // 4)):
             yield in_threads(evaluate, group, self.losses.work(data, self.rows))

@@ -37,20 +37,18 @@ class Solver:
     ) -> None:
         """Start from no edges. Given `rows`, refit those on their working sets alone."""
         self.problem, self.design, self.losses = losses.problem, losses.problem.design, losses
-        self.rows, self.selects = rows or self._first_rows(), rows is None
+        self.selects = rows is None and not self.problem.options.chooses_windows
+        self.rows = rows or self._first_rows()
         self.threshold = threshold
 
     @classmethod
     def restricted(cls, fitted: Solution, problem: Problem, support: np.ndarray) -> "Solver":
         """For just these features of a like problem, with no penalty, from the fitted weights."""
         state = Rows.empty(fitted.base, ~problem.rates.constant)
-        rows, features = support.nonzero()
-        state.widen(support.sum(1).max())
-        slots = support.cumsum(1)[rows, features] - 1
-        state.features[rows, slots], state.bounded[:] = features, fitted.bounded
-        state.theta[rows, state.num_base + slots] = fitted.weights[rows, features]
+        state.hold(support, fitted.design.carry(fitted.weights, problem.design))
+        state.bounded[:] = fitted.bounded
         state.theta[~state.working, 0] = problem.first_nu()[~state.working]  # they take no step
-        state.remeasure(state.working.copy())
+        state.trial[:] = state.theta
         same = problem is fitted.problem  # then the tables that are kept still hold
         losses = fitted.losses if same else replace(fitted.losses, problem=problem)
         return cls(losses, state, fitted.threshold)
@@ -70,7 +68,10 @@ class Solver:
     def _first_rows(self) -> Rows:
         base = np.zeros((self.design.num_nodes, self.design.num_base))
         base[:, 0] = self.problem.first_nu()
-        return Rows.empty(base, ~self.problem.rates.constant)
+        rows = Rows.empty(base, ~self.problem.rates.constant)
+        if self.problem.options.chooses_windows:  # those were chosen by their tests
+            rows.hold(self.problem.allowed, np.zeros(self.problem.allowed.shape))
+        return rows
 
     def restart(self, losses: Losses) -> None:
         """Drop every edge. Covariates keep their weights, or a background would take their part."""

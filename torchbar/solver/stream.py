@@ -14,7 +14,7 @@ from ..data.windows import (
     history_for,
     window_length,
 )
-from .design import Design, as_lag_basis
+from .design import design_for
 from .options import Options
 from .transitions import WHOLE, Transitions
 from .validation import check_axes, check_steps
@@ -41,10 +41,9 @@ class Stream:
         self.num_steps, self.history = int((lengths - lags).clip(0).sum()), history_for(lags)
         check_steps(self.events, lags, self.num_steps)
 
-        count, basis = len(seen.covariates.names), as_lag_basis(options.lag_basis, lags)
-        nodes = np.zeros(len(self.events.nodes)), events_a_cell(self.events, seen.recording)
-        self.design = Design(*nodes, options.q, lags, basis, np.zeros(count), np.ones(count))
-        blocks = len(self.design.block_starts) - 1
+        count, self.streaming = len(seen.covariates.names), streaming
+        self.design = design_for(options, events_a_cell(self.events, seen.recording), count)
+        blocks = self.design.entries_an_event
         self.window_length = window_length(seen, blocks, streaming)
         room = MOST_KEPT_STREAMING if streaming else MOST_KEPT_ENTRIES
         self.keeping = len(seen) * entries_a_step(seen, blocks) <= room

@@ -18,6 +18,7 @@ from .design import Design
 from .runs import fill_spans, overlaps
 
 WHOLE = np.zeros(1, np.int64)
+DENSE_BELOW = 4  # steps for each that is looked up: then a table of all beats sorting and searching
 
 
 class Transitions:
@@ -40,7 +41,7 @@ class Transitions:
         seen, length = window.observations, len(window.observations)
         steps, nodes, values = seen.cells()
         opens = np.r_[True, steps[1:] != steps[:-1]][: len(steps)]
-        occupied, shifts = steps[opens], np.r_[0, design.block_starts]
+        occupied, shifts = steps[opens], np.union1d([0, 1], design.spans)
 
         contexts = np.arange(length) if design.num_base > 1 else cell_starts - window.first
         contexts = np.r_[0, contexts[(contexts > 0) & (contexts < length)]]
@@ -49,9 +50,7 @@ class Transitions:
             np.r_[occupied, seen.events.gaps[:, 1:].ravel()],
         )
         breaks = [contexts, trials, trials + design.lags, seen.recording.starts, [window.history]]
-        bounds = np.concatenate([*breaks, *(changes + shift for shift in shifts), [length]])
-        bounds = np.sort(bounds[bounds <= length], kind="stable")
-        self.bounds = bounds[np.r_[True, bounds[1:] != bounds[:-1]]]
+        self.bounds = _distinct(np.concatenate([*breaks, [length]]), changes, shifts, length)
 
         starts = self.bounds[:-1]
         age = starts - trials[np.searchsorted(trials, starts, side="right") - 1]
@@ -66,18 +65,14 @@ class Transitions:
             covariates = seen.covariates.between(seen.events, 0, length)
             self.base[:, 1:] = (covariates - design.covariate_centre) / design.covariate_scale
 
-        runs = self.run_at(occupied + shifts[:, None])
-        self.entries = self._spans(nodes, opens, runs, values)
+        self._backs: dict[tuple[int, int], sparse.csr_array] = {}
+        spans = np.searchsorted(shifts, np.r_[np.tile([0, 1], (1, design.num_nodes, 1)), design.spans])
+        self.entries = self._spans(nodes, opens, occupied + shifts[:, None], spans, values)
         self.has_gaps = bool(len(gaps := seen.events.gaps))
         if self.has_gaps:
-            runs = self.run_at(np.ascontiguousarray(gaps[:, 1:].T))
-            away = self._spans(
-                gaps[:, 0].copy(), np.ones(len(gaps), bool), runs, np.ones(len(gaps))
-            )
-            stand_ins = [
-                (back @ away @ sparse.diags_array(design.mean)).tocsc()
-                for back in self.looking_back
-            ]
+            each, ends = np.ones(len(gaps)), np.ascontiguousarray(gaps[:, 1:].T)
+            away = self._spans(gaps[:, 0].copy(), each > 0, ends, spans[:1], each)
+            stand_ins = [self._stand_ins(away, block) for block in design.spans]
             self.entries = matrix = sparse.hstack([self.entries, *stand_ins, away], format="csc")
             # One type of index, so that the loops over it are compiled once.
             matrix.indices, matrix.indptr = sparse.safely_cast_index_arrays(matrix)
@@ -92,30 +87,45 @@ class Transitions:
         """Steps past the end get one past the last run."""
         if len(self.size) == self.bounds[-1]:
             return np.minimum(steps, len(self.size)).astype(np.int32)
+        if self.bounds[-1] < DENSE_BELOW * steps.size:
+            runs = np.repeat(np.arange(len(self.bounds), dtype=np.int32), np.r_[np.diff(self.bounds), 1])
+            return runs.take(steps, mode="clip")
         return (np.searchsorted(self.bounds, steps, side="right") - 1).astype(np.int32)
 
     def _spans(
-        self, nodes: np.ndarray, opens: np.ndarray, runs: np.ndarray, values: np.ndarray
+        self,
+        nodes: np.ndarray,
+        opens: np.ndarray,
+        steps: np.ndarray,
+        spans: np.ndarray,
+        values: np.ndarray,
     ) -> sparse.csc_array:
-        """M columns for each pair of neighbouring rows of `runs`, with each value between them.
+        """A column for each pair of rows of `steps` in `spans`, with each value between the two.
 
-        A value that `opens` moves on to the next column of `runs`.
+        A value that `opens` moves on to the next column of `steps`.
         """
-        parts = fill_spans(unsigned(nodes), opens, unsigned(runs), values, self.design.num_nodes)
+        runs, spans = unsigned(self.run_at(steps)), spans.astype(np.uint32)
+        parts = fill_spans(unsigned(nodes), opens, runs, spans, values)
         return sparse.csc_array(parts, (len(self.size), len(parts[2]) - 1))
 
-    @cached_property
-    def looking_back(self) -> list[sparse.csr_array]:
-        return [self.back(*lags) for lags in pairwise(self.design.block_starts.tolist())]
+    def _stand_ins(self, away: sparse.csc_array, spans: np.ndarray) -> sparse.csc_array:
+        """Each node's mean, for every step of its span at which it was not watched."""
+        distinct, which = np.unique(spans, axis=0, return_inverse=True)
+        parts = [
+            self.back(*span) @ away @ sparse.diags_array(self.design.mean * (which.ravel() == i))
+            for i, span in enumerate(distinct.tolist())
+        ]
+        return sum(parts[1:], parts[0]).tocsc()
 
     def back(self, near: int, far: int) -> sparse.csr_array:
         """How many steps of each run lie `near` up to `far` steps back, on average over a run."""
-        trials = self.run_at(self.window.observations.events.origins[:, 0])
-        return sparse.csr_array(overlaps(self.bounds, trials, near, far), (len(self.size),) * 2)
-
-    @cached_property
-    def within_lags(self) -> sparse.csr_array:
-        return self.back(1, self.design.lags + 1)
+        if (found := self._backs.get((near, far))) is None:
+            trials = self.run_at(self.window.observations.events.origins[:, 0])
+            parts = overlaps(self.bounds, trials, near, far)
+            found = sparse.csr_array(parts, (len(self.size),) * 2)
+            if len(self._backs) < len(self.design.spans):  # pairs' own windows are too many
+                self._backs[near, far] = found
+        return found
 
     def pieces(self, most_runs: int) -> Iterator["Transitions"]:
         """The same steps in windows of about so many runs, which are not kept."""
@@ -167,10 +177,7 @@ class Transitions:
 
     def tied(self, inputs: sparse.sparray, power: int = 1) -> sparse.sparray:
         """Inputs as features."""
-        if self.design.block_basis is None:
-            return inputs
-        identity = sparse.eye_array(self.design.num_nodes)
-        return inputs @ sparse.kron(self.design.block_basis**power, identity, format="csc")
+        return inputs if self.design.tie is None else inputs @ self.design.tie**power
 
     def powers(self, part: sparse.csc_array) -> np.ndarray:
         """For each column, the sums over steps of its entries to the powers 0, 1 and 2."""
@@ -180,11 +187,14 @@ class Transitions:
     def columns(self, matrix: sparse.sparray) -> Columns:
         return Columns(matrix, self.size, self.context, len(self.cell))
 
+    @property
+    def feature_values(self) -> sparse.csc_array:
+        """Unbiased estimates of them, `(runs, B*M)`."""
+        return self.tied(self.inputs + self.stand_ins if self.has_gaps else self.inputs)
+
     @cached_property
     def features(self) -> Columns:
-        """Unbiased estimates of them, `(runs, B*M)`."""
-        inputs = self.inputs + self.stand_ins if self.has_gaps else self.inputs
-        return self.columns(self.tied(inputs))
+        return self.columns(self.feature_values)
 
     @cached_property
     def squares(self) -> Columns:
@@ -193,7 +203,7 @@ class Transitions:
     @cached_property
     def true_squares(self) -> Columns:
         """Unbiased estimates of the squares of the true features."""
-        if self.design.basis is None and not self.has_gaps:
+        if self.design.tie is None and not self.has_gaps:
             return self.features
         return self.columns(self.squares.matrix - self.tied(self.input_noise, 2))
 
@@ -219,3 +229,16 @@ class Transitions:
         excess = self.tied(self.tied(sparse.diags_array(self.size @ self.input_noise)).T)
         gram[self.design.num_base :, self.design.num_base :] -= excess.toarray()
         return gram, matched
+
+
+def _distinct(steps: np.ndarray, changes: np.ndarray, shifts: np.ndarray, last: int) -> np.ndarray:
+    """The steps, and the changes after each shift, in order and up to the last."""
+    if last < DENSE_BELOW * len(changes) * len(shifts):
+        marked = np.zeros(last + shifts[-1] + 1, bool)
+        marked[steps[steps <= last]] = True
+        for shift in shifts:
+            marked[shift:][changes] = True
+        return np.flatnonzero(marked[: last + 1])
+    steps = np.concatenate([steps, *(changes + shift for shift in shifts)])
+    steps = np.sort(steps[steps <= last], kind="stable")
+    return steps[np.r_[True, steps[1:] != steps[:-1]]]

@@ -35,22 +35,14 @@ class Tuning:
     def choose_threshold(
         self, targets: np.ndarray, scores: np.ndarray, variances: np.ndarray
     ) -> float:
-        """`sqrt(2 log(pairs / edges))` standard errors, with the edges counted from the scores.
-
-        That is the threshold of Abramovich, Benjamini, Donoho and Johnstone (2006).
-        """
+        """In standard errors, from the scores of the first screening."""
         rates = self.rates
         noise = rates.score_noise(targets, scores, variances, rates.null_noise(targets))
         z = abs(scores) * np.sqrt(rates.num_steps / noise)
         z = z[self.allowed[targets]]
         if self.options.lam != "auto" or not len(z):
             return 0.0
-        most = min(len(targets), len(z))
-        largest = -np.sort(np.partition(-z, most - 1)[:most])
-        counts = np.arange(1, most + 1)
-        found = counts[largest > np.sqrt(2 * np.log(len(z) / counts))].max(initial=0)
-        # Where some edges stand out, about as many more lie just below the bar.
-        return max(math.sqrt(2 * math.log(len(z) / np.clip(2 * found, 1, most))), LEAST_THRESHOLD)
+        return threshold_among(z, len(targets))
 
     def levels(
         self, targets: np.ndarray, scores: np.ndarray, variances: np.ndarray, threshold: np.ndarray
@@ -81,3 +73,17 @@ class Tuning:
         """How many features may join a working set at once."""
         # An automatic level is fixed on entry, and is truer once the stronger edges are in.
         return max(used, ADMITTED[self.options.lam == "auto"])
+
+
+def threshold_among(z: np.ndarray, most: int) -> float:
+    """`sqrt(2 log(pairs / edges))` standard errors, with up to `most` edges counted from `z`.
+
+    That is the threshold of Abramovich, Benjamini, Donoho and Johnstone (2006).
+    """
+    if not (most := min(most, len(z))):
+        return LEAST_THRESHOLD
+    largest = -np.sort(np.partition(-z, most - 1)[:most])
+    counts = np.arange(1, most + 1)
+    found = counts[largest > np.sqrt(2 * np.log(len(z) / counts))].max(initial=0)
+    # Where some edges stand out, about as many more lie just below the bar.
+    return max(math.sqrt(2 * math.log(len(z) / np.clip(2 * found, 1, most))), LEAST_THRESHOLD)

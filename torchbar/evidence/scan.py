@@ -1,0 +1,132 @@
+"""Scans each pair's curve of coincidences for a short window that stands out from the rest.
+
+All the other lags serve as its placebo lags. The steps are under "A window for each pair" in
+docs/inference.md.
+"""
+
+import numpy as np
+from scipy import special
+
+from ..solver.tuning import PRIOR_SD, threshold_among
+from .mixture import Mixture, usual_curve
+from .multiplicity import allow_for_choice, empirical_null, simes, where_edges_lie
+from .placebo import EVERY_PAIR_UP_TO, MOST_PAIRS, grain_of
+from .shapes import SIZES, hump_shapes, smooth_shapes
+
+MOST_SPANS = 4  # in a window: a longer one is hard to tell from a hump of shared input
+FEWEST_PAIRS = 12  # for their median to be no edge's curve
+MANY_PAIRS = 60  # for their quantiles to show what a pair with no edge looks like
+REMARKABLE = 1.65  # standard errors: below that, among very many pairs, the first look is enough
+CLEAR = 2.7  # standard errors, at least, for a peak not to count as shared input
+PAIRS_AT_ONCE = 5000
+
+
+class Scan:
+    """Pairs are numbered as in a flat `(M, M)` array, and heights are on the scale of `root`.
+
+    Attributes:
+        windows: All that are tried, as lags `near` up to `far`.
+        best: Each pair's. The arrays below are of that one.
+        height: How far it stands above the shared part, with a `variance` and a `z`.
+        shared: The level of that part.
+        cost: The logarithm of the factor by which the choice raises the p-value.
+    """
+
+    def __init__(
+        self, spans: np.ndarray, last: int, curves: np.ndarray, noise: np.ndarray, usable: np.ndarray
+    ) -> None:
+        """`curves` is `(M, M, leads and lags)`, and the two after it are `(M, M)`."""
+        (near, far), M = spans.T, len(curves)
+        self.last, self.curves, self.noise = last, curves.reshape(M * M, -1), noise.ravel()
+        lags, widths = (near + far - 1) / 2, far - near
+        self.lags, self.widths = np.r_[-lags[:0:-1], lags], np.r_[widths[:0:-1], widths]
+
+        limits = np.r_[near[(near > 0) & (near <= last)], last + 1]
+        lengths = range(1, min(MOST_SPANS + 1, len(limits)))
+        by_length = [np.c_[limits[:-length], limits[length:]] for length in lengths]
+        self.windows = np.concatenate(by_length)
+        even = np.concatenate([np.full(len(each), 1 / len(each)) for each in by_length])
+        self.prior = np.tile(even / len(lengths) / 2, 2)  # of the peaks, and then of the troughs
+        first, stop = self.windows.T[..., None]
+        self.averages = ((first <= self.lags) & (self.lags < stop)) * self.widths / (stop - first)
+        # Delays jitter, so a peak is taken to be a bell that is at half its height at the two ends.
+        bells = 0.5 ** ((2 * self.lags + 1 - first - stop) / (stop - first)) ** 2 * (self.lags > 0)
+        self.peaks = bells / np.vecdot(bells, self.averages)[:, None]
+
+        self.reverse = np.arange(M * M).reshape(M, M).T.ravel()
+        apart = np.flatnonzero(usable & ~np.eye(M, dtype=bool))
+        self.sample = np.random.default_rng(0).permutation(apart)[:MOST_PAIRS]
+        self.best, self.variance = np.zeros(M * M, int), np.full(M * M, PRIOR_SD**2)
+        self.height, self.shared, self.z, self.cost, self.clear = np.zeros((5, M * M))
+
+    def run(self, pairs: np.ndarray) -> "Scan":
+        """First under one smooth process. Then, with the clear peaks off, under a mixture."""
+        lags, everything = self.lags / grain_of(self.last), np.ones(len(self.lags), bool)
+        smooth, humps = (
+            [size**2 * shape for shape in shapes(lags) for size in SIZES]
+            for shapes in (smooth_shapes, hump_shapes)
+        )
+        processes = Mixture([[0 * smooth[0], *smooth, *humps]], self.widths, everything)
+        rest, noise, usual = self._sample()
+        model = processes.likeliest(rest, noise, among=1 + len(smooth))
+        null = self._null(model, usual)
+        for start in range(0, len(pairs), PAIRS_AT_ONCE):
+            self._test(pairs[start : start + PAIRS_AT_ONCE], model, usual, null, learning=False)
+
+        sure = abs(allow_for_choice(self.z, self.cost))
+        bar = max(threshold_among(sure[pairs], len(pairs)), CLEAR)
+        # A strong edge bends its reverse's curve, so only the surer of the two counts.
+        self.clear = self.height * ((sure > bar) & (sure >= sure[self.reverse]))
+        rest, noise, usual = self._sample()
+        model = processes.learn(rest, noise)
+        pairs = pairs[(sure[pairs] > REMARKABLE) | (len(sure) <= EVERY_PAIR_UP_TO)]
+        self._test(pairs, model, usual, self._null(model, usual), learning=True)
+        return self
+
+    def _peak(self, pairs: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        return self.peaks[self.best[pairs]] * heights[pairs, None]
+
+    def _curves(self, pairs: np.ndarray) -> np.ndarray:
+        """Without the clear peaks of their reverses."""
+        curves = self.curves[pairs] - self._peak(self.reverse[pairs], self.clear)[:, ::-1]
+        # A node meets itself in the same step whatever drives it, so that lag says nothing.
+        itself, centre = self.reverse[pairs] == pairs, len(self.lags) // 2
+        curves[itself, centre] = curves[itself, centre - 3 : centre].mean(1)
+        return curves
+
+    def _sample(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Some pairs' shared parts less the usual one, their noise, and that usual one."""
+        rest = self._curves(self.sample) - self._peak(self.sample, self.clear)
+        noise, usual = self.noise[self.sample], np.zeros(len(self.lags))
+        if len(rest) >= FEWEST_PAIRS:
+            usual = usual_curve(self.lags, self.last, rest, noise)
+        return rest - usual, noise, usual
+
+    def _null(self, model: Mixture, usual: np.ndarray) -> np.ndarray:
+        if len(self.sample) < MANY_PAIRS:
+            return np.array([0.0, 1.0, 1.0])
+        curves, noise = self._curves(self.sample) - usual, self.noise[self.sample]
+        heights, variances, _ = model.contrasts(curves, noise, self.peaks)
+        return empirical_null(heights / np.sqrt(variances))
+
+    def _test(
+        self, pairs: np.ndarray, model: Mixture, usual: np.ndarray, null: np.ndarray, learning: bool
+    ) -> None:
+        curves, noise, (centre, below, above) = self._curves(pairs) - usual, self.noise[pairs], null
+        heights, variances, gains = model.contrasts(curves, noise, self.peaks)
+        heights -= centre * np.sqrt(variances)
+        variances *= np.where(heights > 0, above, below) ** 2
+        z = heights / np.sqrt(variances)
+        z = np.c_[z, -z]
+        prior = np.broadcast_to(self.prior, z.shape)
+        if learning:  # a node's effect on itself is of another kind, so it neither learns nor tells
+            prior, apart = prior.copy(), self.reverse[pairs] != pairs
+            prior[apart] = where_edges_lie(z[apart], self.prior)
+        best = (np.tile(gains, 2) * (z > 0) + np.log(prior)).argmax(1) % len(self.windows)
+        chosen = np.arange(len(pairs)), best
+        self.best[pairs], self.z[pairs] = best, z[chosen]
+        self.height[pairs], self.variance[pairs] = heights[chosen], variances[chosen]
+        own = np.log(2) + special.log_ndtr(-abs(z[chosen]))
+        self.cost[pairs] = (simes(z, prior) - own).clip(0)
+        shared = usual + model.smooth(curves - self._peak(pairs, self.height), noise)
+        self.shared[pairs] = np.vecdot(shared, self.averages[best])
