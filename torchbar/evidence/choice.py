@@ -9,12 +9,13 @@ from ..fitted.intervals import Uncertainty
 from ..solver.design import WindowDesign
 from ..solver.solution import Solution
 from ..solver.tuning import PRIOR_SD, threshold_among
-from .correlogram import Correlogram
+from .apart import PairsApart
 from .multiplicity import allow_for_choice
 from .placebo import NOISIEST, Shared, allow_for, root, two_sided
-from .scan import Scan
+from .scan import MOST_SPANS, Scan
 from .uncertainty import Tests, flatness_at
 
+SLIGHT = 0.05
 FEW_COINCIDENCES = 0.1  # added to those expected, so that a ratio of next to none is 1
 
 
@@ -40,10 +41,9 @@ class Choice:
     def z(self) -> np.ndarray:
         return allow_for_choice(self.shared.z, self.cost) * self.tested
 
-    @property
-    def passing(self) -> np.ndarray:
-        """The windows that are worth a weight. The others are empty."""
-        return self.windows * (abs(self.z) > self.threshold)[..., None]
+    def above(self, factor: float = 1.0) -> np.ndarray:
+        """The windows of the pairs that pass so many times the threshold. The others are empty."""
+        return self.windows * (abs(self.z) > factor * self.threshold)[..., None]
 
     def allow_for(self, tests: Tests, fitted: Solution) -> Tests:
         """For the shared part and the choice, in a fit of the windows that pass."""
@@ -74,25 +74,36 @@ class Choice:
         return Uncertainty(*parts, flatness_at(fitted, A), widths=widths)  # type: ignore[misc]
 
 
-def choose_windows(found: Correlogram) -> Choice:
-    """From the coincidences over `placebo_spans` that a fit leaves without each pair's own edge."""
-    fitted, (near, far) = found.fitted, found.spans.T
+def choose_windows(whole: PairsApart) -> Choice:
+    fitted, (near, far), found = whole.fitted, whole.spans.T, whole.apart()
     M, live, options = len(fitted.nodes), ~fitted.rates.constant, fitted.options
     noise = found.noise((near > 0) & (near <= options.lags)).clip(max=2 * NOISIEST)
     usable = np.outer(live, live) & (noise < NOISIEST)
     tested = usable & options.permitted(fitted.nodes, M)
     # Two rows that take up unlike parts of a shared hump would leave a step at lag 0.
-    meeting = found.expected[:, :1] + found.jump * FEW_COINCIDENCES
-    ratios = found.ratios * np.sqrt(meeting / meeting.T)
+    few = found.jump * FEW_COINCIDENCES
+    joining = np.sqrt((found.expected[:, :1] + few) / (found.expected[:, :1] + few).T)
+    ratios = found.ratios * joining
     curves = two_sided(root(ratios, noise[:, None] / (far - near)[:, None]))
 
     scan = Scan(found.spans, options.lags, curves, noise, usable)
     scan = scan.run(np.flatnonzero(tested)) if tested.any() else scan
     windows = scan.windows[scan.best].reshape(M, M, 2)
     mean, variance, z, cost = np.reshape([scan.shared, scan.variance, scan.z, scan.cost], (4, M, M))
-    noise = noise / np.diff(windows)[..., 0]
+    # The source's other events add to a pair's level at every lag, and that is no shared input.
+    nearby = slice(np.count_nonzero(near <= options.lags) + MOST_SPANS)
+    own = np.median(((whole.expected + few) / (found.expected + few))[:, nearby], axis=1)
+    mean, noise = (2 + mean) / np.sqrt(own * joining[:, 0]) - 2, noise / np.diff(windows)[..., 0]
     threshold = threshold_among(abs(allow_for_choice(z, cost))[tested], M * M) * options.strictness
     return Choice(windows, Shared(mean, (variance - noise).clip(0), noise, z), cost, tested, threshold)
+
+
+def is_slight(found: PairsApart, windows: np.ndarray) -> bool:
+    """Whether a background explains far more coincidences than these edges can have lent it."""
+    (near, far), rates = found.spans.T[..., None], found.fitted.rates
+    inside = (windows[:, None, :, 0] <= near) & (far <= windows[:, None, :, 1])
+    by_chance = found.totals.sum() * rates.rate.sum() * far[-1, 0]
+    return abs(found.surplus * inside).sum() < SLIGHT * (found.expected.sum() - by_chance)
 
 
 def _design_of(fitted: Solution) -> WindowDesign:

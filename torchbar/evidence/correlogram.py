@@ -13,7 +13,7 @@ from ..support.threads import in_threads, threads_for
 
 NUMBERS_AT_ONCE = 2**24
 CACHED_NUMBERS = 2**16
-FEWEST_ROWS = 8  # side by side, for vector instructions to pay
+FEWEST_ROWS = 12  # side by side, for vector instructions to pay
 
 
 class Correlogram:
@@ -40,7 +40,7 @@ class Correlogram:
         return [self.sums, self.totals]
 
     def add(self, data: Transitions) -> None:
-        cells, runs = _cells_of(data), len(data.size)
+        cells, runs = cells_of(data), len(data.size)
         threads = threads_for(work := runs + len(cells[0]) * len(self.limits))
         fitting = max(CACHED_NUMBERS // (2 * len(self.totals) * len(self.limits)), FEWEST_ROWS)
         together = min(fitting, NUMBERS_AT_ONCE // runs + 1, -(-len(self.rows) // threads))
@@ -49,28 +49,19 @@ class Correlogram:
             in_threads(partial(self._add_rows, data, cells), parts, work)
 
     def _add_rows(self, data: Transitions, cells: tuple, rows: list[Terms]) -> None:
-        patterns, first = np.empty((len(rows), len(data.size)), np.uint32), 0
-        weights = [_weigh(terms, terms.estimate.means) for terms in rows]
+        patterns = np.empty((len(rows), len(data.size)), np.uint32)
+        weights = [weigh(terms, terms.estimate.means) for terms in rows]
         for own, terms, each in zip(patterns, rows, weights, strict=True):
-            np.add(terms.listing.by_run(data.context), first, out=own)
+            self.add_row(data, terms, terms.listing.by_run(data.context, own))
             self.totals[terms.row] += terms.counts @ each[:, 1]
-            first += len(each)
-        sums = self._later(data, cells, patterns, np.concatenate(weights), len(self.totals))
-        for place, terms in enumerate(rows):
-            self.sums[:, terms.row] += self._amend(data, terms, sums[:, place])
-
-    def _amend(self, data: Transitions, terms: Terms, sums: np.ndarray) -> np.ndarray:
-        return sums
-
-    def _later(
-        self, data: Transitions, cells: tuple, patterns: np.ndarray, weights: np.ndarray, size: int
-    ) -> np.ndarray:
-        """`(2, rows, spans, size)`: the weights of the steps after the cells, summed by node."""
-        sums = np.zeros((size, len(self.limits), len(patterns), 2))
-        by_run = data.bounds, data.size, patterns, weights
-        _add_running_totals(cells, self.limits, *by_run, sums.reshape(size, -1))
+        by_row = patterns, np.cumsum([0, *map(len, weights)]), np.concatenate(weights)
+        sums = np.zeros((len(self.totals), len(self.limits), len(rows), 2))
+        _add_running_totals(cells, self.limits, data.bounds, data.size, by_row, sums.reshape(len(sums), -1))
         near, far = np.searchsorted(self.limits, self.spans.T)
-        return (sums[:, far] - sums[:, near]).T
+        self.sums[:, [terms.row for terms in rows]] += (sums[:, far] - sums[:, near]).T
+
+    def add_row(self, data: Transitions, terms: Terms, patterns: np.ndarray) -> None:
+        """For a subclass that has more to add, given the pattern of each run."""
 
     @property
     def slope(self) -> np.ndarray:
@@ -105,33 +96,14 @@ class Correlogram:
         return self.surplus / np.sqrt(self.variance + allowance)
 
 
-class PairsApart(Correlogram):
-    """Counts each pair against the fit without that pair's own weight, which it has at most one of."""
-
-    def add(self, data: Transitions) -> None:
-        steps, nodes, values, ends = _cells_of(data)
-        order, stops = np.argsort(nodes, kind="stable"), np.bincount(nodes.view(int), minlength=len(self.totals)).cumsum()
-        self.by_node = [(steps[own], 0 * nodes[own], values[own], ends[own]) for own in np.split(order, stops[:-1])]
-        super().add(data)
-
-    def _amend(self, data: Transitions, terms: Terms, sums: np.ndarray) -> np.ndarray:
-        rows, patterns = self.fitted.rows, terms.listing.by_run(data.context)[None]
-        for slot, source in enumerate(rows.working_set(terms.row) % len(self.totals)):
-            theta = rows.theta[terms.row, : rows.size(terms.row)].copy()
-            theta[rows.num_base + slot] = 0
-            weights = _weigh(terms, terms.table.estimate(theta).means)
-            sums[..., source] = self._later(data, self.by_node[source], patterns, weights, 1)[:, 0, :, 0]
-        return sums
-
-
-def _cells_of(data: Transitions) -> tuple[np.ndarray, ...]:
+def cells_of(data: Transitions) -> tuple[np.ndarray, ...]:
     """The step, node and value of each record, and where its trial ends."""
     steps, nodes, values = data.window.observations.cells()
     trials = np.r_[data.window.observations.events.origins[:, 0], data.bounds[-1]]
     return steps, unsigned(nodes), values, trials[np.searchsorted(trials, steps, side="right")]
 
 
-def _weigh(terms: Terms, means: np.ndarray) -> np.ndarray:
+def weigh(terms: Terms, means: np.ndarray) -> np.ndarray:
     """What each pattern adds to the surplus, and to the coincidences expected."""
     return np.column_stack([terms.observed - means, means.clip(0, 1)]) * (terms.counts > 0)[:, None]
 
@@ -142,8 +114,7 @@ def _add_running_totals(
     limits: np.ndarray,
     bounds: np.ndarray,
     size: np.ndarray,
-    patterns: np.ndarray,
-    weights: np.ndarray,
+    by_row: tuple,
     sums: np.ndarray,
 ) -> None:
     """To each event's node, add the rows' running totals of two weights at each lag in `limits`.
@@ -151,7 +122,7 @@ def _add_running_totals(
     A span is the difference of two, so a long one costs no more than a short one. The totals start
     again for each stretch of events, which stays in the cache and skips the quiet steps.
     """
-    (steps, nodes, values, trial_ends), reach = cells, limits[-1]
+    (steps, nodes, values, trial_ends), (patterns, firsts, weights), reach = cells, by_row, limits[-1]
     length, first = max(CACHED_NUMBERS // 8 // len(patterns), 4 * reach), 0
     runs, counted = np.zeros(length + reach, np.uint32), np.zeros(length + reach)
     totals, width = np.zeros((length + reach + 1) * 2 * len(patterns)), np.uint64(2 * len(patterns))
@@ -169,11 +140,12 @@ def _add_running_totals(
             run += run + 1 < len(size) and step >= bounds[run + 1]
             runs[step - start], counted[step - start] = run, size[run] > 0 and step < trial_ends[first]
         for row in range(len(patterns)):
-            own, left, due, at = patterns[row], 0.0, 0.0, np.uint64(2 * row)
+            own, table = patterns[row], weights[firsts[row] :]
+            left, due, at = 0.0, 0.0, np.uint64(2 * row)
             for step in range(np.uint64(stop - start)):
                 pattern, at = own[runs[step]], at + width
-                left += counted[step] * weights[pattern, 0]
-                due += counted[step] * weights[pattern, 1]
+                left += counted[step] * table[pattern, 0]
+                due += counted[step] * table[pattern, 1]
                 totals[at], totals[at + np.uint64(1)] = left, due
         for event in range(first, last + 1):
             node, value, now = nodes[event], values[event], np.uint64(steps[event] - start) * width

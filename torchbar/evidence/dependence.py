@@ -37,6 +37,14 @@ class Dependence(Correlogram):
         self.clear = self.pairs.copy()
         self.clear[np.ix_(bounded, bounded)] &= parents @ parents.T == 0
 
+    @classmethod
+    def within(cls, found: Correlogram) -> "Dependence":
+        """From a correlogram with finer spans, so that it takes no pass of its own."""
+        new, (near, far) = cls(found.fitted), found.spans.T
+        members = (new.spans[:, :1] <= near) & (near < new.spans[:, 1:])
+        new.sums[:], new.totals[:], new.spans[1, 1] = members @ found.sums, found.totals, far[members[1]][-1]
+        return new
+
     @property
     def same_step(self) -> np.ndarray:
         return _beyond_chance(self.z[:, 0], self.clear)
@@ -129,8 +137,12 @@ class Dependence(Correlogram):
         if self.later.any():
             yield (
                 f"Dependence is left at longer lags than lags={lags}, for "
-                f"{self._names(self.later, 1, '->')}. If influence lasts that long, use more lags, "
-                "with lag_basis to keep the weights few."
+                f"{self._names(self.later, 1, '->')}. If influence lasts that long, use more lags"
+            ) + (
+                "."
+                if self.fitted.options.chooses_windows
+                else ', with lag_basis="auto" to give each pair its own delay, or a number of '
+                "blocks to keep the weights few."
             )
         if self.unchecked and not self.widespread and self.clear.sum() < FEWEST_PAIRS:
             yield (

@@ -34,7 +34,7 @@ def sandwich_tests(fitted: Solution, outside: bool = True) -> np.ndarray:
     for start in range(0, len(rows), group):
         sandwiches = {row: _Sandwich(fitted, row) for row in rows[start : start + group]}
         echoes = np.zeros(design.num_nodes)
-        for data in _windows(fitted):
+        for data in _windows(fitted) if outside else fitted.windows():
             echoes += _echoes(data) if outside else 0
             add_own = partial(_add_own, sandwiches, data, outside)
             for measured in fitted.each_row(data, list(sandwiches), add_own, scores=True):
@@ -97,6 +97,9 @@ class _Sandwich:
         free[0] = fitted.options.nu is None
         self.support = np.flatnonzero(free)
 
+        # A bounded row's errors are news, which earlier ones do not foretell. So are those of
+        # complete data if the model is right, and a scan for windows judges where it is not.
+        self.echoes = not (self.bounded or (fitted.options.chooses_windows and fitted.rates.p.min() == 1))
         self.gradient = np.zeros(size)
         self.hessian, self.meat, self.serial = np.zeros((3, size, size))
         # For each feature: its score, curvature and noise, then its curvature and noise with S.
@@ -109,7 +112,7 @@ class _Sandwich:
         self.gradient += estimate.gradient
         self.hessian += estimate.hessian
         self.meat += scaled.T @ scaled
-        if not self.bounded:  # a bounded row's errors are news, which earlier ones do not foretell
+        if self.echoes:
             self.serial += _serial_sum(data, terms)
 
     def test(self, memory: np.ndarray) -> np.ndarray:

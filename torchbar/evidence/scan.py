@@ -105,15 +105,27 @@ class Scan:
     def _null(self, model: Mixture, usual: np.ndarray) -> np.ndarray:
         if len(self.sample) < MANY_PAIRS:
             return np.array([0.0, 1.0, 1.0])
-        curves, noise = self._curves(self.sample) - usual, self.noise[self.sample]
-        heights, variances, _ = model.contrasts(curves, noise, self.peaks)
+        heights, variances, _ = self._contrasts(self.sample, model, usual)
         return empirical_null(heights / np.sqrt(variances))
+
+    def _contrasts(self, pairs: np.ndarray, model: Mixture, usual: np.ndarray) -> np.ndarray:
+        """The noise of a count is set so that it gives the z of the likelihood ratio.
+
+        For a ratio R that is `sqrt(2 (R log R - R + 1))`, where the root gives `2 (sqrt(R) - 1)`.
+        """
+        curves, noise = self._curves(pairs), self.noise[pairs]
+        heights, variances, _ = found = model.contrasts(curves - usual, noise, self.peaks)
+        measured = 2 + curves @ self.averages.T
+        rise = (measured / (measured - heights).clip(0.3)).clip(1e-3)
+        rise[abs(rise - 1) < 1e-3] = 1.001
+        factor = 2 * (rise - 1) ** 2 / (rise**2 * (2 * np.log(rise) - 1) + 1)
+        variances += (factor - 1) * noise[:, None] / (self.peaks**2 @ self.widths)
+        return found
 
     def _test(
         self, pairs: np.ndarray, model: Mixture, usual: np.ndarray, null: np.ndarray, learning: bool
     ) -> None:
-        curves, noise, (centre, below, above) = self._curves(pairs) - usual, self.noise[pairs], null
-        heights, variances, gains = model.contrasts(curves, noise, self.peaks)
+        (heights, variances, gains), (centre, below, above) = self._contrasts(pairs, model, usual), null
         heights -= centre * np.sqrt(variances)
         variances *= np.where(heights > 0, above, below) ** 2
         z = heights / np.sqrt(variances)
@@ -128,5 +140,6 @@ class Scan:
         self.height[pairs], self.variance[pairs] = heights[chosen], variances[chosen]
         own = np.log(2) + special.log_ndtr(-abs(z[chosen]))
         self.cost[pairs] = (simes(z, prior) - own).clip(0)
-        shared = usual + model.smooth(curves - self._peak(pairs, self.height), noise)
+        rest = self._curves(pairs) - usual - self._peak(pairs, self.height)
+        shared = usual + model.smooth(rest, self.noise[pairs])
         self.shared[pairs] = np.vecdot(shared, self.averages[best])

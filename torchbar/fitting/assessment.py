@@ -6,11 +6,11 @@ from functools import cached_property, partial
 import numpy as np
 import torch
 
-from ..evidence.correlogram import PairsApart
 from ..evidence.dependence import Dependence
 from ..evidence.diagnosis import doubts_about_data, doubts_about_fit
-from ..evidence.placebo import Shared, allow_for, measure_shared, placebo_spans
+from ..evidence.placebo import Shared, allow_for, measure_shared
 from ..evidence.recording import doubts_about_recording
+from ..evidence.apart import PairsApart
 from ..evidence.choice import Choice, choose_windows
 from ..evidence.uncertainty import Tests, as_uncertainty, measure_edges
 from ..filtering.learning import fit_predictor
@@ -128,11 +128,13 @@ def assess(fit: Fit) -> Assessment:
     converged = fit.finished and not fitted.rows.diverged().any()
     warnings = [*doubts_about_data(fit.problem)]
     warnings += doubts_about_fit(fitted, fit.passes, fit.finished)
+    if fit.finished and fitted.options.windows is not None:
+        fitted, choice, left = _settle_windows(fitted)
+        warnings += [*doubts_about_recording(fitted), *left.doubts()]
+        return WindowAssessment(fitted, converged, warnings, choice.shared, choice=choice)
     if fit.finished and not fitted.options.as_published:
         left = fit.dependence or fitted.add_up(Dependence(fitted))
         warnings += [*doubts_about_recording(fitted), *left.doubts()]
-        if fitted.options.chooses_windows:
-            return _settle_windows(fitted, converged, warnings)
         chosen = np.count_nonzero(fitted.weights)
         if fitted.options.learns_background and (left.in_the_same_step or fitted.background):
             aside = left.shared_input_left if fitted.options.version > 2 else left.widespread
@@ -161,19 +163,18 @@ def _set_edges_aside(fitted: Solution) -> tuple[Solution, Shared]:
     return fitted, replace(shared, z=shared.z.clip(-ceiling, ceiling))
 
 
-def _settle_windows(fitted: Solution, converged: bool, warnings: list[str]) -> Assessment:
+def _settle_windows(fitted: Solution) -> tuple[Solution, Choice, Dependence]:
     """Choose again, now that the other edges no longer show in a pair's coincidences."""
     for _ in range(MOST_SCANS):
-        before = fitted.options.windows
-        choice = choose_windows(fitted.add_up(PairsApart(fitted, placebo_spans(fitted.design))))
-        if not np.array_equal(choice.passing, before):
-            problem = fitted.problem.with_windows(choice.passing)
+        before, choice = fitted.options.windows, choose_windows(found := fitted.add_up(PairsApart(fitted)))
+        if not np.array_equal(choice.above(), before):
+            problem = fitted.problem.with_windows(choice.above(), fitted.losses.cell_starts)
             fitted = refit(fitted, problem, problem.allowed, rounds=2)
-        clear = choice.tested & (abs(choice.z) > KNEE * choice.threshold)
+        clear = choice.above(KNEE).any(2)
         near, far = np.moveaxis(np.array([before, choice.windows]), 3, 0)
         if (clear & (far.min(0) <= near.max(0))).sum() <= FEW_NEW * clear.sum():
             break
-    return WindowAssessment(fitted, converged, warnings, choice.shared, choice=choice)
+    return fitted, choice, Dependence.within(found)
 
 
 def _threshold(fitted: Solution) -> float:

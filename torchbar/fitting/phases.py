@@ -13,10 +13,9 @@ from ..background.estimate import estimate_background
 from ..background.model import Background
 from ..background.search import Search
 from ..checks import InputError
-from ..evidence.correlogram import Correlogram
 from ..evidence.dependence import Dependence
-from ..evidence.placebo import placebo_spans
-from ..evidence.choice import choose_windows
+from ..evidence.apart import PairsApart
+from ..evidence.choice import choose_windows, is_slight
 from ..evidence.survey import Survey
 from ..solver.bounded import Pilot
 from ..solver.fallback import needed_inputs, noisy_rows, pilot_from
@@ -32,15 +31,17 @@ MOST_ROUNDS = 4  # strong networks gain little after that
 # The change of the weights in a round, as a share of their norm. A new background is noisier.
 SETTLED_BELOW = 0.03, 0.08
 DENSE_BEYOND = 6  # features in a row: a background makes the rows dense, so look before paying
+CLEAR_WINDOWS = 1.25  # times the threshold
+WINDOW_ROUNDS = 1  # what is left of a background shows beside a window, and is taken off its weight
 DAMAGED = "The checkpoint is damaged. Start afresh, without --ckpt_path."
 PROGRESS = "passes", "rounds_left", "sought", "before"
 
 
 class Phase(StrEnum):
     CONSTANT = "rows, with constant baselines"
-    WINDOWS = "a window of lags for each pair, from its coincidences"
     FIRST_LOOK = "a look for a background in what they leave"
     FIRST_BACKGROUND = "the background, with no edges to hold on to part of it"
+    WINDOWS = "a window of lags for each pair, from the coincidences that no edges leave"
     ROUND = "rows, with the background and the pilot held"
     BACKGROUND = "the background, with the rows held"
     LAST_ROUND = "rows, to the full tolerance"
@@ -70,7 +71,7 @@ class Fit:
         self.learns = self.problem.options.learns_background and not self.refits
         self.sought, self.before = 0, np.zeros(self.problem.allowed.shape)
         self.dependence: Dependence | None = None
-        self.phase = Phase.CONSTANT if self.learns or self._lacks_windows else Phase.ROUND
+        self.phase = Phase.CONSTANT if self.learns else Phase.ROUND
         self.phase = Phase.DONE if solver.finished else self.phase
         return self.phase
 
@@ -97,7 +98,7 @@ class Fit:
     def plan(self) -> Tally:
         match self.phase:
             case Phase.WINDOWS:
-                return Correlogram(self.solution(), placebo_spans(self.problem.design))
+                return PairsApart(self.solution())
             case Phase.FIRST_LOOK:
                 return Survey(self.solution(), self.search.first_cells(self._dense))
             case Phase.FIRST_BACKGROUND | Phase.BACKGROUND:
@@ -116,12 +117,7 @@ class Fit:
         match self.phase:
             case Phase.CONSTANT:
                 self._step_rows(plan)
-                if not (solver.finished or self._dense):
-                    return self.phase
-                return Phase.WINDOWS if self._lacks_windows else Phase.FIRST_LOOK
-            case Phase.WINDOWS:
-                chosen = self.problem.with_windows(choose_windows(plan).passing)
-                return self._begin(Solver(Losses(chosen)))
+                return Phase.FIRST_LOOK if solver.finished or self._dense else self.phase
             case Phase.FIRST_LOOK:
                 if self.search.finds(plan):
                     return self._seek_background()
@@ -132,7 +128,10 @@ class Fit:
                 self._step_rows(plan)
                 if not solver.finished:
                     return self.phase
-                return Phase.BACKGROUND if self._revises else self._next_round(background)
+                revise = self._revises and not self._lacks_windows
+                return Phase.BACKGROUND if revise else self._next_round(background)
+            case Phase.WINDOWS:
+                return self._take_windows(plan)
             case Phase.BACKGROUND:
                 background = self._estimate_background(plan)
                 return self._next_round(background) if background else self._restart(None)
@@ -149,7 +148,7 @@ class Fit:
 
     @property
     def _dense(self) -> bool:
-        return self.solver.selects and self.solver.rows.features.shape[1] > DENSE_BEYOND
+        return self.solver.rows.features.shape[1] > DENSE_BEYOND
 
     @property
     def _lacks_windows(self) -> bool:
@@ -187,8 +186,20 @@ class Fit:
         self.rounds_left, self.before = MOST_ROUNDS, np.zeros_like(self.before)
         return Phase.ROUND
 
+    def _take_windows(self, found: PairsApart) -> Phase:
+        """Only the clear ones: the others explain little, and wait for the scan that follows the fit."""
+        if ((originals := Dependence.within(found).originals()) != self.problem.originals).any():
+            return self._begin(Solver(Losses(self.problem.without(originals))))
+        windows, held = choose_windows(found).above(CLEAR_WINDOWS), self.solver.losses
+        self.problem = self.problem.with_windows(windows, held.cell_starts)
+        self.solver = Solver(Losses(self.problem, held.background))
+        self.rounds_left, self.before = WINDOW_ROUNDS, np.zeros(self.problem.allowed.shape)
+        return Phase.LAST_ROUND if held.background and is_slight(found, windows) else Phase.ROUND
+
     def _next_round(self, background: Background | None) -> Phase:
         """Hold the new background, and a new pilot, for the rows whose loss that changes."""
+        if self._lacks_windows:
+            return Phase.WINDOWS
         solver, fitted, old = self.solver, self.solution(), self.solver.losses
         stale = np.full(len(fitted.weights), self._revises or fitted.bounded.any())
         change, size = (np.linalg.norm(fitted.weights - each) for each in (self.before, 0))
@@ -204,7 +215,7 @@ class Fit:
         return Phase.LAST_ROUND if last else Phase.ROUND
 
     def _after_the_rounds(self) -> Phase:
-        checked = not self.refits and not self.problem.options.as_published
+        checked = self.solver.selects and not self.problem.options.as_published
         return Phase.SECOND_LOOK if checked else Phase.DONE
 
     def state_dict(self) -> dict[str, Any]:

@@ -9,12 +9,12 @@ from functools import partial
 from threading import RLock
 
 import numpy as np
-from scipy import linalg
 
 from ..loss.kernel import Estimate
 from ..loss.recorded import chances_of, recorded_loss
 from ..support.threads import in_threads
 from .columns import Listing
+from .design import with_base
 from .transitions import Transitions
 
 GENERATIONS = 2  # of missed events behind missed events; with none, intervals are too narrow
@@ -102,7 +102,7 @@ class BoundedTable:
 
     def estimate(self, theta: np.ndarray, detail: bool = False) -> Estimate:
         data, C = self.data, self.data.design.num_base
-        tie = None if self.tie is None else linalg.block_diag(np.eye(C), self.tie)
+        tie = None if self.tie is None else with_base(self.tie, C)
         a = (theta if tie is None else tie @ theta)[C:].copy()
         model = (
             self.expected.logits(self.target, theta[:C]),

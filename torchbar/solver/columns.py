@@ -28,8 +28,10 @@ class Listing(NamedTuple):
     patterns: np.ndarray
     quiet: np.ndarray
 
-    def by_run(self, context: np.ndarray) -> np.ndarray:
-        return self.patterns if len(self.runs) == len(context) else _spell_out(self, context)
+    def by_run(self, context: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        if out is None and len(self.runs) == len(context):
+            return self.patterns
+        return _spell_out(*self, context, np.empty(len(context), np.uint32) if out is None else out)
 
 
 class Columns:
@@ -122,8 +124,9 @@ def _dense_product(by_column: tuple, by_run: tuple, size: np.ndarray, width: int
 
 
 @compiled
-def _spell_out(listing: Listing, context: np.ndarray) -> np.ndarray:
-    (runs, own, quiet), patterns = listing, np.empty(len(context), np.uint32)
+def _spell_out(
+    runs: np.ndarray, own: np.ndarray, quiet: np.ndarray, context: np.ndarray, patterns: np.ndarray
+) -> np.ndarray:
     for run in range(len(context)):
         patterns[run] = quiet[context[run]]
     for i in range(len(runs)):

@@ -206,6 +206,13 @@ class WindowDesign(Design):
         return features, np.diag(self.per_lag[features])
 
 
+def with_base(tie: np.ndarray, num_base: int) -> np.ndarray:
+    """A tie for all of a row's coefficients, which leaves the base as it is."""
+    whole = np.eye(num_base + tie.shape[0], num_base + tie.shape[1])
+    whole[num_base:, num_base:] = tie
+    return whole
+
+
 def design_for(options: Options, multiplicity: np.ndarray, covariates: int) -> Design:
     """With no stand-ins yet, and covariates as they are."""
     size, own = len(multiplicity), options.chooses_windows

@@ -103,13 +103,15 @@ class Losses:
         size = max(NUMBERS_AT_ONCE // (len(data.size) * width), 2)
         for start in range(0, len(rows), size):
             yield rows[start : start + size]
+        data.kept["used"] = True
         if self.pilot:
             data.kept["expected"].make_room()
 
     def work(self, data: Transitions, rows: Rows) -> float:
         """About how many numbers the table of a row goes through."""
         entries = len(data.size) if rows.bounded.any() else data.entries.nnz / data.entries.shape[1]
-        return (entries + len(data.cell)) * rows.theta.shape[1]
+        fresh = data.kept.get("losses") is not self or not data.kept.get("used")
+        return (entries + len(data.cell)) * rows.theta.shape[1] + fresh * len(data.size) / 4
 
     def _prepare(self, data: Transitions) -> None:
         if data.kept.get("losses") is self:

@@ -5,11 +5,11 @@ A sparse row sees few distinct patterns however long the data is, so this is how
 """
 
 import numpy as np
-from scipy import linalg
 
 from ..loss.kernel import Estimate, Kernel, Patterns
 from ..support.compiled import compiled, unsigned
 from .columns import Listing
+from .design import with_base
 from .transitions import Transitions
 
 NOTHING = np.zeros(0, np.int64)
@@ -43,7 +43,7 @@ class PatternTable:
                 np.r_[M + D + needed, M + 2 * D + target],
             )
             tie = np.tile(np.eye(len(inputs)) if tie is None else tie, (2, 1))
-        self.tie = None if tie is None else linalg.block_diag(np.eye(design.num_base), tie)
+        self.tie = None if tie is None else with_base(tie, design.num_base)
 
         matrix = unsigned(entries.indptr), unsigned(entries.indices), unsigned(entries.data)
         contexts = data.base_groups, unsigned(offsets), data.context

@@ -10,6 +10,7 @@ from ..data.windows import Observations
 from .options import Options
 from .rates import Rates
 from .stream import Stream
+from .transitions import WHOLE
 from .tuning import Tuning
 
 
@@ -21,12 +22,15 @@ class Problem:
         originals: For each node that was left out as a copy, the node that it copies; else -1.
     """
 
-    def __init__(self, seen: Observations, options: Options, streaming: bool = False) -> None:
+    def __init__(
+        self, seen: Observations, options: Options, streaming: bool = False, cell_starts: np.ndarray = WHOLE
+    ) -> None:
+        """`cell_starts` are those of a background that is known already. They only save time."""
         self.options, self.nodes = options, seen.events.nodes
         self.observations, self.events, self.family = seen, seen.events, seen.family
         self.stream = Stream(seen, options, streaming)
         self.num_steps = self.stream.num_steps
-        self.design, self.rates = self.stream.design, Rates(self.stream)
+        self.design, self.rates = self.stream.design, Rates(self.stream, cell_starts)
         self.allowed = self.design.permitted(options, self.nodes) & self.rates.usable
         self.allowed[self.rates.constant] = False
         self.tuning = Tuning(options, self.rates, self.allowed)
@@ -43,9 +47,9 @@ class Problem:
         new.tuning = Tuning(self.options, new.rates, new.allowed)
         return new
 
-    def with_windows(self, windows: np.ndarray) -> "Problem":
+    def with_windows(self, windows: np.ndarray, cell_starts: np.ndarray = WHOLE) -> "Problem":
         options = replace(self.options, windows=windows)
-        return Problem(self.observations, options, self.stream.streaming).without(self.originals)
+        return Problem(self.observations, options, self.stream.streaming, cell_starts).without(self.originals)
 
     def first_nu(self) -> np.ndarray:
         nu = self.family.link(self.rates.rate)

@@ -22,13 +22,13 @@ class Rates:
         overlap: How often the two were watched together, over what chance gives.
     """
 
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: Stream, cell_starts: np.ndarray) -> None:
         self.design, self.num_steps, self.num_runs = stream.design, stream.num_steps, 0
         self.family = stream.observations.family
         n, M, F = self.num_steps, self.design.num_nodes, self.design.num_features
         targets, sums = np.zeros((4, M)), np.zeros((3, F))
         self.together = np.full((M, F) if len(stream.events.gaps) else (1, 1), float(n))
-        for data in stream.over():
+        for data in stream.over(cell_starts):
             self.num_runs += int(np.count_nonzero(data.size))
             targets[:3] += data.powers(data.targets)
             _, plain, squared = data.powers(data.feature_values)

@@ -9,26 +9,30 @@ from ..support.compiled import compiled
 def fill_spans(
     nodes: np.ndarray, opens: np.ndarray, runs: np.ndarray, spans: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each of a node's values fills the runs between two rows of `runs`, for each of its spans."""
     size = spans.shape[1]
-    ends = np.zeros(len(spans) * size + 2, np.uint32)
-    for block, own in enumerate(spans):
-        lengths, place = ends[block * size + 2 :], np.uint64(0) - np.uint64(1)
-        for i, node in enumerate(nodes):
-            place += np.uint64(opens[i])
-            lengths[node] += runs[own[node, 1], place] - runs[own[node, 0], place]
-    for column in range(1, len(ends)):
-        ends[column] += ends[column - 1]
-    filled, rows = np.empty(ends[-1]), np.empty(ends[-1], np.int32)
-    for block, own in enumerate(spans):
-        free, place = ends[block * size + 1 :], np.uint64(0) - np.uint64(1)
-        for i, node in enumerate(nodes):
-            place += np.uint64(opens[i])
-            at, run, stop = free[node], runs[own[node, 0], place], runs[own[node, 1], place]
-            while run < stop:
-                filled[at], rows[at] = values[i], run
+    firsts, places, amounts = np.zeros(size + 2, np.uint32), np.empty(len(nodes), np.uint32), np.empty(len(nodes))
+    for node in nodes:
+        firsts[node + 2] += 1
+    firsts, place = firsts.cumsum().astype(np.uint32), -1
+    for i, node in enumerate(nodes):  # a counting sort
+        place, at = place + opens[i], firsts[node + 1]
+        places[at], amounts[at], firsts[node + 1] = place, values[i], at + 1
+    ends = np.zeros(len(spans) * size + 1, np.int32)
+    for column, (near, far) in enumerate(spans.reshape(-1, 2)):
+        total, first, stop, node = 0, runs[near], runs[far], column % size
+        for i in range(firsts[node], firsts[node + (near < far)]):
+            total += stop[places[i]] - first[places[i]]
+        ends[column + 1] = ends[column] + total
+    filled, rows, at = np.empty(ends[-1]), np.empty(ends[-1], np.int32), np.uint32(0)
+    for column, (near, far) in enumerate(spans.reshape(-1, 2)):
+        first, stop, node = runs[near], runs[far], column % size
+        for i in range(firsts[node], firsts[node + (near < far)]):
+            run = first[places[i]]
+            while run < stop[places[i]]:
+                filled[at], rows[at] = amounts[i], run
                 at, run = at + np.uint32(1), run + np.uint32(1)
-            free[node] = at
-    return filled, rows, ends[:-1].view(np.int32)
+    return filled, rows, ends
 
 
 @compiled
@@ -54,3 +58,17 @@ def overlaps(bounds: np.ndarray, trials: np.ndarray, near: int, far: int) -> tup
                 pairs += min(stop, high + lag) - max(start, low + lag)
             shares[entry], runs[entry] = pairs / (stop - start), earlier
     return shares, runs, starts
+
+
+@compiled
+def column_powers(
+    runs: np.ndarray, starts: np.ndarray, values: np.ndarray, size: np.ndarray
+) -> np.ndarray:
+    sums = np.zeros((3, len(starts) - 1))
+    for column in range(len(starts) - 1):
+        count = total = squares = 0.0
+        for entry in range(starts[column], starts[column + 1]):
+            steps, value = size[runs[entry]], values[entry]
+            count, total, squares = count + steps, total + steps * value, squares + steps * value**2
+        sums[:, column] = count, total, squares
+    return sums

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ..data.windows import (
     history_for,
     window_length,
 )
+from ..support.threads import in_threads
 from .design import design_for
 from .options import Options
 from .transitions import WHOLE, Transitions
@@ -71,12 +73,13 @@ class Stream:
 
     def over(self, cell_starts: np.ndarray = WHOLE) -> Iterator[Transitions]:
         """The transitions, a window at a time, cut at the cells of a background."""
-        if np.array_equal(cell_starts, self._kept_starts):
-            if sum(map(len, self._kept.values())) == self.num_steps:
-                return (data for data in list(self._kept.values()) if len(data))
-            self._kept = {}
-        every = (self.transitions(window, cell_starts) for window in self.windows(self.history))
-        return (data for data in every if len(data))
+        if not self.keeping:
+            return filter(len, (self.transitions(each, cell_starts) for each in self.windows(self.history)))
+        whole = sum(map(len, self._kept.values())) == self.num_steps
+        if not (whole and np.array_equal(cell_starts, self._kept_starts)):
+            self._kept, self._kept_starts = {}, cell_starts
+            in_threads(partial(self.transitions, cell_starts=cell_starts), [*self.windows(self.history)])
+        return (data for _, data in sorted(self._kept.items()) if len(data))
 
     def _measure_means(self) -> None:
         total = np.zeros(len(self.events.nodes))

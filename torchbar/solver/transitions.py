@@ -15,7 +15,7 @@ from ..data.windows import Window, cut_window, history_for
 from ..support.compiled import unsigned
 from .columns import Columns, with_values
 from .design import Design
-from .runs import fill_spans, overlaps
+from .runs import column_powers, fill_spans, overlaps
 
 WHOLE = np.zeros(1, np.int64)
 DENSE_BELOW = 4  # steps for each that is looked up: then a table of all beats sorting and searching
@@ -181,8 +181,7 @@ class Transitions:
 
     def powers(self, part: sparse.csc_array) -> np.ndarray:
         """For each column, the sums over steps of its entries to the powers 0, 1 and 2."""
-        powers = np.ones(part.nnz), part.data, part.data**2
-        return np.array([self.size @ with_values(part, values) for values in powers])
+        return column_powers(*map(unsigned, sparse.safely_cast_index_arrays(part)), part.data, self.size)
 
     def columns(self, matrix: sparse.sparray) -> Columns:
         return Columns(matrix, self.size, self.context, len(self.cell))
