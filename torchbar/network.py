@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 __all__ = ["Network", "compare_networks", "load_network"]
 
 FILE_NAME = "network.npz"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 BEYOND_DOUBT = 1e-4  # a q-value; nearer the noise, the default penalty too leaves out a few
 TENSORS = ("A", "nu", "p", "covariate_weights")
 FORMER_NAMES = {"_pending": "evidence"}

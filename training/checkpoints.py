@@ -16,7 +16,7 @@ from torchbar import InputError
 from torchbar.solver.scoring import Scorer
 from torchbar.support.storage import DAMAGED_ZIP, check_version, replacing
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 LAST = Path("checkpoints", "last.ckpt")
 
 

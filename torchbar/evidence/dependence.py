@@ -18,6 +18,7 @@ ONE_PAIR = 3.0  # standard errors: more is a finding about that pair, and no mor
 LASTING_ABOVE = 0.02  # of the pairs
 FEWEST_CLEAR = 0.1  # of the pairs
 FEWEST_PAIRS = 3  # for a test of them together; fewer are tested one by one
+OVERWHELMING = 1.3  # a ratio of coincidences: shared parents that a fit lacks give less
 SPARSE = 3  # edges a node, of which noise lets in about one
 COPIES_ABOVE = 0.8  # the correlation of two nodes' true events
 
@@ -58,6 +59,11 @@ class Dependence(Correlogram):
         # Missed parents leave next to nothing at longer lags, so with much there every pair counts.
         lasting = self.later.sum() > max(LASTING_ABOVE * self.live.sum(), 2)
         return self._widespread(0, self.pairs if lasting else self.clear)
+
+    @property
+    def overwhelming(self) -> bool:
+        """Whether most pairs meet in the same step far more often than the fit expects."""
+        return self.widespread and bool(np.median(self.ratios[:, 0][self.pairs]) > OVERWHELMING)
 
     @property
     def unchecked(self) -> bool:

@@ -34,12 +34,13 @@ def sandwich_tests(fitted: Solution, outside: bool = True) -> np.ndarray:
     for start in range(0, len(rows), group):
         sandwiches = {row: _Sandwich(fitted, row) for row in rows[start : start + group]}
         echoes = np.zeros(design.num_nodes)
-        for data in _windows(fitted) if outside else fitted.windows():
-            echoes += _echoes(data) if outside else 0
-            add_own = partial(_add_own, sandwiches, data, outside)
-            for measured in fitted.each_row(data, list(sandwiches), add_own, scores=True):
-                if outside:
-                    _add_outside(data, measured)
+        for window in fitted.windows():
+            echoes += _echoes(window) if outside else 0
+            for data, some in _parts(fitted, window, list(sandwiches)):
+                add_own = partial(_add_own, sandwiches, data, outside)
+                for measured in fitted.each_row(data, some, add_own, scores=True):
+                    if outside:
+                        _add_outside(data, measured)
         memory = echoes / rates.watched.clip(1) - design.lags * rates.rate**2
         memory /= fitted.family.variance(rates.rate, rates.p)
         for sandwich in sandwiches.values():
@@ -47,12 +48,22 @@ def sandwich_tests(fitted: Solution, outside: bool = True) -> np.ndarray:
     return results
 
 
-def _windows(fitted: Solution) -> Iterator[Transitions]:
-    """Terms are held for every pattern, and a wide or bounded row has about one a run."""
-    width = fitted.rows.theta.shape[1]
-    for data in fitted.windows():
-        many = fitted.bounded.any() or width > FEW_PATTERNS_UP_TO
-        yield from data.pieces(max(TERMS_AT_ONCE // width, FEWEST_RUNS)) if many else [data]
+def _parts(
+    fitted: Solution, data: Transitions, rows: list[int]
+) -> Iterator[tuple[Transitions, list[int]]]:
+    """Terms are held for every pattern, so the rows that have many go through a window in pieces."""
+    sizes = {row: fitted.rows.size(row) for row in rows}
+
+    def has_many(row: int) -> bool:
+        if fitted.bounded[row] or sizes[row] <= FEW_PATTERNS_UP_TO:
+            return bool(fitted.bounded[row])
+        return len(fitted.losses.table(data, fitted.rows, row).counts) * sizes[row] > 4 * TERMS_AT_ONCE
+
+    many = [*filter(has_many, rows)]
+    yield data, [row for row in rows if row not in many]
+    if many:
+        most_runs = max(TERMS_AT_ONCE // max(sizes[row] for row in many), FEWEST_RUNS)
+        yield from ((piece, many) for piece in data.pieces(most_runs))
 
 
 def _add_own(sandwiches: dict, data: Transitions, outside: bool, terms: Terms) -> tuple:

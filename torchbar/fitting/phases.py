@@ -31,10 +31,11 @@ MOST_ROUNDS = 4  # strong networks gain little after that
 # The change of the weights in a round, as a share of their norm. A new background is noisier.
 SETTLED_BELOW = 0.03, 0.08
 DENSE_BEYOND = 6  # features in a row: a background makes the rows dense, so look before paying
+LARGE_ABOVE = 50_000_000  # runs times nodes, from which dense rows take minutes
 CLEAR_WINDOWS = 1.25  # times the threshold
 WINDOW_ROUNDS = 1  # what is left of a background shows beside a window, and is taken off its weight
 DAMAGED = "The checkpoint is damaged. Start afresh, without --ckpt_path."
-PROGRESS = "passes", "rounds_left", "sought", "before"
+PROGRESS = "passes", "rounds_left", "sought", "looked", "before"
 
 
 class Phase(StrEnum):
@@ -43,6 +44,7 @@ class Phase(StrEnum):
     FIRST_BACKGROUND = "the background, with no edges to hold on to part of it"
     WINDOWS = "a window of lags for each pair, from the coincidences that no edges leave"
     ROUND = "rows, with the background and the pilot held"
+    EARLY_LOOK = "a look for shared input that would fill large rows with false edges"
     BACKGROUND = "the background, with the rows held"
     LAST_ROUND = "rows, to the full tolerance"
     SECOND_LOOK = "a look for copies, and for a background that edges have hidden"
@@ -54,6 +56,7 @@ class Fit:
 
     Attributes:
         sought: Which look called for a background: the first, the second, or 0 for neither.
+        looked: Whether it has had its early look.
         before: The weights at the end of the last round.
         dependence: What the second look saw, if the fit has stood since.
     """
@@ -71,6 +74,7 @@ class Fit:
         self.learns = self.problem.options.learns_background and not self.refits
         self.sought, self.before = 0, np.zeros(self.problem.allowed.shape)
         self.dependence: Dependence | None = None
+        self.looked = False
         self.phase = Phase.CONSTANT if self.learns else Phase.ROUND
         self.phase = Phase.DONE if solver.finished else self.phase
         return self.phase
@@ -103,7 +107,7 @@ class Fit:
                 return Survey(self.solution(), self.search.first_cells(self._dense))
             case Phase.FIRST_BACKGROUND | Phase.BACKGROUND:
                 return Survey(self.solution(), self.solver.losses.cell_starts)
-            case Phase.SECOND_LOOK:
+            case Phase.EARLY_LOOK | Phase.SECOND_LOOK:
                 return Dependence(self.solution())
         return self.solver.plan()
 
@@ -127,9 +131,12 @@ class Fit:
             case Phase.ROUND:
                 self._step_rows(plan)
                 if not solver.finished:
-                    return self.phase
+                    return Phase.EARLY_LOOK if self._looks_early else self.phase
                 revise = self._revises and not self._lacks_windows
                 return Phase.BACKGROUND if revise else self._next_round(background)
+            case Phase.EARLY_LOOK:  # the tests will set its edges aside, so it needs no more
+                self.looked, solver.selects = True, not plan.overwhelming
+                return Phase.ROUND
             case Phase.WINDOWS:
                 return self._take_windows(plan)
             case Phase.BACKGROUND:
@@ -149,6 +156,13 @@ class Fit:
     @property
     def _dense(self) -> bool:
         return self.solver.rows.features.shape[1] > DENSE_BEYOND
+
+    @property
+    def _looks_early(self) -> bool:
+        problem, features = self.problem, self.solver.rows.features
+        large = problem.rates.num_runs * len(features) > LARGE_ABOVE and problem.options.version > 3
+        filling = (features >= 0).sum() >= (DENSE_BEYOND - 1) * len(features)
+        return large and filling and self._revises and self.solver.selects and not self.looked
 
     @property
     def _lacks_windows(self) -> bool:
@@ -183,6 +197,7 @@ class Fit:
 
     def _restart(self, background: Background | None) -> Phase:
         self.solver.restart(Losses(self.problem, background))
+        self.looked = False
         self.rounds_left, self.before = MOST_ROUNDS, np.zeros_like(self.before)
         return Phase.ROUND
 
@@ -215,7 +230,8 @@ class Fit:
         return Phase.LAST_ROUND if last else Phase.ROUND
 
     def _after_the_rounds(self) -> Phase:
-        checked = self.solver.selects and not self.problem.options.as_published
+        options = self.problem.options
+        checked = not (self.refits or options.as_published or options.chooses_windows)
         return Phase.SECOND_LOOK if checked else Phase.DONE
 
     def state_dict(self) -> dict[str, Any]:
@@ -225,6 +241,7 @@ class Fit:
             "phase": self.phase.name,
             "originals": self.problem.originals,
             "windows": self.problem.options.windows,
+            "selects": self.solver.selects,
             "threshold": self.solver.threshold,
             "rows": vars(self.solver.rows),
             "background": losses.background and vars(losses.background),
@@ -233,7 +250,7 @@ class Fit:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        problem, windows = self.problem.without(state["originals"]), state.get("windows")
+        problem, windows = self.problem.without(state["originals"]), state["windows"]
         if windows is not None:
             M, lags = len(problem.nodes), problem.design.lags
             if windows.shape != (M, M, 2) or windows.min() < 0 or windows.max() > lags + 1:
@@ -244,6 +261,7 @@ class Fit:
         solver, background, pilot = self.solver, state["background"], state["pilot"]
         self.phase = Phase[state["phase"]]
         vars(self).update({name: state[name] for name in PROGRESS})
+        solver.selects = state["selects"]
         solver.threshold, solver.rows = state["threshold"], Rows(**state["rows"])
         background, pilot = background and Background(**background), pilot and Pilot(**pilot)
         solver.losses = Losses(self.problem, background, pilot, state["needed"])

@@ -77,6 +77,7 @@ class Solver:
         """Drop every edge. Covariates keep their weights, or a background would take their part."""
         fitted = self.solution()
         self.losses, self.rows, self.threshold = losses, self._first_rows(), math.nan
+        self.selects = not self.problem.options.chooses_windows
         if self.design.num_base > 1:
             base = fitted.base.copy()
             base[:, 0] += fitted.weights @ fitted.rates.feature_mean

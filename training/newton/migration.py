@@ -10,6 +10,7 @@ from torchbar.solver.rows import Rows
 
 def migrate(state: dict[str, Any], fit: Fit) -> dict[str, Any]:
     """Version 1 has only the passes, the threshold and the rows. Version 2 has flags."""
+    state = {"windows": None, "selects": True, "looked": False} | state  # new in version 4
     if "phase" in state:
         return state
     old, held = dict(state["rows"]), state.get("frame", {})
@@ -23,7 +24,7 @@ def migrate(state: dict[str, Any], fit: Fit) -> dict[str, Any]:
         phase = Phase.BACKGROUND if background["step"] else Phase.FIRST_BACKGROUND
     else:
         phase = Phase.LAST_ROUND if state.get("settled") else Phase.ROUND
-    return {
+    return state | {
         "phase": phase.name,
         "passes": state["passes"],
         "originals": fit.problem.originals,
