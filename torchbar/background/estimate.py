@@ -22,6 +22,7 @@ from .tree import Forest, Level
 LEVELS_A_DEVIATION = 4  # rounding then adds half a percent to the variance of the offsets
 LEVEL_SIZES = 0.02, 0.125  # the largest lets int8 reach 16 logits
 MOST_TREES = 16  # with 8, dropping a few steps still moves the weights by several percent
+FEW_NODES = 5
 LEAVES_AT_ONCE = 2**21  # times the nodes, over all trees
 
 
@@ -35,6 +36,11 @@ class Residuals(Protocol):
 
     def coupling(self, width: float) -> np.ndarray:
         """The correlations of the errors in blocks of this width, when the network is right."""
+
+
+def effort_for(size: int, counted: bool) -> float:
+    """The share of the cells and trees that so many nodes get. Pairs are fitted by the thousand."""
+    return 1.0 if counted else min(size / FEW_NODES, 1) ** 3
 
 
 def estimate_background(
@@ -78,7 +84,8 @@ def estimate_background(
         expected *= mean(drift + cycles + response) / mean(drift)
 
     leaves = min(len(old.starts), len(events) / finest) * len(rate)
-    trees = 1 if plain else int(np.clip(LEAVES_AT_ONCE / leaves, 1, MOST_TREES))
+    effort = effort_for(len(rate), family.counted)
+    trees = 1 if plain else int(np.clip(LEAVES_AT_ONCE * effort / leaves, 1, MOST_TREES))
     forest = Forest(cells, finest, 1 << trees.bit_length() - 1, family.counted)
     multipliers, scales, clear = _explain(forest, tally, left, plain)
     if not (clear or new.amplitudes.any() or old.grain):
@@ -115,7 +122,7 @@ def _explain(
         return contrasts.stand_out(alone), scale, estimates
 
     levels = list(forest.levels(tally))
-    learned = in_threads(learn, levels, len(tally) * len(forest.ranks))
+    learned = in_threads(learn, levels, len(tally) * len(forest.ranks) / len(levels or [0]))
     scales = [
         (level.width, scale.loadings, scale.own)
         for level, (_, scale, _) in zip(levels, learned, strict=True)

@@ -1,10 +1,12 @@
 """Mixtures of Gaussian processes for the pairs' curves of coincidences by lag."""
 
 from copy import copy
+from functools import partial
 from typing import Self
 
 import numpy as np
 from scipy import special
+from scipy.linalg import lapack
 
 from ..support.threads import in_threads
 from .shapes import SIZES, edge_shapes, shared_shapes
@@ -22,16 +24,16 @@ class Mixture:
     Curves hold the `seen` spans only. A pair's `noise` is its variance at one lag.
     """
 
-    def __init__(self, choices: list[list[np.ndarray]], widths: np.ndarray, seen: np.ndarray) -> None:
+    def __init__(self, choices: list[list[np.ndarray]], widths: np.ndarray, seen: np.ndarray, noise: float | None = None) -> None:
+        """A `noise` that all pairs have saves time, but leaves `smooth` out of reach."""
         self.scale = np.sqrt(widths[seen])
         self.index = np.indices(tuple(map(len, choices))).reshape(len(choices), -1)
         totals = sum(
             (np.array(each)[:, seen][:, :, seen] * np.outer(self.scale, self.scale))[chosen]
             for each, chosen in zip(choices, self.index, strict=True)
         )
-        parts = zip(*in_threads(np.linalg.eigh, np.array_split(totals, 8)), strict=True)
-        self.values, self.vectors = map(np.concatenate, parts)
-        self.values = self.values.clip(0)
+        parts = in_threads(partial(_diagonalise, noise=noise), np.array_split(totals, 8), np.size(totals) * (noise is None) / 8)
+        self.values, self.vectors = map(np.concatenate, zip(*parts, strict=True))
         self.weights = np.full(len(self.values), 1 / len(self.values))
 
     def _with(self, weights: np.ndarray, least: float) -> Self:
@@ -129,7 +131,8 @@ class Placebos:
         nothing, same_step = np.zeros_like(edge), size * np.diag(lags == 0)
         shared = [nothing, *(s**2 * shape for shape in shared_shapes(lags, last) for s in SIZES)]
         reverse = [nothing, edge[::-1, ::-1], lasting[::-1, ::-1]]
-        model = Mixture([shared, reverse, [nothing, tail], [nothing, same_step]], widths, seen)
+        choices = [shared, reverse, [nothing, tail], [nothing, same_step]]
+        model = Mixture(choices, widths, seen, None if np.ptp(noise) else noise[0])
         self.model = model = model.learn((curves - self.usual)[:, seen], noise, NEGLIGIBLE)
         self.beside = np.searchsorted(lags, [0, -1, last + 1])
         own = np.array(shared)[:, self.real][model.index[0]]
@@ -142,17 +145,32 @@ class Placebos:
         logs, centred = model.evidence(centred, noise), centred * model.scale
         mean, square = np.zeros((2, len(curves), self.real.sum()))
         chances = special.softmax(logs + np.log(model.weights)[:, None], axis=0)
-        for k in np.flatnonzero(chances.max(1) > NEGLIGIBLE / 100):
-            pairs = np.flatnonzero(chances[k] > NEGLIGIBLE / 100)
-            precision, cross = 1 / (model.values[k] + noise[pairs, None]), self.cross[k].T
-            own = centred[pairs] @ model.vectors[k] * precision @ cross  # a Gaussian's conditional
-            chance = chances[k, pairs, None]
-            mean[pairs] += chance * own
-            square[pairs] += chance * (own**2 + self.prior[k] - precision @ cross**2)
+        likely = np.flatnonzero(chances.max(1) > NEGLIGIBLE / 100)
+        for some in np.array_split(likely, len(likely) * centred.size // NUMBERS_AT_ONCE * 4 + 1):
+            pairs = np.flatnonzero(chances[some].max(0, initial=0) > NEGLIGIBLE / 100)
+            precision, cross = 1 / (model.values[some, None] + noise[pairs, None]), self.cross[some].mT
+            own = centred[pairs] @ model.vectors[some] * precision @ cross  # a Gaussian's conditional
+            chance = chances[np.ix_(some, pairs)][..., None]
+            mean[pairs] += (chance * own).sum(0)
+            square[pairs] += (chance * (own**2 + self.prior[some, None] - precision @ cross**2)).sum(0)
         # Both sides high and the same step as usual is the mark of lasting edges both ways.
         (centre, *sides), margin = (curves - self.usual)[:, self.beside].T, 3 * np.sqrt(noise)
         shared = ~((np.minimum(*sides) > centre + margin) & (abs(centre) < margin))[:, None]
         return mean * shared + self.usual[self.real], (square - mean**2).clip(0) * shared
+
+
+def _diagonalise(covariances: np.ndarray, noise: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Values and vectors that give the inverse with noise as `V diag(1 / (values + noise)) V'`.
+
+    Eigenvectors do so for any noise. For a known one, Cholesky's `L D L'` does, with `V = inv(L')`.
+    """
+    if noise is None:
+        values, vectors = np.linalg.eigh(covariances)
+        return values.clip(0), vectors
+    roots = np.linalg.cholesky(covariances + noise * np.eye(covariances.shape[1]))
+    scales = np.einsum("kii->ki", roots)
+    inverses = np.array([lapack.dtrtri(each.T)[0] for each in roots])
+    return scales**2 - noise, inverses * scales[:, None]
 
 
 def usual_curve(lags: np.ndarray, last: int, curves: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -111,7 +111,7 @@ class Losses:
         """About how many numbers the table of a row goes through."""
         entries = len(data.size) if rows.bounded.any() else data.entries.nnz / data.entries.shape[1]
         fresh = data.kept.get("losses") is not self or not data.kept.get("used")
-        return (entries + len(data.cell)) * rows.theta.shape[1] + fresh * len(data.size) / 4
+        return (entries + len(data.cell)) * rows.theta.shape[1] + fresh * len(data.size) / 8
 
     def _prepare(self, data: Transitions) -> None:
         if data.kept.get("losses") is self:

@@ -88,6 +88,6 @@ class Solution:
             estimate = table.estimate(theta, scores)
             return use(Terms(row, table.listing, table.counts, table.observed, estimate, table))
 
-        work = self.losses.work(data, self.rows) + len(data.size) / 4
+        work = self.losses.work(data, self.rows) + len(data.size) / 8
         for group in self.losses.groups(data, rows, -(-self.rows.theta.shape[1] // 4)):
             yield in_threads(evaluate, group, work)
