@@ -23,7 +23,7 @@ SOURCES = {
 ORDERS = {
     "torchbar": "checks support process hawkes simulate loss families "
     "events reading data background fitted network count_network solver "
-    "evidence filtering fitting counts fit backtesting selection estimator plots __init__",
+    "evidence filtering fitting counts fit backtesting selection estimator plots api __init__",
     "torchbar.reading": "words request trials values counts formats times layouts sources __init__",
 }
 
@@ -77,4 +77,4 @@ def test_the_public_signatures_have_the_options_and_their_defaults(public):
     options, found = (inspect.signature(each).parameters for each in (Options, public))
     given = {name: each.default for name, each in found.items() if name not in ("data", "progress")}
     assert given == {name: options[name].default for name in given}
-    assert public is NetworkEstimator or set(options) - set(given) == {"version"}
+    assert public is NetworkEstimator or set(options) - set(given) == {"version", "windows"}

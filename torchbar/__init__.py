@@ -1,65 +1,45 @@
 """Learn who influences whom from event logs in which some events went unrecorded."""
 
 import sys
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from . import filtering
-from .backtesting.rolling import backtest
-from .checks import InputError, TorchbarWarning
-from .count_network import CountNetwork
-from .data.dataset import EventWindows
-from .events import Events
-from .filtering.filter import filter_events, smooth_events
-from .filtering.forecast import forecast_events, forecast_quantiles, forecast_totals, nowcast_totals
-from .fit import fit_network
-from .fitted import intervals, timeline
-from .hawkes import HawkesProcess
-from .loss.counts import UnbiasedCountLoss
-from .loss.particle import ParticleMissingLoss
-from .loss.projection import project_l1_ball
-from .loss.steps import SequenceStep
-from .loss.unbiased import UnbiasedMissingLoss, baseline_inputs
-from .network import Network, compare_networks, load_network
-from .process import BARProcess, thin
-from .reading import read_events
-from .selection.path import fit_path
-from .selection.profile import estimate_p
-from .selection.sweep import sweep_p
-from .support import clock
+from .checks import InputError as InputError
+from .checks import TorchbarWarning as TorchbarWarning
+from .events import Events as Events
+from .reading import read_events as read_events
 
-__all__ = [
-    "BARProcess",
-    "CountNetwork",
-    "EventWindows",
-    "Events",
-    "HawkesProcess",
-    "InputError",
-    "Network",
-    "ParticleMissingLoss",
-    "SequenceStep",
-    "TorchbarWarning",
-    "UnbiasedCountLoss",
-    "UnbiasedMissingLoss",
-    "backtest",
-    "baseline_inputs",
-    "compare_networks",
-    "estimate_p",
-    "filter_events",
-    "fit_network",
-    "fit_path",
-    "forecast_events",
-    "forecast_quantiles",
-    "forecast_totals",
-    "load_network",
-    "nowcast_totals",
-    "project_l1_ball",
-    "read_events",
-    "smooth_events",
-    "sweep_p",
-    "thin",
-]
+# Where pickles from earlier releases look for their classes, and where those are now.
+_MOVED = {
+    "inference": "filtering",
+    "clock": "support.clock",
+    "intervals": "fitted.intervals",
+    "timeline": "fitted.timeline",
+}
 
-# Where pickles from earlier releases look for their classes.
-sys.modules["torchbar.inference"] = filtering
-sys.modules["torchbar.clock"] = clock
-sys.modules["torchbar.intervals"] = intervals
-sys.modules["torchbar.timeline"] = timeline
+if TYPE_CHECKING:
+    from .api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> Any:
+        """The rest loads torch, which takes seconds, so it waits until it is used."""
+        if not name.startswith("_") or name == "__all__":
+            api = import_module(".api", __name__)
+            globals().update({each: getattr(api, each) for each in [*api.__all__, "__all__"]})
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})
+
+
+class _Moved(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):  # as tools ask that go through all loaded modules
+            raise AttributeError(name)
+        return getattr(import_module(f".{_MOVED[self.__name__.split('.')[1]]}", __name__), name)
+
+
+sys.modules.update({f"{__name__}.{old}": _Moved(f"{__name__}.{old}") for old in _MOVED})

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .checks import Degree, InputError, Recorded
+from .checks import Degree, InputError
 from .data.sources import as_events
 from .filtering.filter import FilterResult, filter_events
 from .fit import fit_network
 from .solver.options import Options
+from .support.tensors import Recorded
 
 try:
     from sklearn.base import BaseEstimator

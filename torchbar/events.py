@@ -1,18 +1,19 @@
 """A binned raster, stored as the list of its occupied cells."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from .checks import InputError, check_choice, check_fraction, listing
-from .process import thin
+from .checks import InputError, check_choice, listing
 from .support.arrivals import ROWS, Arrivals
 from .support.clock import DAY, Clock
 from .support.storage import PathLike, load_archive, save_archive
+
+if TYPE_CHECKING:  # reading a file loads no torch
+    import torch
 
 __all__ = ["Events"]
 
@@ -91,20 +92,26 @@ class Events:
             gaps=np.c_[gaps[:, 0], gaps[:, 1:].clip(start, stop) - start],
         )
 
-    def to_dense(self, dtype: torch.dtype = torch.float32, *, counts: bool = False) -> Tensor:
+    def to_dense(
+        self, dtype: "torch.dtype | None" = None, *, counts: bool = False
+    ) -> "torch.Tensor":
         """The `(T, M)` raster of 0 and 1. Cells that were not watched are 0: see `watched`.
 
         Arguments:
-            dtype: That of the result.
+            dtype: That of the result; float32 if not given.
             counts: Give the number of recorded events in each cell instead.
         """
-        dense = torch.zeros(self.num_steps * len(self.nodes), dtype=dtype)
+        import torch
+
+        dense = torch.zeros(self.num_steps * len(self.nodes), dtype=dtype or torch.float32)
         known = self.counts if counts else None
-        dense[torch.tensor(self.cells)] = 1 if known is None else torch.tensor(known).to(dtype)
+        dense[torch.tensor(self.cells)] = 1 if known is None else torch.tensor(known).to(dense)
         return dense.view(self.num_steps, len(self.nodes))
 
-    def watched(self) -> Tensor:
+    def watched(self) -> "torch.Tensor":
         """A `(T, M)` mask that is False where a node was not watched."""
+        import torch
+
         watched = np.ones((self.num_steps, len(self.nodes)), bool)
         for node, start, stop in self.gaps.tolist():
             watched[start:stop, node] = False
@@ -120,7 +127,7 @@ class Events:
         return starts_at(self, np.arange(self.num_steps))
 
     def thin(
-        self, p: Any, generator: torch.Generator | None = None, *, missing: str = "events"
+        self, p: Any, generator: "torch.Generator | None" = None, *, missing: str = "events"
     ) -> "Events":
         """Hide events on purpose.
 
@@ -129,6 +136,11 @@ class Events:
             generator: The source of noise.
             missing: `"events"` loses each event alone, `"cells"` a cell's events together.
         """
+        import torch
+
+        from .process import thin
+        from .support.tensors import check_fraction
+
         check_choice(missing, "missing", ("events", "cells"))
         shape = self.shape
         by_step = torch.as_tensor(p) if getattr(p, "ndim", 0) == 2 else None
@@ -259,7 +271,7 @@ def from_raster(raster: Any, *, counts: bool = False, name: str = "data") -> Eve
 
     With `counts`, values may exceed 1.
     """
-    if isinstance(raster, Tensor):
+    if (torch := sys.modules.get("torch")) and isinstance(raster, torch.Tensor):
         raster = raster.detach().cpu().to_dense()
         raster = raster.float() if raster.dtype == torch.bfloat16 else raster
     if isinstance(raster, np.ma.MaskedArray):

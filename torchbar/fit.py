@@ -65,7 +65,9 @@ def fit_network(
         neighbours: For counts, a map whose pairs share one weight: pairs of nodes, which count
             both ways, a matrix indexed like `A`, or a table or file of either.
         strictness: Multiplies `lam`: above 1 for fewer edges, below for more.
-        lag_basis: Ties the lags together: a number of blocks, or a `(lags, B)` matrix.
+        lag_basis: `"auto"` gives each pair its own short window within the lags, or none. It takes
+            no `q`, `penalty` or `lam`. A number of blocks, or a `(lags, B)` matrix, ties the lags
+            of all pairs alike.
         covariates: Known inputs with one row a step: an array, a table, or one array a trial.
         calendar: Any of `"season"`, `"weekday"`, `"hour"` and `"trend"`, for dated events.
         allowed: The only edges to consider: `(source, target)` pairs, or a mask indexed like `A`.

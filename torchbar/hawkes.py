@@ -9,8 +9,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .checks import InputError, check_count, check_raster, count_lags
+from .checks import InputError, check_count
 from .process import BARProcess, lagged, offset_for
+from .support.tensors import check_raster, count_lags
 
 __all__ = ["HawkesProcess"]
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .checks import InputError, check_share, count_lags, listing, warn
+from .checks import InputError, check_share, listing, warn
 from .events import check_same_width
 from .families.base import Family
 from .families.binary import BINARY
@@ -21,6 +22,7 @@ from .fitted.timeline import Timeline
 from .hawkes import HawkesProcess
 from .process import BARProcess
 from .support.storage import PathLike, load_archive, save_archive
+from .support.tensors import count_lags
 
 if TYPE_CHECKING:
     import networkx
@@ -86,7 +88,10 @@ class Network:
     by_family: ClassVar[dict[str, type["Network"]]] = {}  # what a file's family opens as
 
     def __repr__(self) -> str:
+        widths = getattr(self.evidence, "widths", None)
         edges = int(self.A.count_nonzero())
+        if widths is not None and widths.shape == self.A.shape:
+            edges = int(reported(self, None).sum())
         return f"Network({len(self.nodes)} nodes, {edges} edges, lags={self.lags})"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -186,6 +191,8 @@ class Network:
 
         Its columns are source, target, lag, weight, standard_error, the 95% limits low and high,
         p_value, and q_value: the least false discovery rate at which the edge is reported.
+        With `lag_basis="auto"` a pair has one row: lag is its delay, and a further column, width,
+        tells at how many lags from there on it has that weight.
 
         Arguments:
             fdr: Keep only the edges that pass at this false discovery rate, such as 0.1.
@@ -274,7 +281,8 @@ def compare_networks(before: Network, after: Network, fdr: float | None = None) 
     """Which weights differ between two fits to independent data, surest first.
 
     The columns are source, target, lag, difference (after less before), p_value and q_value. There
-    is a row for each pair that both fits tested.
+    is a row for each pair that both fits tested. With `lag_basis="auto"` the difference is of the
+    sums over their windows, and lag and width are those of `before`.
 
     Arguments:
         before: One fit.
@@ -296,7 +304,10 @@ def compare_networks(before: Network, after: Network, fdr: float | None = None) 
     order = np.array([after.nodes.index(node) for node in before.nodes])
     places = np.ix_(order, np.arange(before.A.shape[1]).reshape(-1, len(order))[:, order].ravel())
     first, second = before._uncertainty, after._uncertainty
-    tested = first.tested & second.tested[places]
+    if (first.widths is None) != (second.widths is None):
+        raise InputError('Only one network has lag_basis="auto". Fit both in the same way.')
+    first, second = first.over_windows(), second.over_windows()
+    tested = first.tested & second.tested[places] & listed(before)
     difference = (second.estimates[places] - first.estimates)[tested]
     errors = np.hypot(first.standard_errors, second.standard_errors[places])[tested]
     p_values = 2 * special.ndtr(-abs(difference) / errors)
@@ -374,6 +385,7 @@ def pair_table(network: Network, mask: np.ndarray) -> "pl.DataFrame":
 
 def load_network(path: PathLike) -> Network:
     """Open a saved network, or the one in a run's folder."""
+    import_module(".count_network", __package__)  # it adds itself to `by_family`
     facts, arrays = load_archive(_file_at(path), "network", FORMAT_VERSION)
     try:
         return Network.by_family[facts.get("family", "binary")].from_archive(facts, arrays)

@@ -8,14 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .checks import (
-    InputError,
-    check_binary,
-    check_count,
-    check_fraction,
-    check_raster,
-    count_lags,
-)
+from .checks import InputError, check_count
+from .support.tensors import check_binary, check_fraction, check_raster, count_lags
 
 __all__ = ["BARProcess", "thin"]
 

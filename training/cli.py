@@ -26,6 +26,7 @@ from .command import (
     without_classes,
 )
 from .data import EventData
+from .help import OWN_OPTIONS, USAGE
 from .newton.module import NetworkModule
 from .progress import PassBar
 from .run import RunLogger, claim_folder
@@ -39,7 +40,6 @@ TRAINER_DEFAULTS = {
     "use_distributed_sampler": False,
     "log_every_n_steps": 1,
 }
-USAGE = "%(prog)s [--config FILE] [--SECTION.KEY VALUE ...]"
 NEEDLESS_ADVICE = (
     "does not have many workers",
     "sync_dist=True",
@@ -98,15 +98,10 @@ class NetworkCLI(LightningCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
-            "--version", type=int, default=CONFIG_VERSION, help="Of the config format."
+            "--version", type=int, default=CONFIG_VERSION, help=OWN_OPTIONS["version"]
         )
-        parser.add_argument(
-            "--report",
-            type=bool,
-            default=True,
-            help="Write report.html, which takes a few more fits.",
-        )
-        parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
+        parser.add_argument("--report", type=bool, default=True, help=OWN_OPTIONS["report"])
+        parser.add_argument("--ckpt_path", type=str | None, help=OWN_OPTIONS["ckpt_path"])
 
     def before_instantiate_classes(self) -> None:
         check_version("The config", self.config.version, CONFIG_VERSION)

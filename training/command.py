@@ -13,7 +13,6 @@ from typing import Any, TextIO
 
 import jsonargparse
 import yaml
-from lightning_fabric.utilities.exceptions import MisconfigurationException
 
 from torchbar import InputError, TorchbarWarning
 from torchbar.support.storage import check_version
@@ -149,10 +148,17 @@ def short_errors() -> Iterator[None]:
         warnings.simplefilter("ignore", TorchbarWarning)
         try:
             yield
-        except (InputError, ArgumentError, MisconfigurationException, FloatingPointError) as error:
+        except _mistakes() as error:
             sys.exit(f"error: {_shorten(str(error))}")
         except OSError as error:
             sys.exit(f"error: {error.filename or 'a file'}: {error.strerror or error}")
+
+
+def _mistakes() -> tuple[type[Exception], ...]:
+    """Lightning's count only if it was loaded."""
+    module = sys.modules.get("lightning_fabric.utilities.exceptions")
+    theirs = [module.MisconfigurationException] if module else []
+    return InputError, ArgumentError, FloatingPointError, *theirs
 
 
 def _shorten(message: str) -> str:

@@ -1,91 +1,19 @@
 """Fit a network: torchbar fit --config configs/demo.yaml"""
 
-import os
-import signal
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
-from torchbar.support.progress import phase
-
-from .checkpoints import LAST, check_resumable, read_checkpoint
-from .cli import NetworkCLI
-from .command import (
-    collecting_warnings,
-    names_a_class,
-    print_lines,
-    short_errors,
-    with_configs_read,
-)
-from .gradient import results as gradient_results
-from .gradient.cli import GradientCLI
-from .newton.module import NetworkModule
-from .newton.results import publish
-from .summary import as_lines, facts
-
-FIRST_OPTIONS = """\
-Fit a network to an event file. A first fit needs these:
-
-  --data.path FILE        the events: CSV, Excel, Parquet, JSON, NumPy or MATLAB
-  --data.time COLUMN      when each event happened
-  --data.node COLUMN      where it happened, or to whom
-  --data.bin_width WIDTH  the length of a step, such as 1d or 5ms
-  --model.p FRACTION      the share of events that was recorded, such as 0.8, or estimate
-  --model.family counts   for case tables and alarm logs; it learns the delays itself
-  --model.lags STEPS      otherwise, how far back influence reaches; 1 if not given
-
-Or put them in a file: --config demo fits a simulation, and leaves a config.yaml to copy.
---config gradient trains by gradient steps instead, as it can a model of your own.
-Every option follows, with Lightning's last."""
+from .help import help_text
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.fit") -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
-    if os.getcwd() not in sys.path:  # for a class_path; last, so that it shadows nothing
-        sys.path.append(os.getcwd())
-    with short_errors():
-        if names_a_class(with_configs_read(arguments)):
-            cli: NetworkCLI = GradientCLI(arguments, prog, FIRST_OPTIONS)
-            with collecting_warnings(show_others=True) as doubts:
-                folder = _train(cli, prog)
-            if folder:
-                gradient_results.publish(cli.trainer, cli.model, cli.datamodule, folder, doubts)  # type: ignore[arg-type]
-        elif folder := _train(cli := NetworkCLI(arguments, prog, FIRST_OPTIONS), prog):
-            publish(cli.trainer, cli.model, cli.datamodule, folder, cli.config.report)
+    if list(arguments) in (["--help"], ["-h"]):
+        print(help_text(prog))
+        sys.exit()
+    from .fitting import run  # only now, since it loads Lightning
 
-
-def _train(cli: NetworkCLI, prog: str) -> Path | None:
-    """Returns the run's folder, on the first rank."""
-    trainer, model, data, resume = cli.trainer, cli.model, cli.datamodule, cli.config.ckpt_path
-
-    # Mistakes surface here, before there is a folder or a second process.
-    checkpoint = None if resume is None else read_checkpoint(resume)
-    if checkpoint is not None and isinstance(model, NetworkModule):
-        model.inherit(checkpoint)
-    with phase("Preparing", trainer.progress_bar_callback is not None):
-        model.attach(data)
-    if checkpoint is not None:
-        check_resumable(checkpoint, model.identity)
-    if folder := cli.open_run() if trainer.is_global_zero else None:
-        print_lines([*as_lines(facts(data.events, model.hparams["family"] == "counts")), ""])
-
-    try:
-        trainer.fit(model, datamodule=data, ckpt_path=resume, weights_only=True)
-    except (SystemExit, SystemError) as error:
-        if not _interrupted(error):
-            raise
-        if folder and (folder / LAST).exists():
-            again = f"{prog} --config {folder / 'config.yaml'} --ckpt_path {folder / LAST}"
-            print_lines(["", f"Interrupted. Resume with: {again}"], sys.stderr)
-        sys.exit(128 + (signal.SIGTERM if trainer.received_sigterm else signal.SIGINT))
-    return folder
-
-
-def _interrupted(error: BaseException | None) -> bool:
-    """Lightning exits at Ctrl-C and SIGTERM, but Numba wraps a Ctrl-C in errors of its own."""
-    while isinstance(error, SystemError):
-        error = error.__cause__
-    return isinstance(error, SystemExit | KeyboardInterrupt)
+    run(arguments, prog)
 
 
 if __name__ == "__main__":

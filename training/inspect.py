@@ -1,15 +1,26 @@
 """Show how the data is understood, without fitting: torchbar inspect --config FILE"""
 
 import sys
+from argparse import SUPPRESS
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from pytorch_lightning.cli import LightningArgumentParser
+from jsonargparse import ArgumentParser, Namespace
 
 from torchbar.events import cells_by_node
 
-from .cli import NetworkCLI
-from .command import print_lines, print_warnings, short_errors
+from .command import (
+    CONFIG_FLAGS,
+    SECTIONS,
+    parser_options,
+    print_lines,
+    print_warnings,
+    short_errors,
+    with_configs_read,
+)
+from .help import OWN_OPTIONS, USAGE
+from .source import EventSource
 from .summary import advise_width, as_lines, facts
 
 NODES_SHOWN = 30
@@ -18,17 +29,24 @@ ANY_WIDTH = (
 )
 
 
-class InspectCLI(NetworkCLI):
-    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        super().add_arguments_to_parser(parser)
-        parser.set_defaults({"model.p": 1.0})  # looking needs no model
+def parse(arguments: Sequence[str], prog: str) -> Namespace:
+    """It takes the options of `fit`, but looks only at the data's and at the model's family."""
+    description = "Show how data is read. It takes fit's options."
+    parser = ArgumentParser(prog, USAGE, description, **parser_options())
+    parser.add_argument(*CONFIG_FLAGS[::-1], action="config", help=OWN_OPTIONS["config"])
+    parser.add_class_arguments(EventSource, "data", fail_untyped=False)
+    for name in ("model", "trainer", "version", "report", "ckpt_path"):
+        parser.add_argument(
+            f"--{name}", type=dict | str | None if name in SECTIONS else Any, help=SUPPRESS
+        )
+    return parser.instantiate(parser.parse_args(with_configs_read(arguments)))
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.inspect") -> None:
     with short_errors():
-        arguments = sys.argv[1:] if arguments is None else arguments
-        cli = InspectCLI(arguments, prog, "Show how data is read. It takes fit's options.")
-        data, counted = cli.datamodule, cli.model.options.counted
+        options = parse(sys.argv[1:] if arguments is None else arguments, prog)
+        data, model = options.data, options.model
+        counted = isinstance(model, dict) and model.get("family") == "counts"
         data.thin = data.thin if data.simulate else None  # the file is what is being inspected
         events = data.events
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..checks import InputError, check_choice, check_fraction, listing
+from ..checks import InputError, check_choice, listing
 from ..events import Events, bins_at, counts_of
 from ..families.base import Family
 from ..families.binary import BINARY
+from ..support.tensors import check_fraction
 from .rules import p_from_rules
 
 

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import InputError, check_fraction, listing
+from ..checks import InputError, listing
 from ..events import Events, bins_at
 from ..support.clock import DAY, to_ticks, to_zone
+from ..support.tensors import check_fraction
 from .covariates import weekday_of
 
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")

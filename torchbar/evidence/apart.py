@@ -66,7 +66,9 @@ def _sum_after(
         if size[run] == 0 or (i and run == runs[i - 1]):
             continue
         start, stop = bounds[run], bounds[run + 1]
-        while first < len(steps) and (steps[first] + len(span_of) <= start or trial_ends[first] <= start):
+        while first < len(steps) and (
+            steps[first] + len(span_of) <= start or trial_ends[first] <= start
+        ):
             first += 1
         for event in range(first, len(steps)):
             if steps[event] >= stop:

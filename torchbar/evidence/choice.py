@@ -70,8 +70,10 @@ class Choice:
             inside,
             (far - near) * (inside & (lags == near)),
         )
-        *parts, widths = (each.reshape(A.shape) for each in by_lag)
-        return Uncertainty(*parts, flatness_at(fitted, A), widths=widths)  # type: ignore[misc]
+        estimates, errors, p_values, tested, widths = (each.reshape(A.shape) for each in by_lag)
+        return Uncertainty(
+            estimates, errors, p_values, tested, flatness_at(fitted, A), widths=widths
+        )
 
 
 def choose_windows(whole: PairsApart) -> Choice:
@@ -95,7 +97,9 @@ def choose_windows(whole: PairsApart) -> Choice:
     own = np.median(((whole.expected + few) / (found.expected + few))[:, nearby], axis=1)
     mean, noise = (2 + mean) / np.sqrt(own * joining[:, 0]) - 2, noise / np.diff(windows)[..., 0]
     threshold = threshold_among(abs(allow_for_choice(z, cost))[tested], M * M) * options.strictness
-    return Choice(windows, Shared(mean, (variance - noise).clip(0), noise, z), cost, tested, threshold)
+    return Choice(
+        windows, Shared(mean, (variance - noise).clip(0), noise, z), cost, tested, threshold
+    )
 
 
 def is_slight(found: PairsApart, windows: np.ndarray) -> bool:

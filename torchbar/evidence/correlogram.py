@@ -56,7 +56,9 @@ class Correlogram:
             self.totals[terms.row] += terms.counts @ each[:, 1]
         by_row = patterns, np.cumsum([0, *map(len, weights)]), np.concatenate(weights)
         sums = np.zeros((len(self.totals), len(self.limits), len(rows), 2))
-        _add_running_totals(cells, self.limits, data.bounds, data.size, by_row, sums.reshape(len(sums), -1))
+        _add_running_totals(
+            cells, self.limits, data.bounds, data.size, by_row, sums.reshape(len(sums), -1)
+        )
         near, far = np.searchsorted(self.limits, self.spans.T)
         self.sums[:, [terms.row for terms in rows]] += (sums[:, far] - sums[:, near]).T
 
@@ -122,7 +124,11 @@ def _add_running_totals(
     A span is the difference of two, so a long one costs no more than a short one. The totals start
     again for each stretch of events, which stays in the cache and skips the quiet steps.
     """
-    (steps, nodes, values, trial_ends), (patterns, firsts, weights), reach = cells, by_row, limits[-1]
+    (steps, nodes, values, trial_ends), (patterns, firsts, weights), reach = (
+        cells,
+        by_row,
+        limits[-1],
+    )
     length, first = max(CACHED_NUMBERS // 8 // len(patterns), 4 * reach), 0
     runs, counted = np.zeros(length + reach, np.uint32), np.zeros(length + reach)
     totals, width = np.zeros((length + reach + 1) * 2 * len(patterns)), np.uint64(2 * len(patterns))
@@ -138,7 +144,10 @@ def _add_running_totals(
         run, stop = np.searchsorted(bounds, start, side="right") - 1, steps[last] + reach
         for step in range(start, stop):
             run += run + 1 < len(size) and step >= bounds[run + 1]
-            runs[step - start], counted[step - start] = run, size[run] > 0 and step < trial_ends[first]
+            runs[step - start], counted[step - start] = (
+                run,
+                size[run] > 0 and step < trial_ends[first],
+            )
         for row in range(len(patterns)):
             own, table = patterns[row], weights[firsts[row] :]
             left, due, at = 0.0, 0.0, np.uint64(2 * row)

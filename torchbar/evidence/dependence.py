@@ -43,7 +43,11 @@ class Dependence(Correlogram):
         """From a correlogram with finer spans, so that it takes no pass of its own."""
         new, (near, far) = cls(found.fitted), found.spans.T
         members = (new.spans[:, :1] <= near) & (near < new.spans[:, 1:])
-        new.sums[:], new.totals[:], new.spans[1, 1] = members @ found.sums, found.totals, far[members[1]][-1]
+        new.sums[:], new.totals[:], new.spans[1, 1] = (
+            members @ found.sums,
+            found.totals,
+            far[members[1]][-1],
+        )
         return new
 
     @property

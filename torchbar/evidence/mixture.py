@@ -24,7 +24,13 @@ class Mixture:
     Curves hold the `seen` spans only. A pair's `noise` is its variance at one lag.
     """
 
-    def __init__(self, choices: list[list[np.ndarray]], widths: np.ndarray, seen: np.ndarray, noise: float | None = None) -> None:
+    def __init__(
+        self,
+        choices: list[list[np.ndarray]],
+        widths: np.ndarray,
+        seen: np.ndarray,
+        noise: float | None = None,
+    ) -> None:
         """A `noise` that all pairs have saves time, but leaves `smooth` out of reach."""
         self.scale = np.sqrt(widths[seen])
         self.index = np.indices(tuple(map(len, choices))).reshape(len(choices), -1)
@@ -32,7 +38,11 @@ class Mixture:
             (np.array(each)[:, seen][:, :, seen] * np.outer(self.scale, self.scale))[chosen]
             for each, chosen in zip(choices, self.index, strict=True)
         )
-        parts = in_threads(partial(_diagonalise, noise=noise), np.array_split(totals, 8), np.size(totals) * (noise is None) / 8)
+        parts = in_threads(
+            partial(_diagonalise, noise=noise),
+            np.array_split(totals, 8),
+            np.size(totals) * (noise is None) / 8,
+        )
         self.values, self.vectors = map(np.concatenate, zip(*parts, strict=True))
         self.weights = np.full(len(self.values), 1 / len(self.values))
 
@@ -43,7 +53,7 @@ class Mixture:
         return new
 
     def learn(self, curves: np.ndarray, noise: np.ndarray, least: float = RARE) -> Self:
-        """With the proportions that EM finds, and only the processes that have more than `least`."""
+        """With the proportions that EM finds, and only the processes with more than `least`."""
         likelihood, weights = special.softmax(self.evidence(curves, noise), axis=0), self.weights
         for _ in range(EM_STEPS):  # the choices are independent, each with a prior count of 1
             counts = weights * (likelihood @ (1 / (weights @ likelihood)))
@@ -53,7 +63,7 @@ class Mixture:
         return self._with(weights, least)
 
     def likeliest(self, curves: np.ndarray, noise: np.ndarray, among: int) -> Self:
-        """Of the first so many processes, the one that suits the median pair, whatever the edges."""
+        """Of the first processes, the one that suits the median pair, which has no edge."""
         logs = self.evidence(curves, noise)[:among]
         best = np.median(logs - np.median(logs, 0), 1).argmax() if len(curves) else 0
         return self._with(1.0 * (np.arange(len(self.values)) == best), 0)
@@ -78,10 +88,13 @@ class Mixture:
         chances = special.softmax(self.evidence(curves, noise) + np.log(self.weights)[:, None], 0)
         parts = zip(chances[..., None], self.values, self.vectors, strict=True)
         scaled = curves * self.scale
-        return sum(
-            chance * (scaled @ vectors * (values / (values + noise[:, None])) @ vectors.T)
-            for chance, values, vectors in parts
-        ) / self.scale
+        return (
+            sum(
+                chance * (scaled @ vectors * (values / (values + noise[:, None])) @ vectors.T)
+                for chance, values, vectors in parts
+            )
+            / self.scale
+        )
 
     def contrasts(self, curves: np.ndarray, noise: np.ndarray, peaks: np.ndarray) -> np.ndarray:
         """How far each of the `peaks` stands above what the rest of a curve predicts.
@@ -148,11 +161,18 @@ class Placebos:
         likely = np.flatnonzero(chances.max(1) > NEGLIGIBLE / 100)
         for some in np.array_split(likely, len(likely) * centred.size // NUMBERS_AT_ONCE * 4 + 1):
             pairs = np.flatnonzero(chances[some].max(0, initial=0) > NEGLIGIBLE / 100)
-            precision, cross = 1 / (model.values[some, None] + noise[pairs, None]), self.cross[some].mT
-            own = centred[pairs] @ model.vectors[some] * precision @ cross  # a Gaussian's conditional
+            precision, cross = (
+                1 / (model.values[some, None] + noise[pairs, None]),
+                self.cross[some].mT,
+            )
+            own = (
+                centred[pairs] @ model.vectors[some] * precision @ cross
+            )  # a Gaussian's conditional
             chance = chances[np.ix_(some, pairs)][..., None]
             mean[pairs] += (chance * own).sum(0)
-            square[pairs] += (chance * (own**2 + self.prior[some, None] - precision @ cross**2)).sum(0)
+            square[pairs] += (
+                chance * (own**2 + self.prior[some, None] - precision @ cross**2)
+            ).sum(0)
         # Both sides high and the same step as usual is the mark of lasting edges both ways.
         (centre, *sides), margin = (curves - self.usual)[:, self.beside].T, 3 * np.sqrt(noise)
         shared = ~((np.minimum(*sides) > centre + margin) & (abs(centre) < margin))[:, None]

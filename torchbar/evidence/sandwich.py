@@ -51,13 +51,15 @@ def sandwich_tests(fitted: Solution, outside: bool = True) -> np.ndarray:
 def _parts(
     fitted: Solution, data: Transitions, rows: list[int]
 ) -> Iterator[tuple[Transitions, list[int]]]:
-    """Terms are held for every pattern, so the rows that have many go through a window in pieces."""
+    """Terms are held for every pattern, so rows that have many go through a window in pieces."""
     sizes = {row: fitted.rows.size(row) for row in rows}
 
     def has_many(row: int) -> bool:
         if fitted.bounded[row] or sizes[row] <= FEW_PATTERNS_UP_TO:
             return bool(fitted.bounded[row])
-        return len(fitted.losses.table(data, fitted.rows, row).counts) * sizes[row] > 4 * TERMS_AT_ONCE
+        return (
+            len(fitted.losses.table(data, fitted.rows, row).counts) * sizes[row] > 4 * TERMS_AT_ONCE
+        )
 
     many = [*filter(has_many, rows)]
     yield data, [row for row in rows if row not in many]
@@ -110,7 +112,9 @@ class _Sandwich:
 
         # A bounded row's errors are news, which earlier ones do not foretell. So are those of
         # complete data if the model is right, and a scan for windows judges where it is not.
-        self.echoes = not (self.bounded or (fitted.options.chooses_windows and fitted.rates.p.min() == 1))
+        self.echoes = not (
+            self.bounded or (fitted.options.chooses_windows and fitted.rates.p.min() == 1)
+        )
         self.gradient = np.zeros(size)
         self.hessian, self.meat, self.serial = np.zeros((3, size, size))
         # For each feature: its score, curvature and noise, then its curvature and noise with S.
@@ -191,7 +195,7 @@ def _serial_sum(data: Transitions, terms: Terms) -> np.ndarray:
     """The sum over steps of the centred score times those of the next L, which share its inputs.
 
     A step's score is that of its context's quiet pattern plus a departure, which few steps have.
-    The first is taken to last for the L steps, as it does except at the ends of a background's cells.
+    The first is taken to last for the L steps, as it does but at the ends of a background's cells.
     """
     (runs, own, quiet), scores, counts = terms.listing, terms.estimate.scores, terms.counts
     mean, lags = terms.estimate.gradient / len(data), data.design.lags
@@ -202,9 +206,9 @@ def _serial_sum(data: Transitions, terms: Terms) -> np.ndarray:
         usual, order = np.arange(len(scores)), np.argsort(runs)
         usual[own] = quiet[data.context[runs]]
         runs, own, departures = runs[order], own[order], scores - scores[usual]
-        lasting = sum(
-            sign * (each.T * counts) @ each for sign, each in ((1, scores - mean), (-1, departures))
-        )
+        lasting = ((scores - mean).T * counts) @ (scores - mean) - (
+            departures.T * counts
+        ) @ departures
     behind = _earlier_scores(runs, own, data.bounds, data.size, lags, departures)
     return behind.T @ departures + lags * lasting
 
@@ -230,7 +234,11 @@ def _earlier_scores(
         stop = min(entered if enters <= step else enters, left if leaves <= step else leaves)
         entering = 1.0 * (enters <= step and size[runs[newest]] > 0)
         leaving = 1.0 * (leaves <= step and size[runs[oldest]] > 0)
-        new, old, total = scores[patterns[newest]], scores[patterns[oldest]], behind[patterns[newest]]
+        new, old, total = (
+            scores[patterns[newest]],
+            scores[patterns[oldest]],
+            behind[patterns[newest]],
+        )
         steps = float(stop - step)
         for k in range(len(recent)):
             change = entering * new[k] - leaving * old[k]

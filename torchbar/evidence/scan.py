@@ -33,7 +33,12 @@ class Scan:
     """
 
     def __init__(
-        self, spans: np.ndarray, last: int, curves: np.ndarray, noise: np.ndarray, usable: np.ndarray
+        self,
+        spans: np.ndarray,
+        last: int,
+        curves: np.ndarray,
+        noise: np.ndarray,
+        usable: np.ndarray,
     ) -> None:
         """`curves` is `(M, M, leads and lags)`, and the two after it are `(M, M)`."""
         (near, far), M = spans.T, len(curves)
@@ -125,9 +130,12 @@ class Scan:
     def _test(
         self, pairs: np.ndarray, model: Mixture, usual: np.ndarray, null: np.ndarray, learning: bool
     ) -> None:
-        (heights, variances, gains), (centre, below, above) = self._contrasts(pairs, model, usual), null
+        (heights, variances, gains), (centre, below, above) = (
+            self._contrasts(pairs, model, usual),
+            null,
+        )
         heights -= centre * np.sqrt(variances)
-        variances *= np.where(heights > 0, above, below) ** 2
+        variances *= np.square(np.where(heights > 0, above, below))
         z = heights / np.sqrt(variances)
         z = np.c_[z, -z]
         prior = np.broadcast_to(self.prior, z.shape)

@@ -44,6 +44,25 @@ class Uncertainty:
             q_values[group] = np.maximum(q_values[group], adjusted)
         return q_values
 
+    def over_windows(self) -> "Uncertainty":
+        """With a pair's sum over its window at all of its lags, so that unlike windows compare.
+
+        The best of many windows overstates a weight, so the sum is what its p-value vouches for.
+        """
+        from scipy.special import ndtri
+
+        if self.widths is None:
+            return self
+        M, z = len(self.widths), -ndtri(self.p_values.clip(1e-300) / 2)
+        estimates = np.sign(self.estimates) * np.minimum(
+            abs(self.estimates), z * self.standard_errors
+        )
+        sums, errors, tested = (
+            np.tile((each * self.widths).reshape(M, -1, M).sum(1), self.widths.shape[1] // M)
+            for each in (estimates, self.standard_errors, self.tested)
+        )
+        return Uncertainty(sums, errors, self.p_values, tested > 0)
+
     def limits(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Derived under "Intervals" in docs/inference.md."""
         from scipy.special import ndtri

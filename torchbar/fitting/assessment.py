@@ -6,12 +6,12 @@ from functools import cached_property, partial
 import numpy as np
 import torch
 
+from ..evidence.apart import PairsApart
+from ..evidence.choice import Choice, choose_windows
 from ..evidence.dependence import Dependence
 from ..evidence.diagnosis import doubts_about_data, doubts_about_fit
 from ..evidence.placebo import Shared, allow_for, measure_shared
 from ..evidence.recording import doubts_about_recording
-from ..evidence.apart import PairsApart
-from ..evidence.choice import Choice, choose_windows
 from ..evidence.uncertainty import Tests, as_uncertainty, measure_edges
 from ..filtering.learning import fit_predictor
 from ..fitted.intervals import Uncertainty
@@ -121,6 +121,11 @@ class WindowAssessment(Assessment):
     def uncertainty(self, A: np.ndarray) -> Uncertainty:
         return self.choice.as_uncertainty(self.fitted, self.tests, A)
 
+    def network(self) -> Network:
+        """Its weights have needed the tests already."""
+        network = super().network()
+        return replace(network, evidence=self.uncertainty(network.A.numpy()))
+
 
 @one_blas_thread()
 def assess(fit: Fit) -> Assessment:
@@ -166,7 +171,10 @@ def _set_edges_aside(fitted: Solution) -> tuple[Solution, Shared]:
 def _settle_windows(fitted: Solution) -> tuple[Solution, Choice, Dependence]:
     """Choose again, now that the other edges no longer show in a pair's coincidences."""
     for _ in range(MOST_SCANS):
-        before, choice = fitted.options.windows, choose_windows(found := fitted.add_up(PairsApart(fitted)))
+        before, choice = (
+            fitted.options.windows,
+            choose_windows(found := fitted.add_up(PairsApart(fitted))),
+        )
         if not np.array_equal(choice.above(), before):
             problem = fitted.problem.with_windows(choice.above(), fitted.losses.cell_starts)
             fitted = refit(fitted, problem, problem.allowed, rounds=2)

@@ -13,9 +13,9 @@ from ..background.estimate import estimate_background
 from ..background.model import Background
 from ..background.search import Search
 from ..checks import InputError
-from ..evidence.dependence import Dependence
 from ..evidence.apart import PairsApart
 from ..evidence.choice import choose_windows, is_slight
+from ..evidence.dependence import Dependence
 from ..evidence.survey import Survey
 from ..solver.bounded import Pilot
 from ..solver.fallback import needed_inputs, noisy_rows, pilot_from
@@ -202,7 +202,7 @@ class Fit:
         return Phase.ROUND
 
     def _take_windows(self, found: PairsApart) -> Phase:
-        """Only the clear ones: the others explain little, and wait for the scan that follows the fit."""
+        """Only the clear ones: the rest explain little, and wait for the scan after the fit."""
         if ((originals := Dependence.within(found).originals()) != self.problem.originals).any():
             return self._begin(Solver(Losses(self.problem.without(originals))))
         windows, held = choose_windows(found).above(CLEAR_WINDOWS), self.solver.losses
@@ -288,5 +288,7 @@ def refit(
     solver = Solver.restricted(fitted, problem, support & problem.allowed)
     if problem.options.windows is not fitted.options.windows:  # these two go by the inputs
         start, held = solver.solution(), solver.losses
-        solver.losses = replace(held, pilot=held.pilot and pilot_from(start), needed=needed_inputs(start))
+        solver.losses = replace(
+            held, pilot=held.pilot and pilot_from(start), needed=needed_inputs(start)
+        )
     return Fit(problem, solver, rounds).run().solution()

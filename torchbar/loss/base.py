@@ -7,8 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..checks import InputError, Recorded, check_choice, check_fraction
+from ..checks import InputError, check_choice
 from ..process import lagged
+from ..support.tensors import Recorded, check_fraction
 from .cells import as_mask
 from .precision import widest_float
 

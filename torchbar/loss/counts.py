@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..checks import Recorded, check_raster, count_lags
 from ..process import lagged
+from ..support.tensors import Recorded, check_raster, count_lags
 from .base import MissingLoss, counted_steps, flatten_nu, used_steps
 from .cells import as_tensor, check_fractions, survey, usable_cells
 from .precision import without_autocast

@@ -7,7 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..checks import InputError, Recorded, check_count, warn
+from ..checks import InputError, check_count, warn
+from ..support.tensors import Recorded
 from .base import MissingLoss
 from .cells import as_mask, as_tensor, check_fractions, survey
 from .steps import Step, Stepper

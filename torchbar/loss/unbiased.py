@@ -7,16 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..checks import (
-    Degree,
-    Recorded,
-    check_choice,
-    check_count,
-    check_degree,
-    check_raster,
-    count_lags,
-)
+from ..checks import Degree, check_choice, check_count, check_degree
 from ..process import lagged
+from ..support.tensors import Recorded, check_raster, count_lags
 from .base import MissingLoss, counted_steps, flatten_nu, used_steps
 from .cells import (
     as_tensor,

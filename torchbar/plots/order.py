@@ -13,6 +13,7 @@ def as_shown(edges: list[Edge], fdr: float | None = None) -> list[Edge]:
     weights, shown = {(e["source"], e["target"], e["lag"]): e["weight"] for e in edges}, []
     for edge in edges:
         pair, first, last = (edge["source"], edge["target"]), edge["lag"], edge["lag"]
+        last += edge.get("width", 1) - 1
         if weights.get((*pair, first - 1)) == edge["weight"]:
             continue
         while weights.get((*pair, last + 1)) == edge["weight"]:

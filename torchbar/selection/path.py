@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..checks import InputError, Recorded, check_count, warn
+from ..checks import InputError, check_count, warn
 from ..data.sources import as_events
 from ..events import Events, without_transitions
 from ..fit import solve
 from ..network import Network
 from ..solver.options import Options
+from ..support.tensors import Recorded
 
 if TYPE_CHECKING:
     import polars as pl

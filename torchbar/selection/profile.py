@@ -74,6 +74,11 @@ def profile_p(seen: Observations, options: Options, most_cells: int = MOST_CELLS
             "p cannot be estimated from counts: their dispersion would explain the same traces. "
             "Give p as a number, and see with sweep_p how much it matters."
         )
+    if options.chooses_windows:
+        raise InputError(
+            'p cannot be estimated with lag_basis="auto": a window would take in the traces that '
+            "show it. Estimate it with a number of blocks, or see with sweep_p how much it matters."
+        )
     seen = seen[: most_cells // len(seen.events.nodes)]
     events, asked, options = seen.events, options.lags, _with_spare_lags(options)
 

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..checks import InputError, Recorded, warn
+from ..checks import InputError, warn
 from ..data.sources import as_events
 from ..fit import solve
-from ..network import Network, pair_table, reported
+from ..network import Network, listed, pair_table, reported
 from ..solver.options import Options
+from ..support.tensors import Recorded
 
 if TYPE_CHECKING:
     import polars as pl
@@ -39,8 +40,17 @@ def compare_guesses(networks: Sequence[Network], fdr: float) -> "pl.DataFrame":
     import polars as pl
 
     passing = np.array([reported(network, fdr) for network in networks])
+    weights = np.array([network.A.numpy() for network in networks])
+    if not listed(networks[0]).all():  # windows may differ, so all go by the first network's
+        first, shape = listed(networks[0]), (len(networks), len(weights[0]), -1, len(weights[0]))
+        passing, weights = (
+            np.tile((each * [*map(listed, networks)]).reshape(shape).sum(2), networks[0].lags)
+            * first
+            for each in (passing, weights)
+        )
+        passing = passing > 0
     chosen = np.logical_or.reduce(passing)
-    weights = np.array([network.A.numpy()[chosen] for network in networks])
+    weights = weights[:, chosen]
     holds = passing[:, chosen].all(0) & (np.sign(weights) == np.sign(weights[0])).all(0)
     pairs = pair_table(networks[0], chosen).with_columns(strength=abs(weights).mean(0))
     parts = [

@@ -80,7 +80,9 @@ class Expected:
         true[data.column(node)[0]] = 1
         for block, (near, far) in enumerate(data.design.spans[:, node].tolist()):
             if near < far:
-                self.counts[depth][block * data.design.num_nodes + node] = data.back(near, far) @ true
+                self.counts[depth][block * data.design.num_nodes + node] = (
+                    data.back(near, far) @ true
+                )
 
 
 class BoundedTable:

@@ -8,18 +8,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..checks import (
-    Degree,
-    InputError,
-    check_choice,
-    check_count,
-    check_degree,
-    check_fraction,
-    listing,
-)
+from ..checks import Degree, InputError, check_choice, check_count, check_degree, listing
 from ..data.recording import varies
 from ..data.windows import Observations, observe
 from ..events import Events, without_transitions
+from ..support.tensors import check_fraction
 
 NOT_FOR_COUNTS = {
     "q": "their correction is exact, with no series to cut short",

@@ -23,7 +23,11 @@ class Problem:
     """
 
     def __init__(
-        self, seen: Observations, options: Options, streaming: bool = False, cell_starts: np.ndarray = WHOLE
+        self,
+        seen: Observations,
+        options: Options,
+        streaming: bool = False,
+        cell_starts: np.ndarray = WHOLE,
     ) -> None:
         """`cell_starts` are those of a background that is known already. They only save time."""
         self.options, self.nodes = options, seen.events.nodes
@@ -49,7 +53,9 @@ class Problem:
 
     def with_windows(self, windows: np.ndarray, cell_starts: np.ndarray = WHOLE) -> "Problem":
         options = replace(self.options, windows=windows)
-        return Problem(self.observations, options, self.stream.streaming, cell_starts).without(self.originals)
+        return Problem(self.observations, options, self.stream.streaming, cell_starts).without(
+            self.originals
+        )
 
     def first_nu(self) -> np.ndarray:
         nu = self.family.link(self.rates.rate)

@@ -74,11 +74,15 @@ class Stream:
     def over(self, cell_starts: np.ndarray = WHOLE) -> Iterator[Transitions]:
         """The transitions, a window at a time, cut at the cells of a background."""
         if not self.keeping:
-            return filter(len, (self.transitions(each, cell_starts) for each in self.windows(self.history)))
+            return filter(
+                len, (self.transitions(each, cell_starts) for each in self.windows(self.history))
+            )
         whole = sum(map(len, self._kept.values())) == self.num_steps
         if not (whole and np.array_equal(cell_starts, self._kept_starts)):
             self._kept, self._kept_starts = {}, cell_starts
-            in_threads(partial(self.transitions, cell_starts=cell_starts), [*self.windows(self.history)])
+            in_threads(
+                partial(self.transitions, cell_starts=cell_starts), [*self.windows(self.history)]
+            )
         return (data for _, data in sorted(self._kept.items()) if len(data))
 
     def _measure_means(self) -> None:

@@ -66,7 +66,9 @@ class Transitions:
             self.base[:, 1:] = (covariates - design.covariate_centre) / design.covariate_scale
 
         self._backs: dict[tuple[int, int], sparse.csr_array] = {}
-        spans = np.searchsorted(shifts, np.r_[np.tile([0, 1], (1, design.num_nodes, 1)), design.spans])
+        spans: Any = np.searchsorted(
+            shifts, np.r_[np.tile([0, 1], (1, design.num_nodes, 1)), design.spans]
+        )
         self.entries = self._spans(nodes, opens, occupied + shifts[:, None], spans, values)
         self.has_gaps = bool(len(gaps := seen.events.gaps))
         if self.has_gaps:
@@ -88,7 +90,9 @@ class Transitions:
         if len(self.size) == self.bounds[-1]:
             return np.minimum(steps, len(self.size)).astype(np.int32)
         if self.bounds[-1] < DENSE_BELOW * steps.size:
-            runs = np.repeat(np.arange(len(self.bounds), dtype=np.int32), np.r_[np.diff(self.bounds), 1])
+            runs = np.repeat(
+                np.arange(len(self.bounds), dtype=np.int32), np.r_[np.diff(self.bounds), 1]
+            )
             return runs.take(steps, mode="clip")
         return (np.searchsorted(self.bounds, steps, side="right") - 1).astype(np.int32)
 
@@ -181,7 +185,8 @@ class Transitions:
 
     def powers(self, part: sparse.csc_array) -> np.ndarray:
         """For each column, the sums over steps of its entries to the powers 0, 1 and 2."""
-        return column_powers(*map(unsigned, sparse.safely_cast_index_arrays(part)), part.data, self.size)
+        runs, starts = sparse.safely_cast_index_arrays(part)
+        return column_powers(unsigned(runs), unsigned(starts), part.data, self.size)
 
     def columns(self, matrix: sparse.sparray) -> Columns:
         return Columns(matrix, self.size, self.context, len(self.cell))

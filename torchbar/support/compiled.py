@@ -1,6 +1,7 @@
 """Loops that Numba compiles on their first call, and keeps on disk for later ones."""
 
 import hashlib
+import logging
 import re
 import sys
 from collections.abc import Callable
@@ -11,12 +12,16 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # These let sums use vector instructions, and still keep NaN and infinity.
 OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp"}}
+COMPILING = (
+    "torchbar is compiling its loops, which can take a minute. Later runs will find them ready."
+)
 
 
 def compiled(function: Function) -> Function:
@@ -24,6 +29,24 @@ def compiled(function: Function) -> Function:
     with suppress(RuntimeError, OSError):  # with no folder to write to, each process compiles
         dispatcher._cache = SourceCache(function)
     return dispatcher
+
+
+class FirstCompilation(event.Listener):
+    """Says once why a fit takes so long to start."""
+
+    said = False
+
+    def on_start(self, started: event.Event) -> None:
+        ours = started.data["dispatcher"].py_func.__module__.startswith("torchbar.")
+        if ours and not self.said:
+            self.said = True
+            logging.getLogger("torchbar").warning(COMPILING)
+
+    def on_end(self, ended: event.Event) -> None:
+        """The fit goes on by itself."""
+
+
+event.register("numba:compile", FirstCompilation())
 
 
 def unsigned(array: np.ndarray) -> np.ndarray:

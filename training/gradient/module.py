@@ -14,8 +14,9 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torchbar import Events, EventWindows, HawkesProcess, InputError
-from torchbar.checks import check_choice, check_count, check_fraction, listing, warn
+from torchbar.checks import check_choice, check_count, listing, warn
 from torchbar.reading.sources import read_numbers
+from torchbar.support.tensors import check_fraction
 
 from ..checkpoints import check_ranks_agree, check_resumable, read_checkpoint, stamp
 from .data import WINDOW, WindowData

@@ -45,7 +45,7 @@ class NetworkModule(pl.LightningModule):
         lam: float | Literal["auto"] = Options.lam,
         radius: float | Literal["auto"] = Options.radius,
         strictness: float = Options.strictness,
-        lag_basis: int | list[list[float]] | None = None,
+        lag_basis: int | Literal["auto"] | list[list[float]] | None = None,
         covariates: str | None = None,
         calendar: list[str] | str | None = None,
         allowed: list[list[Label]] | None = None,

@@ -1,5 +1,6 @@
 """The report on a fit of binary events."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -86,7 +87,7 @@ def _estimate_p(found: Assessment, model: NetworkModule) -> PEstimate | None:
         return model.estimate
     try:
         return profile_p(seen, options, MOST_PROFILED_CELLS)
-    except InputError:  # too few steps for the spare lags
+    except InputError:  # too few steps for the spare lags, or each pair has its own window
         return None
 
 
@@ -126,6 +127,7 @@ def write_report(
         "num_holding": sum(edge["holds"] for edge in edges),
         "edges": edges[:EDGES_LISTED],
         "sweep": sweep,
+        "windows": found.fitted.options.chooses_windows,
     }
     figures = {}
     if sweep:
@@ -137,8 +139,9 @@ def write_report(
         }
     with phase("Scoring held-out steps", progress):
         try:
+            afresh = replace(found.fitted.options, windows=None)  # those have seen all the steps
             page["held_out"] = scored = held_out(
-                model.seen, len(found.fitted.observations), network, found.fitted.options
+                model.seen, len(found.fitted.observations), network, afresh
             )
             groups = in_groups(scored.expected, scored.outcomes)
             figures["calibration"], page["astray"] = plot_groups(*groups), furthest_astray(*groups)
