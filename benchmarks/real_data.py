@@ -21,10 +21,10 @@ SYNAPSE_LAGS = {"lags": 3, "lag_basis": 1}
 FDR = 0.05
 
 
-def spike_files(folder: Path) -> Iterator[tuple[str, Events, np.ndarray]]:
-    """Each in bins of 2 ms, with its synapses as `[source, target]`."""
+def spike_files(folder: Path, width: int = 2) -> Iterator[tuple[str, Events, np.ndarray]]:
+    """Each in bins of so many milliseconds, with its synapses as `[source, target]`."""
     if path := data_or_skip(folder, "spikes/spikes.npz"):
-        events = read_events(path, "times", "ids", 0.002, start=0)
+        events = read_events(path, "times", "ids", width / 1000, start=0)
         graph = np.zeros((len(events.nodes),) * 2, bool)
         for source, target, synapse in np.load(path)["marked_edges"]:
             graph[events.nodes.index(f"{source:.0f}"), events.nodes.index(f"{target:.0f}")] = (
@@ -33,7 +33,7 @@ def spike_files(folder: Path) -> Iterator[tuple[str, Events, np.ndarray]]:
         yield path.name, events, graph
     if path := data_or_skip(folder, "synapses/twenty.mat"):
         graph = loadmat(path, simplify_cells=True)["data"]["syn"]["w_syn"] != 0
-        yield path.name, read_events(path, key="data.spk", bin_width=2), graph
+        yield path.name, read_events(path, key="data.spk", bin_width=width), graph
 
 
 def findings(network: Network) -> np.ndarray:

@@ -37,6 +37,7 @@ counts = {"counts": arrays["counts"]} if counted else {}
 nodes = [str(j) for j in range(arrays["shape"][1])]
 events = Events(arrays["cells"], int(arrays["shape"][0]), nodes, arrays["trials"], **counts)
 fit_network(torch.rand(300, 3) < 0.3, 0.8).p_values
+fit_network(events[:3000], **options).p_values
 times = []
 while sum(map(sum, times)) < 2:
     start = time.perf_counter()
@@ -84,6 +85,15 @@ def cases(folder: Path) -> Iterator[tuple[str, Events, dict[str, Any], bool]]:
         events = widened(events, 50, len(events))
         yield "50 neurons, p = 0.8", events, options | {"p": 0.8}, False
         yield "50 neurons, every edge fitted", events, options | {"lam": 0}, False
+    if path := data_or_skip(folder, "delays/spikes.csv.gz"):
+        events = read_events(path, "time_ms", "neuron", 2, 0)
+        yield "delays, in blocks", events, {"p": 1, "lags": 12, "lag_basis": 3}, False
+
+
+def store(events: Events, folder: Path) -> Path:
+    arrays = {"cells": events.cells, "counts": counts_of(events), "trials": events.origins}
+    np.savez(folder / "events.npz", shape=events.shape, **arrays)
+    return folder / "events.npz"
 
 
 def measure(python: str, file: Path, options: dict[str, Any], limit: float) -> list[float | str]:
@@ -104,8 +114,7 @@ def main() -> None:
     warnings.simplefilter("ignore", TorchbarWarning)
     with tempfile.TemporaryDirectory() as folder:
         for name, events, options, compared in cases(arguments.data):
-            arrays = {"cells": events.cells, "counts": counts_of(events), "trials": events.origins}
-            np.savez(file := Path(folder, "events.npz"), shape=events.shape, **arrays)
+            file = store(events, Path(folder))
             run = partial(measure, file=file, options=options, limit=arguments.limit)
             other = run(arguments.python) if compared or arguments.all else ["-"] * 3
             rows.append([name, *other, *run(sys.executable)])

@@ -2,6 +2,8 @@
 
 import pickle
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -92,3 +94,15 @@ def test_pickles_from_0_4_keep_their_predictors_and_late_reports():
     np.testing.assert_allclose(predicted, answers["predicted"], rtol=1e-9)
     forecast = forecast_events(old["counts"], old["events"], 0.9, 2)
     np.testing.assert_allclose(forecast, answers["forecast"], rtol=1e-9)
+
+
+def test_old_module_names_and_files_of_counts_open_before_anything_else_is_imported():
+    program = (
+        "import sys; from torchbar.network import load_network\n"
+        "assert load_network(sys.argv[1]).family.counted\n"
+        "from torchbar.inference import FilterResult; from torchbar import *\n"
+        "import torchbar; assert fit_network is torchbar.fit.fit_network\n"
+        "assert 'thin' in dir(torchbar) and not hasattr(torchbar, 'nothing')"
+    )
+    stored = RELEASES.with_name("stored") / "v3" / "counts"
+    assert subprocess.run([sys.executable, "-c", program, stored]).returncode == 0

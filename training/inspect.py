@@ -35,7 +35,7 @@ def parse(arguments: Sequence[str], prog: str) -> Namespace:
     parser = ArgumentParser(prog, USAGE, description, **parser_options())
     parser.add_argument(*CONFIG_FLAGS[::-1], action="config", help=OWN_OPTIONS["config"])
     parser.add_class_arguments(EventSource, "data", fail_untyped=False)
-    for name in ("model", "trainer", "version", "report", "ckpt_path"):
+    for name in ("model", "trainer", "version", "report", "ckpt_path", "seed_everything"):
         parser.add_argument(
             f"--{name}", type=dict | str | None if name in SECTIONS else Any, help=SUPPRESS
         )

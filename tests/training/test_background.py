@@ -141,7 +141,10 @@ def test_a_run_with_a_copy_resumes_in_every_phase(run, write_config, drifting, t
     while not fit.stopped:
         fit.step()
         ends[fit.phase] = fit.passes
-    assert set(ends) == set(Phase) and fit.problem.originals[4] == 0
+    assert (
+        set(ends) == set(Phase) - {Phase.WINDOWS, Phase.EARLY_LOOK}
+        and fit.problem.originals[4] == 0
+    )
     resume = ()
     for passes in sorted(ends.values()):
         folder = run(config, "--trainer.max_epochs", passes, *resume)

@@ -14,7 +14,8 @@ from torch.utils.tensorboard import SummaryWriter
 
 from torchbar import load_network
 from training import __main__ as command
-from training import fit
+from training import fit, help
+from training.cli import NetworkCLI
 
 
 @pytest.mark.parametrize(
@@ -94,6 +95,24 @@ def test_the_command_ignores_a_folder_named_training_and_the_locale(write_config
     arguments = [script, "fit", "--config", "study.yaml", "--report", "false"]
     subprocess.run(arguments, cwd=tmp_path, env=os.environ | ascii_only, check=True)
     assert load_network(tmp_path / "lightning_logs/version_0").nodes == ["Zürich", "b"]
+
+
+def test_the_help_lists_every_option_that_the_parser_has():
+    cli = NetworkCLI(["--config", "demo"], "fit", "")
+    keys = set(cli.config.keys()) - {"seed_everything"}
+    assert keys == set(help.options()) - {"print_config", "data.simulate"}
+    assert all(help.options().values())
+
+
+def test_the_help_and_inspect_load_no_torch(write_config):
+    program = (
+        "import contextlib, sys; from training import fit, inspect\n"
+        "with contextlib.suppress(SystemExit): fit.main(['--help'])\n"
+        f"inspect.main(['--config', {write_config(model={'family': 'counts'})!r}])\n"
+        "assert 'torch' not in sys.modules"
+    )
+    shown = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert "--trainer.max_epochs" in shown and "Counts lose no event" in shown
 
 
 def test_help_starts_with_what_a_first_fit_needs(capsys):

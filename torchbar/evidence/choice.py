@@ -47,14 +47,14 @@ class Choice:
 
     def allow_for(self, tests: Tests, fitted: Solution) -> Tests:
         """For the shared part and the choice, in a fit of the windows that pass."""
-        by_feature = _design_of(fitted).by_feature
+        by_feature = design_of(fitted).by_feature
         tests = allow_for(Shared(*map(by_feature, vars(self.shared).values())), tests, fitted)
         z = np.sign(tests.z) * (abs(tests.z) - fitted.rates.continuity()).clip(0)
         return replace(tests, z=allow_for_choice(z, by_feature(self.cost)))
 
     def as_uncertainty(self, fitted: Solution, tests: Tests, A: np.ndarray) -> Uncertainty:
         """A pair's test holds at each lag of its window. Pairs with no weight keep the scan's."""
-        design, shared = _design_of(fitted), self.shared
+        design, shared = design_of(fitted), self.shared
         error = np.sqrt(shared.variance + shared.noise) / (1 + shared.mean / 2).clip(0.3)
         scanned = 2 * np.log1p((shared.z * error / 2).clip(-0.9)), error, self.z  # from `root`
         own = tests.estimates * design.per_lag, tests.errors * design.per_lag, tests.z
@@ -94,8 +94,11 @@ def choose_windows(whole: PairsApart) -> Choice:
     mean, variance, z, cost = np.reshape([scan.shared, scan.variance, scan.z, scan.cost], (4, M, M))
     # The source's other events add to a pair's level at every lag, and that is no shared input.
     nearby = slice(np.count_nonzero(near <= options.lags) + MOST_SPANS)
-    own = np.median(((whole.expected + few) / (found.expected + few))[:, nearby], axis=1)
-    mean, noise = (2 + mean) / np.sqrt(own * joining[:, 0]) - 2, noise / np.diff(windows)[..., 0]
+    own = 1 + np.median(((found.surplus - whole.surplus) / (found.slope + few))[:, nearby], axis=1)
+    mean, noise = (
+        (2 + mean) / np.sqrt(own.clip(0.1) * joining[:, 0]) - 2,
+        noise / np.diff(windows)[..., 0],
+    )
     threshold = threshold_among(abs(allow_for_choice(z, cost))[tested], M * M) * options.strictness
     return Choice(
         windows, Shared(mean, (variance - noise).clip(0), noise, z), cost, tested, threshold
@@ -110,6 +113,6 @@ def is_slight(found: PairsApart, windows: np.ndarray) -> bool:
     return abs(found.surplus * inside).sum() < SLIGHT * (found.expected.sum() - by_chance)
 
 
-def _design_of(fitted: Solution) -> WindowDesign:
+def design_of(fitted: Solution) -> WindowDesign:
     assert isinstance(fitted.design, WindowDesign)
     return fitted.design

@@ -137,14 +137,16 @@ class Dependence(Correlogram):
                 "Their edges may go to either, or be split between them. Use the nodes option to "
                 "keep one of each."
             )
-        if (same_step := self.same_step & ~copies).any():
+        # Pairs' own windows leave a shared hump in place, and it shows in both of the next two.
+        hump = self.fitted.options.chooses_windows and self.widespread
+        if (same_step := self.same_step & ~copies).any() and not hump:
             yield (
                 "Events fall in the same step more or less often than the fit explains, for "
                 f"{self._names(same_step, 0, 'and')}. If one acts on the other within a step, use "
                 "narrower bins. Otherwise they have a shared cause, which a covariate may supply, "
                 "or p is wrong."
             )
-        if self.later.any():
+        if self.later.any() and not hump:
             yield (
                 f"Dependence is left at longer lags than lags={lags}, for "
                 f"{self._names(self.later, 1, '->')}. If influence lasts that long, use more lags"

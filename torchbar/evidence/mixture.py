@@ -40,7 +40,7 @@ class Mixture:
         )
         parts = in_threads(
             partial(_diagonalise, noise=noise),
-            np.array_split(totals, 8),
+            np.array_split(totals, min(self.index.shape[1], 8)),
             np.size(totals) * (noise is None) / 8,
         )
         self.values, self.vectors = map(np.concatenate, zip(*parts, strict=True))

@@ -6,6 +6,7 @@ docs/inference.md.
 
 import numpy as np
 from scipy import special
+from scipy.ndimage import maximum_filter1d
 
 from ..solver.tuning import PRIOR_SD, threshold_among
 from .mixture import Mixture, usual_curve
@@ -14,6 +15,7 @@ from .placebo import EVERY_PAIR_UP_TO, MOST_PAIRS, grain_of
 from .shapes import SIZES, hump_shapes, smooth_shapes
 
 MOST_SPANS = 4  # in a window: a longer one is hard to tell from a hump of shared input
+FLANK = 3  # spans on each side of a window and its tails
 FEWEST_PAIRS = 12  # for their median to be no edge's curve
 MANY_PAIRS = 60  # for their quantiles to show what a pair with no edge looks like
 REMARKABLE = 1.65  # standard errors: below that, among very many pairs, the first look is enough
@@ -25,7 +27,7 @@ class Scan:
     """Pairs are numbered as in a flat `(M, M)` array, and heights are on the scale of `root`.
 
     Attributes:
-        windows: All that are tried, as lags `near` up to `far`.
+        windows: All that are tried, as lags `near` up to `far`, once for each shape of `peaks`.
         best: Each pair's. The arrays below are of that one.
         height: How far it stands above the shared part, with a `variance` and a `z`.
         shared: The level of that part.
@@ -49,14 +51,15 @@ class Scan:
         limits = np.r_[near[(near > 0) & (near <= last)], last + 1]
         lengths = range(1, min(MOST_SPANS + 1, len(limits)))
         by_length = [np.c_[limits[:-length], limits[length:]] for length in lengths]
-        self.windows = np.concatenate(by_length)
-        even = np.concatenate([np.full(len(each), 1 / len(each)) for each in by_length])
-        self.prior = np.tile(even / len(lengths) / 2, 2)  # of the peaks, and then of the troughs
+        self.windows = np.concatenate(by_length * 2)
+        even = np.concatenate([np.full(len(each), 1 / len(each)) for each in by_length * 2])
+        self.prior = np.tile(even / even.sum() / 2, 2)  # of the peaks, and then of the troughs
         first, stop = self.windows.T[..., None]
         self.averages = ((first <= self.lags) & (self.lags < stop)) * self.widths / (stop - first)
-        # Delays jitter, so a peak is taken to be a bell that is at half its height at the two ends.
+        # Each is tried as it is and, since delays jitter, as a bell of half the height at its ends.
         bells = 0.5 ** ((2 * self.lags + 1 - first - stop) / (stop - first)) ** 2 * (self.lags > 0)
-        self.peaks = bells / np.vecdot(bells, self.averages)[:, None]
+        peaks = np.where(np.arange(len(bells))[:, None] < len(bells) / 2, self.averages > 0, bells)
+        self.peaks = peaks / np.vecdot(peaks, self.averages)[:, None]
 
         self.reverse = np.arange(M * M).reshape(M, M).T.ravel()
         apart = np.flatnonzero(usable & ~np.eye(M, dtype=bool))
@@ -148,6 +151,13 @@ class Scan:
         self.height[pairs], self.variance[pairs] = heights[chosen], variances[chosen]
         own = np.log(2) + special.log_ndtr(-abs(z[chosen]))
         self.cost[pairs] = (simes(z, prior) - own).clip(0)
-        rest = self._curves(pairs) - usual - self._peak(pairs, self.height)
-        shared = usual + model.smooth(rest, self.noise[pairs])
-        self.shared[pairs] = np.vecdot(shared, self.averages[best])
+        self.shared[pairs] = self._level(pairs, model, usual)
+
+    def _level(self, pairs: np.ndarray, model: Mixture, usual: np.ndarray) -> np.ndarray:
+        """The shared part in each one's window. No shape fits a tall peak, so it is bridged."""
+        rest, averages = self._curves(pairs) - usual, self.averages[self.best[pairs]]
+        gap, wider = (maximum_filter1d(averages > 0, 1 + 2 * reach) for reach in (1, 1 + FLANK))
+        flanks = np.average(rest, 1, (wider & ~gap) * self.widths, keepdims=True)
+        return np.vecdot(
+            usual + model.smooth(np.where(gap, flanks, rest), self.noise[pairs]), averages
+        )

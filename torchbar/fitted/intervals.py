@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 NEARLY_QUADRATIC = 0.3  # standard errors below this leave an interval almost symmetric
+BEYOND_CHANCE = 5.0  # standard errors, from which the choice of a window adds little to a weight
 
 
 @dataclass(frozen=True)
@@ -47,16 +48,14 @@ class Uncertainty:
     def over_windows(self) -> "Uncertainty":
         """With a pair's sum over its window at all of its lags, so that unlike windows compare.
 
-        The best of many windows overstates a weight, so the sum is what its p-value vouches for.
+        The best of many windows overstates a weight that is near the noise, so that is shrunk.
         """
         from scipy.special import ndtri
 
         if self.widths is None:
             return self
         M, z = len(self.widths), -ndtri(self.p_values.clip(1e-300) / 2)
-        estimates = np.sign(self.estimates) * np.minimum(
-            abs(self.estimates), z * self.standard_errors
-        )
+        estimates = self.estimates * (z / BEYOND_CHANCE).clip(max=1)
         sums, errors, tested = (
             np.tile((each * self.widths).reshape(M, -1, M).sum(1), self.widths.shape[1] // M)
             for each in (estimates, self.standard_errors, self.tested)

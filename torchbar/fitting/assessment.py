@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..evidence.apart import PairsApart
-from ..evidence.choice import Choice, choose_windows
+from ..evidence.choice import Choice, choose_windows, design_of
 from ..evidence.dependence import Dependence
 from ..evidence.diagnosis import doubts_about_data, doubts_about_fit
 from ..evidence.placebo import Shared, allow_for, measure_shared
@@ -133,9 +133,9 @@ def assess(fit: Fit) -> Assessment:
     converged = fit.finished and not fitted.rows.diverged().any()
     warnings = [*doubts_about_data(fit.problem)]
     warnings += doubts_about_fit(fitted, fit.passes, fit.finished)
-    if fit.finished and fitted.options.windows is not None:
+    if fitted.options.chooses_windows:
         fitted, choice, left = _settle_windows(fitted)
-        warnings += [*doubts_about_recording(fitted), *left.doubts()]
+        warnings += [*doubts_about_recording(fitted), *left.doubts()] if fit.finished else []
         return WindowAssessment(fitted, converged, warnings, choice.shared, choice=choice)
     if fit.finished and not fitted.options.as_published:
         left = fit.dependence or fitted.add_up(Dependence(fitted))
@@ -171,10 +171,8 @@ def _set_edges_aside(fitted: Solution) -> tuple[Solution, Shared]:
 def _settle_windows(fitted: Solution) -> tuple[Solution, Choice, Dependence]:
     """Choose again, now that the other edges no longer show in a pair's coincidences."""
     for _ in range(MOST_SCANS):
-        before, choice = (
-            fitted.options.windows,
-            choose_windows(found := fitted.add_up(PairsApart(fitted))),
-        )
+        before, found = design_of(fitted).windows, fitted.add_up(PairsApart(fitted))
+        choice = choose_windows(found)
         if not np.array_equal(choice.above(), before):
             problem = fitted.problem.with_windows(choice.above(), fitted.losses.cell_starts)
             fitted = refit(fitted, problem, problem.allowed, rounds=2)

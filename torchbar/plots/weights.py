@@ -107,7 +107,8 @@ def plot_sweep(sweep: pl.DataFrame, most: int = 10) -> Figure:
         say_nothing_to_draw(axes, "No edge is reported at any of these values of p")
         return figure
     lagged, lines, names = bool((sweep["lag"] > 1).any()), [], []
-    curves = sweep.group_by("source", "target", "lag", maintain_order=True).all().to_dicts()
+    keys = [name for name in ("source", "target", "lag", "width") if name in sweep.columns]
+    curves = sweep.group_by(keys, maintain_order=True).all().to_dicts()
     for edge in as_shown(curves)[:most]:
         (line,) = axes.plot(edge["p"], edge["weight"], "-" if edge["holds"][0] else "--")
         fill = [line.get_color() if reported else "white" for reported in edge["reported"]]

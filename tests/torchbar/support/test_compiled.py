@@ -62,3 +62,11 @@ def test_empty_files_are_replaced_and_unwritable_ones_are_passed_over(package):
         file.unlink()
         file.mkdir()
     assert answer_and_hits() == ["12", "0"]
+
+
+def test_the_first_run_says_once_that_it_is_compiling(package):
+    (package.rename(package.with_name("torchbar")) / "__init__.py").touch()
+    command = [sys.executable, "-Bm", "torchbar.loop"]
+    first, second = (subprocess.run(command, capture_output=True, text=True) for _ in range(2))
+    assert first.stderr == compiled.COMPILING + "\n" and second.stderr == ""
+    assert second.stdout.split() == ["12", "1"]
