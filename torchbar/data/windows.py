@@ -14,6 +14,10 @@ from .recording import Recording, as_recording
 
 WINDOW_ENTRIES = 2**22
 STREAMING_ENTRIES = 2**20
+CACHED_RUNS, CACHED_NODES = (
+    2**17,
+    128,
+)  # more nodes or blocks pay for a window that outgrows the cache
 DENSE_CELLS = 2**21
 
 
@@ -114,13 +118,23 @@ def entries_a_step(observations: Observations, num_blocks: int) -> float:
     rate, size = len(events.cells) / steps, len(events.nodes)
     if count := len(observations.covariates.names):  # then every node tabulates every step
         return num_blocks * rate + 4 + count + size
-    changes = 2 * len(events.gaps) + len(observations.recording.p) + len(events.origins)
-    runs = min((num_blocks + 2) * (rate + changes / steps), 1)
+    runs = _runs_a_step(observations, num_blocks)
     unwatched = size - observations.watched_steps().sum() / steps
     return (num_blocks + 1) * (rate + runs * unwatched) + 4 * runs
+
+
+def _runs_a_step(observations: Observations, num_blocks: int) -> float:
+    events = observations.events
+    changes = 2 * len(events.gaps) + len(observations.recording.p) + len(events.origins)
+    return min((num_blocks + 2) * (len(events.cells) + changes) / max(len(observations), 1), 1)
 
 
 def window_length(observations: Observations, num_blocks: int, streaming: bool) -> int:
     """The steps in a window of bounded size."""
     entries = STREAMING_ENTRIES if streaming else WINDOW_ENTRIES
-    return max(int(entries / entries_a_step(observations, num_blocks)), 256)
+    runs = CACHED_RUNS * max(num_blocks, len(observations.events.nodes) / CACHED_NODES)
+    lengths = (
+        entries / entries_a_step(observations, num_blocks),
+        runs / _runs_a_step(observations, num_blocks),
+    )
+    return max(int(min(lengths)), 256)

@@ -88,7 +88,9 @@ class Scan:
         rest, noise, usual = self._sample()
         model = processes.learn(rest, noise)
         pairs = pairs[(sure[pairs] > REMARKABLE) | (len(sure) <= EVERY_PAIR_UP_TO)]
-        self._test(pairs, model, usual, self._null(model, usual), learning=True)
+        for _ in range(2):  # the second time, two edges of one pair no longer hide each other
+            self._test(pairs, model, usual, self._null(model, usual), learning=True)
+            self.clear = self.height * (abs(allow_for_choice(self.z, self.cost)) > bar)
         return self
 
     def _peak(self, pairs: np.ndarray, heights: np.ndarray) -> np.ndarray:
