@@ -14,6 +14,7 @@ from torchbar import Events, read_events
 from torchbar.events import select_nodes
 
 from .common import best_time, data_or_skip, markdown, quiet_fit
+from .neurons import spiking_network
 from .random_worlds import draw
 from .real_data import FDR, findings, run_parts, spike_files, thinnings
 from .speed import HERE, peers_python
@@ -77,6 +78,17 @@ def worlds(folder: Path, trials: int) -> str:
     return markdown(["false share", "edges found", "delays right to a step", "weights"], [row])
 
 
+def neurons(folder: Path, trials: int) -> str:
+    rows = []
+    for seed in range(10, 16):
+        events, graph = spiking_network(seed)
+        rows.append([len(graph), int(graph.sum())])
+        for p in (1, 0.6):
+            rows[-1] += agreement(findings(quiet_fit(thinnings(events, p, 1)[0], p, **AUTO)), graph)
+    scores = ["correlation", "findings", "false"]
+    return markdown(["neurons", "synapses", *scores, *(f"{name} at 0.6" for name in scores)], rows)
+
+
 def race(folder: Path, trials: int) -> str:
     """Each turn is in a fresh process, and ours is straight after the peer's."""
     python, rows = peers_python(Path("results", "tspe"), "tspe.txt"), []
@@ -104,4 +116,7 @@ def pairs(folder: Path, trials: int) -> str:
 
 
 if __name__ == "__main__":
-    run_parts({"files": files, "worlds": worlds, "race": race, "pairs": pairs}, __doc__)
+    run_parts(
+        {"files": files, "worlds": worlds, "neurons": neurons, "race": race, "pairs": pairs},
+        __doc__,
+    )

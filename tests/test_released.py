@@ -106,3 +106,9 @@ def test_old_module_names_and_files_of_counts_open_before_anything_else_is_impor
     )
     stored = RELEASES.with_name("stored") / "v3" / "counts"
     assert subprocess.run([sys.executable, "-c", program, stored]).returncode == 0
+
+
+def test_a_pickle_from_0_5_keeps_each_pairs_window():
+    old = pickle.loads((RELEASES / "0.5.0" / "objects.pickle").read_bytes())
+    assert_frame_equal(old["network"].edges(), pl.DataFrame(old["answers"]["edges"]))
+    assert old["network"].edges()["width"][0] == 2

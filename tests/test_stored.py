@@ -92,3 +92,13 @@ def test_version_4_keeps_its_predictors_and_late_reports():
     np.testing.assert_allclose(forecast_events(counts, events, 0.9, 2), answers["forecast"])
     predicted = filter_events(binary, answers["z"], 0.8).predicted
     np.testing.assert_allclose(predicted, answers["predicted"])
+
+
+def test_version_5_keeps_each_pairs_window_and_resumes(tmp_path, monkeypatch):
+    stored = Path(__file__).parent / "stored" / "v5" / "delays"
+    monkeypatch.chdir(shutil.copytree(stored, tmp_path / "run"))
+    network = load_network(".")
+    assert_frame_equal(network.edges(), pl.read_csv("edges.csv"), check_dtypes=False)
+    assert network.edges().row(0)[:4] == ("a", "b", 4, 2)
+    fit.main(["--config", "config.yaml", "--ckpt_path", "midway.ckpt"])
+    np.testing.assert_allclose(load_network("lightning_logs/version_0").A, network.A, atol=1e-4)

@@ -7,7 +7,7 @@ import pytorch_lightning as pl
 from torch.utils.data import DataLoader, Dataset
 
 from torchbar.data.windows import Observations, Window, cut_window, history_for, window_length
-from torchbar.solver.design import design_for
+from torchbar.solver.lag_windows import design_for
 
 from .source import EventSource, Simulation
 

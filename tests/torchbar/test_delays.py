@@ -88,6 +88,12 @@ def test_a_hump_of_shared_input_is_no_edge_and_hides_no_trough():
     assert network.edges(0.01)["weight"].to_list() == pytest.approx([2.0, -1.5], rel=0.25)
 
 
+def test_influence_that_outlasts_a_window_is_not_passed_over_in_silence():
+    network = quiet_fit(world(0.8, [(0, 1, 2, 11, 0.7)], 50_000), 0.8, **AUTO)
+    (message,) = network.warnings
+    assert "outside any short window, for '0' -> '1'." in message and "blocks" in message
+
+
 def test_networks_and_guesses_are_compared_by_pair(network):
     # One edge is gone, and one has moved but is as strong.
     changed = [(0, 1, 5, 1, 2.0), *EDGES[1:2], *EDGES[3:]]

@@ -22,7 +22,7 @@ from .tree import Forest, Level
 LEVELS_A_DEVIATION = 4  # rounding then adds half a percent to the variance of the offsets
 LEVEL_SIZES = 0.02, 0.125  # the largest lets int8 reach 16 logits
 MOST_TREES = 16  # with 8, dropping a few steps still moves the weights by several percent
-FEW_NODES = 5
+FEW_NODES = 5  # below that, the cost of a background would hardly fall with their number
 LEAVES_AT_ONCE = 2**21  # times the nodes, over all trees
 
 

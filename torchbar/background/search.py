@@ -25,10 +25,8 @@ class Search:
         # Terms that multiply large counts add in their logarithms.
         events = replace(events, counts=np.log2(1 + counts_of(events)) if counted else None)
         self.events, self.size, self.finest = events, len(events.nodes), finest_width(lags)
-        self.most_cells, self.effort = (
-            max(MOST_CELLS // self.size, 64),
-            effort_for(self.size, counted),
-        )
+        self.most_cells = max(MOST_CELLS // self.size, 64)
+        self.effort = effort_for(self.size, counted)
 
     @cached_property
     def cycles(self) -> np.ndarray:
@@ -57,9 +55,7 @@ class Search:
     def blank(self) -> Background:
         """A flat background, with room for all that was found."""
         turn = 2 * np.pi / self.cycles.max() if len(self.cycles) else np.inf
-        widest, fine = (
-            min(turn / CELLS_A_TURN, self.grain or np.inf),
-            FINE_CELLS * self.effort // self.size,
-        )
+        widest = min(turn / CELLS_A_TURN, self.grain or np.inf)
+        fine = FINE_CELLS * self.effort // self.size
         starts = cut_cells(self.events, self.finest, self.most_cells, widest, int(fine))
         return replace(Background.flat(starts, self.size, self.cycles), grain=self.grain)

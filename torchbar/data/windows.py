@@ -14,10 +14,8 @@ from .recording import Recording, as_recording
 
 WINDOW_ENTRIES = 2**22
 STREAMING_ENTRIES = 2**20
-CACHED_RUNS, CACHED_NODES = (
-    2**17,
-    128,
-)  # more nodes or blocks pay for a window that outgrows the cache
+# Smaller windows stay in the cache. Only with more nodes or blocks does a larger one pay.
+CACHED_RUNS, CACHED_NODES = 2**17, 128
 DENSE_CELLS = 2**21
 
 

@@ -4,6 +4,7 @@ from copy import copy
 
 import numpy as np
 
+from ..solver.lag_windows import WindowDesign
 from ..solver.solution import Solution, Terms
 from ..solver.transitions import Transitions
 from ..support.compiled import compiled
@@ -30,6 +31,14 @@ class PairsApart(Correlogram):
         apart.surplus, apart.expected = apart.sums = self.sums + self.change
         return apart
 
+    def beside_windows(self) -> Correlogram:
+        """One span: the lags that are left outside each pair's window."""
+        design, near = design_of(self.fitted), self.spans[:, :1]
+        beside = (near > 0) & (near <= design.lags) & ~within(design.windows, self.spans)
+        left = Correlogram(self.fitted, [(1, design.lags + 1)])
+        left.sums[:], left.totals = (self.sums * beside).sum(2, keepdims=True), self.totals
+        return left
+
     def add(self, data: Transitions) -> None:
         steps, nodes, values, ends = cells_of(data)
         order = np.argsort(nodes.astype(np.min_scalar_type(len(self.totals))), kind="stable")
@@ -48,6 +57,16 @@ class PairsApart(Correlogram):
             self.change[:, terms.row, :, feature % M] += _sum_after(
                 self._cells[feature % M], self._span_of, runs, *by_run
             )
+
+
+def design_of(fitted: Solution) -> WindowDesign:
+    assert isinstance(fitted.design, WindowDesign)
+    return fitted.design
+
+
+def within(windows: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """`(target, span, source)`: the spans that lie in each pair's window."""
+    return (windows[:, None, :, 0] <= spans[:, :1]) & (spans[:, 1:] <= windows[:, None, :, 1])
 
 
 @compiled

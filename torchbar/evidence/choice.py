@@ -6,16 +6,15 @@ import numpy as np
 from scipy import special
 
 from ..fitted.intervals import Uncertainty
-from ..solver.design import WindowDesign
 from ..solver.solution import Solution
 from ..solver.tuning import PRIOR_SD, threshold_among
-from .apart import PairsApart
+from .apart import PairsApart, design_of, within
 from .multiplicity import allow_for_choice
 from .placebo import NOISIEST, Shared, allow_for, root, two_sided
 from .scan import MOST_SPANS, Scan
 from .uncertainty import Tests, flatness_at
 
-SLIGHT = 0.05
+SLIGHT = 0.05  # of the coincidences that a background explains
 FEW_COINCIDENCES = 0.1  # added to those expected, so that a ratio of next to none is 1
 
 
@@ -95,10 +94,8 @@ def choose_windows(whole: PairsApart) -> Choice:
     # The source's other events add to a pair's level at every lag, and that is no shared input.
     nearby = slice(np.count_nonzero(near <= options.lags) + MOST_SPANS)
     own = 1 + np.median(((found.surplus - whole.surplus) / (found.slope + few))[:, nearby], axis=1)
-    mean, noise = (
-        (2 + mean) / np.sqrt(own.clip(0.1) * joining[:, 0]) - 2,
-        noise / np.diff(windows)[..., 0],
-    )
+    mean = (2 + mean) / np.sqrt(own.clip(0.1) * joining[:, 0]) - 2
+    noise = noise / np.diff(windows)[..., 0]
     threshold = threshold_among(abs(allow_for_choice(z, cost))[tested], M * M) * options.strictness
     return Choice(
         windows, Shared(mean, (variance - noise).clip(0), noise, z), cost, tested, threshold
@@ -107,12 +104,6 @@ def choose_windows(whole: PairsApart) -> Choice:
 
 def is_slight(found: PairsApart, windows: np.ndarray) -> bool:
     """Whether a background explains far more coincidences than these edges can have lent it."""
-    (near, far), rates = found.spans.T[..., None], found.fitted.rates
-    inside = (windows[:, None, :, 0] <= near) & (far <= windows[:, None, :, 1])
-    by_chance = found.totals.sum() * rates.rate.sum() * far[-1, 0]
+    inside = within(windows, found.spans)
+    by_chance = found.totals.sum() * found.fitted.rates.rate.sum() * found.spans.max()
     return abs(found.surplus * inside).sum() < SLIGHT * (found.expected.sum() - by_chance)
-
-
-def design_of(fitted: Solution) -> WindowDesign:
-    assert isinstance(fitted.design, WindowDesign)
-    return fitted.design

@@ -124,11 +124,9 @@ def _add_running_totals(
     A span is the difference of two, so a long one costs no more than a short one. The totals start
     again for each stretch of events, which stays in the cache and skips the quiet steps.
     """
-    (steps, nodes, values, trial_ends), (patterns, firsts, weights), reach = (
-        cells,
-        by_row,
-        limits[-1],
-    )
+    steps, nodes, values, trial_ends = cells
+    patterns, firsts, weights = by_row
+    reach = limits[-1]
     length, first = max(CACHED_NUMBERS // 8 // len(patterns), 4 * reach), 0
     runs, counted = np.zeros(length + reach, np.uint32), np.zeros(length + reach)
     totals, width = np.zeros((length + reach + 1) * 2 * len(patterns)), np.uint64(2 * len(patterns))
@@ -144,10 +142,8 @@ def _add_running_totals(
         run, stop = np.searchsorted(bounds, start, side="right") - 1, steps[last] + reach
         for step in range(start, stop):
             run += run + 1 < len(size) and step >= bounds[run + 1]
-            runs[step - start], counted[step - start] = (
-                run,
-                size[run] > 0 and step < trial_ends[first],
-            )
+            runs[step - start] = run
+            counted[step - start] = size[run] > 0 and step < trial_ends[first]
         for row in range(len(patterns)):
             own, table = patterns[row], weights[firsts[row] :]
             left, due, at = 0.0, 0.0, np.uint64(2 * row)

@@ -9,6 +9,7 @@ from scipy import special
 from ..background.scales import MISFIT
 from ..checks import Grave, listing
 from ..solver.solution import Solution
+from .apart import PairsApart
 from .correlogram import Correlogram
 
 FALSE_ALARMS = 0.002  # for each check
@@ -35,19 +36,18 @@ class Dependence(Correlogram):
         self.pairs = self.live & (order[:, None] < order)
         # A bounded row does not cancel the missed events of a parent that it shares.
         parents = (fitted.weights[bounded] != 0).astype(np.float32)
-        self.clear = self.pairs.copy()
+        self.clear, self.broad = self.pairs.copy(), np.zeros_like(self.pairs)
         self.clear[np.ix_(bounded, bounded)] &= parents @ parents.T == 0
 
     @classmethod
-    def within(cls, found: Correlogram) -> "Dependence":
-        """From a correlogram with finer spans, so that it takes no pass of its own."""
+    def within(cls, found: PairsApart) -> "Dependence":
+        """From the finer spans of a scan for windows, so that it takes no pass of its own."""
         new, (near, far) = cls(found.fitted), found.spans.T
         members = (new.spans[:, :1] <= near) & (near < new.spans[:, 1:])
-        new.sums[:], new.totals[:], new.spans[1, 1] = (
-            members @ found.sums,
-            found.totals,
-            far[members[1]][-1],
-        )
+        new.sums[:] = members @ found.sums
+        new.totals[:] = found.totals
+        new.spans[1, 1] = far[members[1]][-1]
+        new.broad = _beyond_chance(found.beside_windows().z[:, 0], new.live)
         return new
 
     @property
@@ -137,7 +137,7 @@ class Dependence(Correlogram):
                 "Their edges may go to either, or be split between them. Use the nodes option to "
                 "keep one of each."
             )
-        # Pairs' own windows leave a shared hump in place, and it shows in both of the next two.
+        # Pairs' own windows leave a shared hump in place, and it shows in each of the next three.
         hump = self.fitted.options.chooses_windows and self.widespread
         if (same_step := self.same_step & ~copies).any() and not hump:
             yield (
@@ -155,6 +155,12 @@ class Dependence(Correlogram):
                 if self.fitted.options.chooses_windows
                 else ', with lag_basis="auto" to give each pair its own delay, or a number of '
                 "blocks to keep the weights few."
+            )
+        if self.broad.any() and not hump:
+            yield (
+                "Dependence is left within the lags but outside any short window, for "
+                f"{self._names(self.broad, 1, '->')}. It was put down to a shared cause. If "
+                "influence lasts many steps, use wider bins, or a number of blocks as lag_basis."
             )
         if self.unchecked and not self.widespread and self.clear.sum() < FEWEST_PAIRS:
             yield (

@@ -161,10 +161,8 @@ class Placebos:
         likely = np.flatnonzero(chances.max(1) > NEGLIGIBLE / 100)
         for some in np.array_split(likely, len(likely) * centred.size // NUMBERS_AT_ONCE * 4 + 1):
             pairs = np.flatnonzero(chances[some].max(0, initial=0) > NEGLIGIBLE / 100)
-            precision, cross = (
-                1 / (model.values[some, None] + noise[pairs, None]),
-                self.cross[some].mT,
-            )
+            precision = 1 / (model.values[some, None] + noise[pairs, None])
+            cross = self.cross[some].mT
             own = (
                 centred[pairs] @ model.vectors[some] * precision @ cross
             )  # a Gaussian's conditional

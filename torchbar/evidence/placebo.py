@@ -11,7 +11,8 @@ from itertools import pairwise
 import numpy as np
 
 from ..data.windows import history_for
-from ..solver.design import Design, WindowDesign
+from ..solver.design import Design
+from ..solver.lag_windows import WindowDesign
 from ..solver.solution import Solution
 from .correlogram import Correlogram
 from .mixture import Placebos

@@ -234,11 +234,9 @@ def _earlier_scores(
         stop = min(entered if enters <= step else enters, left if leaves <= step else leaves)
         entering = 1.0 * (enters <= step and size[runs[newest]] > 0)
         leaving = 1.0 * (leaves <= step and size[runs[oldest]] > 0)
-        new, old, total = (
-            scores[patterns[newest]],
-            scores[patterns[oldest]],
-            behind[patterns[newest]],
-        )
+        new = scores[patterns[newest]]
+        old = scores[patterns[oldest]]
+        total = behind[patterns[newest]]
         steps = float(stop - step)
         for k in range(len(recent)):
             change = entering * new[k] - leaving * old[k]

@@ -135,10 +135,8 @@ class Scan:
     def _test(
         self, pairs: np.ndarray, model: Mixture, usual: np.ndarray, null: np.ndarray, learning: bool
     ) -> None:
-        (heights, variances, gains), (centre, below, above) = (
-            self._contrasts(pairs, model, usual),
-            null,
-        )
+        heights, variances, gains = self._contrasts(pairs, model, usual)
+        centre, below, above = null
         heights -= centre * np.sqrt(variances)
         variances *= np.square(np.where(heights > 0, above, below))
         z = heights / np.sqrt(variances)

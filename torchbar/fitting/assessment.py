@@ -6,8 +6,8 @@ from functools import cached_property, partial
 import numpy as np
 import torch
 
-from ..evidence.apart import PairsApart
-from ..evidence.choice import Choice, choose_windows, design_of
+from ..evidence.apart import PairsApart, design_of
+from ..evidence.choice import Choice, choose_windows
 from ..evidence.dependence import Dependence
 from ..evidence.diagnosis import doubts_about_data, doubts_about_fit
 from ..evidence.placebo import Shared, allow_for, measure_shared

@@ -108,7 +108,7 @@ class Losses:
             data.kept["expected"].make_room()
 
     def work(self, data: Transitions, rows: Rows) -> float:
-        """About how many numbers the table of a row goes through."""
+        """About how many numbers the table of a row goes through. A new one sees every run."""
         entries = len(data.size) if rows.bounded.any() else data.entries.nnz / data.entries.shape[1]
         fresh = data.kept.get("losses") is not self or not data.kept.get("used")
         return (entries + len(data.cell)) * rows.theta.shape[1] + fresh * len(data.size) / 8

@@ -11,11 +11,9 @@ def fill_spans(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each of a node's values fills the runs between two rows of `runs`, for each of its spans."""
     size = spans.shape[1]
-    firsts, places, amounts = (
-        np.zeros(size + 2, np.uint32),
-        np.empty(len(nodes), np.uint32),
-        np.empty(len(nodes)),
-    )
+    firsts = np.zeros(size + 2, np.uint32)
+    places = np.empty(len(nodes), np.uint32)
+    amounts = np.empty(len(nodes))
     for node in nodes:
         firsts[node + 2] += 1
     firsts, place = firsts.cumsum().astype(np.uint32), -1

@@ -16,7 +16,7 @@ from ..data.windows import (
     window_length,
 )
 from ..support.threads import in_threads
-from .design import design_for
+from .lag_windows import design_for
 from .options import Options
 from .transitions import WHOLE, Transitions
 from .validation import check_axes, check_steps
