@@ -6,6 +6,7 @@ nav:
   - How to:
       - data.md
       - fitting.md
+      - spikes.md
       - counts.md
       - background.md
       - recording.md
