@@ -17,7 +17,7 @@ from .families.base import Family
 from .families.binary import BINARY
 from .families.counts import COUNTS
 from .families.logits import LogitPredictor
-from .fitted.intervals import Uncertainty
+from .fitted.intervals import Uncertainty, benjamini_hochberg
 from .fitted.timeline import Timeline
 from .hawkes import HawkesProcess
 from .process import BARProcess
@@ -290,7 +290,7 @@ def compare_networks(before: Network, after: Network, fdr: float | None = None) 
         fdr: Keep only the differences that pass at this false discovery rate.
     """
     import polars as pl
-    from scipy import special, stats
+    from scipy import special
 
     if before.family is not after.family:
         raise InputError("One network is of counts and the other binary. Fit both with one family.")
@@ -311,7 +311,7 @@ def compare_networks(before: Network, after: Network, fdr: float | None = None) 
     difference = (second.estimates[places] - first.estimates)[tested]
     errors = np.hypot(first.standard_errors, second.standard_errors[places])[tested]
     p_values = 2 * special.ndtr(-abs(difference) / errors)
-    q_values = stats.false_discovery_control(p_values)
+    q_values = benjamini_hochberg(p_values)
     table = pair_table(before, tested).with_columns(
         difference=difference, p_value=p_values, q_value=q_values
     )

@@ -127,10 +127,13 @@ def _runs_a_step(observations: Observations, num_blocks: int) -> float:
     return min((num_blocks + 2) * (len(events.cells) + changes) / max(len(observations), 1), 1)
 
 
-def window_length(observations: Observations, num_blocks: int, streaming: bool) -> int:
-    """The steps in a window of bounded size."""
+def window_length(
+    observations: Observations, num_blocks: int, streaming: bool, screened: bool = True
+) -> int:
+    """The steps in a window of bounded size. Only screening gains by one that fits the cache."""
     entries = STREAMING_ENTRIES if streaming else WINDOW_ENTRIES
     runs = CACHED_RUNS * max(num_blocks, len(observations.events.nodes) / CACHED_NODES)
+    runs = runs if screened else np.inf
     lengths = (
         entries / entries_a_step(observations, num_blocks),
         runs / _runs_a_step(observations, num_blocks),

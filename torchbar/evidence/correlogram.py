@@ -127,7 +127,7 @@ def _add_running_totals(
     steps, nodes, values, trial_ends = cells
     patterns, firsts, weights = by_row
     reach = limits[-1]
-    length, first = max(CACHED_NUMBERS // 8 // len(patterns), 4 * reach), 0
+    length, first = max(CACHED_NUMBERS // 5 // len(patterns), 4 * reach), 0
     runs, counted = np.zeros(length + reach, np.uint32), np.zeros(length + reach)
     totals, width = np.zeros((length + reach + 1) * 2 * len(patterns)), np.uint64(2 * len(patterns))
     # Consecutive limits are added in one loop.

@@ -4,11 +4,14 @@ All the other lags serve as its placebo lags. The steps are under "A window for 
 docs/inference.md.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 from scipy.ndimage import maximum_filter1d
 
 from ..solver.tuning import PRIOR_SD, threshold_among
+from ..support.threads import in_threads
 from .mixture import Mixture, usual_curve
 from .multiplicity import allow_for_choice, empirical_null, simes, where_edges_lie
 from .placebo import EVERY_PAIR_UP_TO, MOST_PAIRS, grain_of
@@ -20,7 +23,7 @@ FEWEST_PAIRS = 12  # for their median to be no edge's curve
 MANY_PAIRS = 60  # for their quantiles to show what a pair with no edge looks like
 REMARKABLE = 1.65  # standard errors: below that, among very many pairs, the first look is enough
 CLEAR = 2.7  # standard errors, at least, for a peak not to count as shared input
-PAIRS_AT_ONCE = 5000
+PAIRS_AT_ONCE = 500
 
 
 class Scan:
@@ -77,9 +80,8 @@ class Scan:
         processes = Mixture([[0 * smooth[0], *smooth, *humps]], self.widths, everything)
         rest, noise, usual = self._sample()
         model = processes.likeliest(rest, noise, among=1 + len(smooth))
-        null = self._null(model, usual)
-        for start in range(0, len(pairs), PAIRS_AT_ONCE):
-            self._test(pairs[start : start + PAIRS_AT_ONCE], model, usual, null, learning=False)
+        test = partial(self._test, model=model, usual=usual, null=self._null(model, usual))
+        in_threads(test, np.array_split(pairs, len(pairs) // PAIRS_AT_ONCE + 1))
 
         sure = abs(allow_for_choice(self.z, self.cost))
         bar = max(threshold_among(sure[pairs], len(pairs)), CLEAR)
@@ -88,8 +90,9 @@ class Scan:
         rest, noise, usual = self._sample()
         model = processes.learn(rest, noise)
         pairs = pairs[(sure[pairs] > REMARKABLE) | (len(sure) <= EVERY_PAIR_UP_TO)]
+        null = self._null(model, usual)
         for _ in range(2):  # the second time, two edges of one pair no longer hide each other
-            self._test(pairs, model, usual, self._null(model, usual), learning=True)
+            self._test(pairs, model, usual, null, learning=True)
             self.clear = self.height * (abs(allow_for_choice(self.z, self.cost)) > bar)
         return self
 
@@ -133,7 +136,12 @@ class Scan:
         return found
 
     def _test(
-        self, pairs: np.ndarray, model: Mixture, usual: np.ndarray, null: np.ndarray, learning: bool
+        self,
+        pairs: np.ndarray,
+        model: Mixture,
+        usual: np.ndarray,
+        null: np.ndarray,
+        learning: bool = False,
     ) -> None:
         heights, variances, gains = self._contrasts(pairs, model, usual)
         centre, below, above = null

@@ -31,9 +31,6 @@ class Uncertainty:
     widths: np.ndarray | None = None
 
     def q_values(self) -> np.ndarray:
-        """By the Benjamini-Hochberg procedure."""
-        from scipy.stats import false_discovery_control
-
         groups = [self.tested if self.widths is None else self.widths > 0]
         if self.mapped is not None:
             # Most own weights and neighbours are real, and would lower the bar for the links.
@@ -41,7 +38,7 @@ class Uncertainty:
             groups = [single, single & ~np.eye(len(single), dtype=bool)]
         q_values = np.where(self.tested, self.p_values, 1.0)
         for group in groups:
-            adjusted = false_discovery_control(self.p_values[group])
+            adjusted = benjamini_hochberg(self.p_values[group])
             q_values[group] = np.maximum(q_values[group], adjusted)
         return q_values
 
@@ -95,3 +92,10 @@ class Uncertainty:
         )
         below, above = np.where(centre > 0, [inward, outward], [outward, inward])
         return centre - below, centre + above
+
+
+def benjamini_hochberg(p_values: np.ndarray) -> np.ndarray:
+    """Their q-values. SciPy has this too, in a module that takes a second to import."""
+    order = np.argsort(-p_values)
+    scaled = p_values[order] * len(order) / np.arange(len(order), 0, -1)
+    return np.minimum.accumulate(scaled)[np.argsort(order)]

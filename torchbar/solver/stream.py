@@ -46,7 +46,7 @@ class Stream:
         count, self.streaming = len(seen.covariates.names), streaming
         self.design = design_for(options, events_a_cell(self.events, seen.recording), count)
         blocks = self.design.entries_an_event
-        self.window_length = window_length(seen, blocks, streaming)
+        self.window_length = window_length(seen, blocks, streaming, not options.chooses_windows)
         room = MOST_KEPT_STREAMING if streaming else MOST_KEPT_ENTRIES
         self.keeping = len(seen) * entries_a_step(seen, blocks) <= room
         self._kept: dict[tuple[int, int], Transitions] = {}
