@@ -13,7 +13,7 @@ from ..support.threads import in_threads, threads_for
 
 NUMBERS_AT_ONCE = 2**24
 CACHED_NUMBERS = 2**16
-FEWEST_ROWS = 12  # side by side, for vector instructions to pay
+FEWEST_ROWS = 16  # side by side, for vector instructions to pay
 
 
 class Correlogram:
@@ -43,7 +43,8 @@ class Correlogram:
         cells, runs = cells_of(data), len(data.size)
         threads = threads_for(work := runs + len(cells[0]) * len(self.limits))
         fitting = max(CACHED_NUMBERS // (2 * len(self.totals) * len(self.limits)), FEWEST_ROWS)
-        together = min(fitting, NUMBERS_AT_ONCE // runs + 1, -(-len(self.rows) // threads))
+        count = max(len(self.rows) // fitting // threads, 1) * threads  # so that no thread idles
+        together = min(-(-len(self.rows) // count), NUMBERS_AT_ONCE // runs + 1)
         rows = chain.from_iterable(self.fitted.each_row(data, self.rows, lambda terms: terms))
         while parts := [part for _ in range(threads) if (part := [*islice(rows, together)])]:
             in_threads(partial(self._add_rows, data, cells), parts, work)

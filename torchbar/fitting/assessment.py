@@ -173,9 +173,10 @@ def _settle_windows(fitted: Solution) -> tuple[Solution, Choice, Dependence]:
     for _ in range(MOST_SCANS):
         before, found = design_of(fitted).windows, fitted.add_up(PairsApart(fitted))
         choice = choose_windows(found)
+        problem = fitted.problem
         if not np.array_equal(choice.above(), before):
-            problem = fitted.problem.with_windows(choice.above(), fitted.losses.cell_starts)
-            fitted = refit(fitted, problem, problem.allowed, rounds=2)
+            problem = problem.with_windows(choice.above(), fitted.losses.cell_starts)
+        fitted = refit(fitted, problem, problem.allowed, rounds=2)
         clear = choice.above(KNEE).any(2)
         near, far = np.moveaxis(np.array([before, choice.windows]), 3, 0)
         if (clear & (far.min(0) <= near.max(0))).sum() <= FEW_NEW * clear.sum():

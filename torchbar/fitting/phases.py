@@ -175,6 +175,8 @@ class Fit:
     @property
     def _loose(self) -> bool:
         """Whether the losses will change, so that the rows need not be solved exactly."""
+        if self.problem.options.chooses_windows and not self.refits:
+            return True  # its assessment chooses them again
         moving = self._revises or bool(self.solver.rows.bounded.any())
         return moving and self.phase not in (Phase.LAST_ROUND, Phase.SECOND_LOOK, Phase.DONE)
 
