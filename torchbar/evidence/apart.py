@@ -46,12 +46,14 @@ class PairsApart(Correlogram):
         self._cells = [(steps[own], values[own], ends[own]) for own in places]
         super().add(data)
 
-    def add_row(self, data: Transitions, terms: Terms, patterns: np.ndarray) -> None:
-        rows, M, whole = self.fitted.rows, len(self.totals), weigh(terms, terms.estimate.means)
+    def add_row(
+        self, data: Transitions, terms: Terms, patterns: np.ndarray, weights: np.ndarray
+    ) -> None:
+        rows, M = self.fitted.rows, len(self.totals)
         for slot, feature in enumerate(rows.working_set(terms.row).tolist()):
             theta = rows.theta[terms.row, : rows.size(terms.row)].copy()
             theta[rows.num_base + slot] = 0
-            change = weigh(terms, terms.table.estimate(theta).means) - whole
+            change = weigh(terms, terms.table.estimate(theta).means) - weights
             runs = np.sort(data.column(M + feature)[0])  # the weight acts in no others
             by_run = data.bounds, data.size, patterns, change
             self.change[:, terms.row, :, feature % M] += _sum_after(

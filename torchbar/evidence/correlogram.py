@@ -53,7 +53,7 @@ class Correlogram:
         patterns = np.empty((len(rows), len(data.size)), np.uint32)
         weights = [weigh(terms, terms.estimate.means) for terms in rows]
         for own, terms, each in zip(patterns, rows, weights, strict=True):
-            self.add_row(data, terms, terms.listing.by_run(data.context, own))
+            self.add_row(data, terms, terms.listing.by_run(data.context, own), each)
             self.totals[terms.row] += terms.counts @ each[:, 1]
         by_row = patterns, np.cumsum([0, *map(len, weights)]), np.concatenate(weights)
         sums = np.zeros((len(self.totals), len(self.limits), len(rows), 2))
@@ -63,8 +63,10 @@ class Correlogram:
         near, far = np.searchsorted(self.limits, self.spans.T)
         self.sums[:, [terms.row for terms in rows]] += (sums[:, far] - sums[:, near]).T
 
-    def add_row(self, data: Transitions, terms: Terms, patterns: np.ndarray) -> None:
-        """For a subclass that has more to add, given the pattern of each run."""
+    def add_row(
+        self, data: Transitions, terms: Terms, patterns: np.ndarray, weights: np.ndarray
+    ) -> None:
+        """For a subclass to add more, given each run's pattern and each pattern's weights."""
 
     @property
     def slope(self) -> np.ndarray:

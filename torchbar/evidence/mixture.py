@@ -83,10 +83,13 @@ class Mixture:
         groups = [slice(k, k + size) for k in range(0, len(values), size)]
         return np.concatenate(in_threads(some, groups), dtype=float) / -2
 
+    def chances(self, curves: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Of each process, given each pair's curve."""
+        return special.softmax(self.evidence(curves, noise) + np.log(self.weights)[:, None], 0)
+
     def smooth(self, curves: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """The curves without their noise: the mean of the processes, given the curves."""
-        chances = special.softmax(self.evidence(curves, noise) + np.log(self.weights)[:, None], 0)
-        parts = zip(chances[..., None], self.values, self.vectors, strict=True)
+        parts = zip(self.chances(curves, noise)[..., None], self.values, self.vectors, strict=True)
         scaled = curves * self.scale
         return (
             sum(
@@ -155,9 +158,8 @@ class Placebos:
     def predict(self, curves: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of the shared part at the real lags, which it does not look at."""
         model, centred = self.model, (curves - self.usual)[:, ~self.real]
-        logs, centred = model.evidence(centred, noise), centred * model.scale
+        chances, centred = model.chances(centred, noise), centred * model.scale
         mean, square = np.zeros((2, len(curves), self.real.sum()))
-        chances = special.softmax(logs + np.log(model.weights)[:, None], axis=0)
         likely = np.flatnonzero(chances.max(1) > NEGLIGIBLE / 100)
         for some in np.array_split(likely, len(likely) * centred.size // NUMBERS_AT_ONCE * 4 + 1):
             pairs = np.flatnonzero(chances[some].max(0, initial=0) > NEGLIGIBLE / 100)

@@ -119,6 +119,12 @@ def two_sided(by_span: np.ndarray) -> np.ndarray:
     return np.concatenate([curves.swapaxes(0, 1)[..., :0:-1], curves], axis=2)
 
 
+def two_sided_spans(near: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The middle lag and the width of each span of such a curve."""
+    lags, widths = (near + far - 1) / 2, far - near
+    return np.r_[-lags[:0:-1], lags], np.r_[widths[:0:-1], widths]
+
+
 def _predict(
     fitted: Solution, curves: np.ndarray, noise: np.ndarray, near: np.ndarray, far: np.ndarray
 ) -> np.ndarray:
@@ -131,11 +137,8 @@ def _predict(
         return predicted
     measured = curves[..., -len(real) :][..., real]
     large = (abs(measured) * np.sqrt((far - near)[real])).max(2) > 3 * np.sqrt(noise)
-    lags, widths = (near + far - 1) / 2, far - near
     sample = tuple(np.random.default_rng(0).permutation(np.argwhere(usable))[:MOST_PAIRS].T)
-    model = Placebos(
-        np.r_[-lags[:0:-1], lags], np.r_[widths[:0:-1], widths], last, curves[sample], noise[sample]
-    )
+    model = Placebos(*two_sided_spans(near, far), last, curves[sample], noise[sample])
 
     # Unremarkable pairs get the usual one's.
     predicted[0], predicted[1] = (

@@ -14,7 +14,7 @@ from ..solver.tuning import PRIOR_SD, threshold_among
 from ..support.threads import in_threads
 from .mixture import Mixture, usual_curve
 from .multiplicity import allow_for_choice, empirical_null, simes, where_edges_lie
-from .placebo import EVERY_PAIR_UP_TO, MOST_PAIRS, grain_of
+from .placebo import EVERY_PAIR_UP_TO, MOST_PAIRS, grain_of, two_sided_spans
 from .shapes import SIZES, hump_shapes, smooth_shapes
 
 MOST_SPANS = 4  # in a window: a longer one is hard to tell from a hump of shared input
@@ -48,8 +48,7 @@ class Scan:
         """`curves` is `(M, M, leads and lags)`, and the two after it are `(M, M)`."""
         (near, far), M = spans.T, len(curves)
         self.last, self.curves, self.noise = last, curves.reshape(M * M, -1), noise.ravel()
-        lags, widths = (near + far - 1) / 2, far - near
-        self.lags, self.widths = np.r_[-lags[:0:-1], lags], np.r_[widths[:0:-1], widths]
+        self.lags, self.widths = two_sided_spans(near, far)
 
         limits = np.r_[near[(near > 0) & (near <= last)], last + 1]
         lengths = range(1, min(MOST_SPANS + 1, len(limits)))

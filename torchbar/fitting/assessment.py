@@ -17,6 +17,7 @@ from ..filtering.learning import fit_predictor
 from ..fitted.intervals import Uncertainty
 from ..fitted.timeline import Timeline
 from ..network import Network
+from ..solver.lag_windows import lags_in_common
 from ..solver.problem import Problem
 from ..solver.solution import Solution
 from ..solver.tuning import KNEE, LEAST_THRESHOLD, PRIOR_SD
@@ -178,8 +179,8 @@ def _settle_windows(fitted: Solution) -> tuple[Solution, Choice, Dependence]:
             problem = problem.with_windows(choice.above(), fitted.losses.cell_starts)
         fitted = refit(fitted, problem, problem.allowed, rounds=2)
         clear = choice.above(KNEE).any(2)
-        near, far = np.moveaxis(np.array([before, choice.windows]), 3, 0)
-        if (clear & (far.min(0) <= near.max(0))).sum() <= FEW_NEW * clear.sum():
+        new = lags_in_common(before, choice.windows) == 0
+        if (clear & new).sum() <= FEW_NEW * clear.sum():
             break
     return fitted, choice, Dependence.within(found)
 

@@ -86,12 +86,17 @@ class WindowDesign(Design):
 
     def carry(self, weights: np.ndarray, other: Any) -> np.ndarray:
         """Each pair keeps its weight at the lags that it keeps, spread over its new window."""
-        near, far = np.moveaxis(np.array([self.windows, other.windows]), 3, 0)
-        common = (far.min(0) - near.max(0)).clip(0)
+        common = lags_in_common(self.windows, other.windows)
         return other.by_feature(self.by_pair(weights * self.per_lag) * common)
 
     def inputs_of(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         return features, np.diag(self.per_lag[features])
+
+
+def lags_in_common(windows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """For each pair, how many lags its two windows share."""
+    near, far = np.moveaxis(np.array([windows, others]), 3, 0)
+    return (far.min(0) - near.max(0)).clip(0)
 
 
 def design_for(options: Options, multiplicity: np.ndarray, covariates: int) -> Design:
