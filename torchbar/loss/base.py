@@ -7,11 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..checks import InputError, check_choice
+from ..checks import InputError, check_choice, warn
 from ..process import lagged
 from ..support.tensors import Recorded, check_fraction
 from .cells import as_mask
 from .precision import widest_float
+from .transforms import has_values, is_mapped, unwrapped
 
 
 class MissingLoss(nn.Module):
@@ -77,8 +78,23 @@ def counted_steps(mask: Tensor, shape: torch.Size, lags: int, device: torch.devi
     if mask.shape == shape:
         return mask[..., lags:] & lagged(mask[..., None], lags).all(-1)
     if mask.shape == (*shape[:-1], shape[-1] - lags):
+        _check_history(mask, lags)
         return mask
     raise InputError(f"mask must have shape {tuple(shape)}, one a step; got {tuple(mask.shape)}.")
+
+
+def _check_history(mask: Tensor, lags: int) -> None:
+    """If `mask` is `batch.scored[:, lags:]`, the columns that were cut off lie just before it."""
+    if mask.ndim != 2 or not has_values(mask) or is_mapped(mask):
+        return
+    (mask,) = unwrapped(mask)
+    if mask.storage_offset() == lags and mask.stride() == (mask.shape[1] + lags, 1):
+        cut = mask.as_strided((len(mask), lags), mask.stride(), 0)
+        if (cut[:, -1] & ~cut[:, 0]).any():  # a trial's first window has no history
+            warn(
+                f"Some scored steps have fewer than the {lags} steps before them that A needs, so "
+                f"they are left out. Give EventWindows history={lags}."
+            )
 
 
 def used_steps(steps: Tensor, lags: int) -> Tensor:

@@ -24,9 +24,20 @@ COLLAPSED = (
 
 
 class Filtered(NamedTuple):
-    path: Tensor  # (batch, T, M), complete events drawn given all the recorded ones
+    history: list[tuple[Tensor, Tensor]]  # at each step, the particles' events and their parents
+    picks: Tensor  # (T, batch): a particle at random from those of each step
     losses: Tensor  # (batch, T, M) if asked for by cell, else (batch, T, 1)
     variances: Tensor  # (batch, T): one over the effective number of particles, less its least
+
+    def path(self, ends: Tensor, length: int) -> Tensor:
+        """`(batch, length, M)`: complete events, drawn given the record up to each one's end."""
+        drawn, chosen = [], self.picks[0]
+        for t in reversed(range(length)):
+            x, parents = self.history[t]
+            chosen = self.picks[t].where(ends <= t, chosen)
+            drawn.append(x.index_select(0, chosen))
+            chosen = parents.index_select(0, chosen)
+        return torch.stack(drawn[::-1], 1)
 
 
 class ParticleMissingLoss(MissingLoss):
@@ -119,10 +130,15 @@ class ParticleMissingLoss(MissingLoss):
 
         loss = filtered.losses.where(scored, 0)
         if torch.is_grad_enabled():
-            model = Stepper(step, covariates, 1, fed)
-            entropy = _cross_entropy(model, filtered.path, z.dtype).where(scored, 0)
-            entropy = entropy.sum_to_size(loss.shape)
-            loss = loss + (entropy - entropy.detach())
+            # Padding tells nothing, so the last path may as well be drawn from beyond it.
+            find = torch.compiler.disable(_prefixes) if torch.compiler.is_compiling() else _prefixes
+            for ends, signs, length in find((scored | ~real)[..., 0]):
+                path = filtered.path(ends, length)
+                entropy = _cross_entropy(Stepper(step, covariates, 1, fed), path, z.dtype)
+                entropy = F.pad(entropy, (0, 0, 0, z.shape[1] - length)) * signs[:, None, None]
+                inside = torch.arange(z.shape[1], device=z.device) <= ends[:, None]
+                entropy = entropy.where(real & inside[..., None], 0).sum_to_size(loss.shape)
+                loss = loss + (entropy - entropy.detach())
         if self.reduction == "none":
             return loss.reshape(shape)
         return self.average(loss.sum(), informative.sum(), shape[-1])
@@ -166,17 +182,12 @@ class ParticleMissingLoss(MissingLoss):
             model.keep(parents)
             history.append((x, parents))
 
-        chosen = ((uniform(batch, 1) * count).long().clamp(max=count - 1) + firsts).flatten()
-        drawn = []
-        for x, parents in reversed(history):
-            drawn.append(x.index_select(0, chosen))
-            chosen = parents.index_select(0, chosen)
-        path = torch.stack(drawn[::-1], 1)
-
+        picks = (uniform(steps, batch) * count).long().clamp(max=count - 1) + firsts.T
         evidence = torch.stack(losses, 1).logsumexp(2) - math.log(count)
         evidence = evidence.diff(prepend=torch.zeros_like(evidence[..., :1]))
         evidence = evidence + p.where(z, 1).log().sum_to_size(evidence.shape)
-        return Filtered(path, -evidence, torch.stack(shares, 1).square().sum(2) - 1 / count)
+        variances = torch.stack(shares, 1).square().sum(2) - 1 / count
+        return Filtered(history, picks, -evidence, variances)
 
     def _check_spread(self, variances: Tensor, counted: Tensor) -> None:
         if has_values(variances):
@@ -195,6 +206,23 @@ def _steps(mask: Tensor | None, name: str, z: Tensor) -> Tensor:
             f"{name} must have shape {tuple(z.shape[:-1])}, one a step; got {tuple(mask.shape)}."
         )
     return mask[..., None]
+
+
+def _prefixes(scored: Tensor) -> list[tuple[Tensor, Tensor, int]]:
+    """For each term: every sequence's last step in it and sign, and the greatest length.
+
+    `log P(z[a:b] | z[:a]) = log P(z[:b]) - log P(z[:a])`. By Fisher's identity, each term has the
+    gradient of cross-entropy on a path drawn given its own records.
+    """
+    steps = scored.shape[1]
+    signs = scored.int() - F.pad(scored[:, 1:], (0, 1)).int()
+    places = signs.abs() * torch.arange(1, steps + 1, device=scored.device)
+    lengths, ends = places.sort(descending=True)
+    longest = [steps]
+    if has_values(scored):  # a loss with nothing scored still needs one term, for its gradient
+        longest = [n for n in unwrapped(lengths)[0].reshape(-1, steps).amax(0).tolist() if n] or [1]
+    signs = signs.gather(1, ends)
+    return [(lengths[:, k] - 1, signs[:, k], length) for k, length in enumerate(longest)]
 
 
 def _cross_entropy(model: Stepper, x: Tensor, dtype: torch.dtype) -> Tensor:

@@ -4,7 +4,14 @@ import numpy as np
 import pytest
 import torch
 
-from torchbar import Events, EventWindows, InputError, UnbiasedMissingLoss
+from torchbar import (
+    Events,
+    EventWindows,
+    InputError,
+    TorchbarWarning,
+    UnbiasedCountLoss,
+    UnbiasedMissingLoss,
+)
 from torchbar.events import from_raster, join_trials
 
 
@@ -82,3 +89,19 @@ def test_memory_does_not_grow_with_the_steps():
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call(torch.zeros(9, 2))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("loss", [UnbiasedMissingLoss, UnbiasedCountLoss])
+def test_the_losses_warn_of_a_history_shorter_than_the_lags(loss):
+    z, A, nu = torch.rand(200, 2) < 0.3, torch.full((2, 6), 0.1), torch.ones(2)
+
+    def total(history):
+        batches = EventWindows(z, 16, history).loader(4)
+        return sum(loss(0.7, reduction="sum")(b.z, A, nu, b.scored[:, 3:]) for b in batches).item()
+
+    whole = loss(0.7, reduction="sum")(z, A, nu).item()
+    assert total(3) == pytest.approx(whole, 1e-4) and total(5) == pytest.approx(whole, 1e-4)
+    for history in (1, 2):
+        with pytest.warns(TorchbarWarning, match="history=3"):
+            assert total(history) != pytest.approx(whole, 1e-4)

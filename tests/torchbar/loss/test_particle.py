@@ -55,6 +55,22 @@ def test_value_and_gradient_are_those_of_the_enumerated_likelihood(varying, redu
     assert (found - wanted).norm() < 0.04 * wanted.norm()
 
 
+@pytest.mark.parametrize("scored", [(0, 0, 1, 1), (1, 0, 1, 0), (0, 1, 0, 0)])
+def test_unscored_steps_are_conditioned_on_in_the_gradient_too(scored):
+    layer, z = nn.Linear(2, 2).double(), torch.tensor([[0, 0], [0, 0], [1, 1], [1, 0]]).double()
+    layer.load_state_dict({"weight": 4 * torch.eye(2).flip(0), "bias": torch.full((2,), -1.5)})
+    model = SequenceStep(layer, context=1)
+    p, copies = torch.tensor([0.3, 0.4]).double(), 10_000
+    prefixes = [0, *(enumerated(model, z[: t + 1], p) for t in range(4))]
+    kinds = torch.tensor([scored, (1, 1, 1, 1)]).bool()  # sequences differ in a batch
+    exact = sum((prefixes[t + 1] - prefixes[t]) * kinds[:, t].double().mean() for t in range(4))
+    loss = ParticleMissingLoss(p, 128, "sum")
+    value = loss(model, z.expand(copies, 4, 2), scored=kinds.repeat(copies // 2, 1)) / copies
+    assert value.item() == pytest.approx(exact.item(), abs=0.02)
+    found, wanted = gradient(value, model), gradient(exact, model)
+    assert (found - wanted).norm() < 0.05 * wanted.norm()
+
+
 @pytest.mark.parametrize("reduction", ["none", "mean", "sum", "batchmean"])
 def test_complete_data_gives_cross_entropy(reduction):
     model, z = LSTM(3, 2).double(), (torch.rand(4, 6, 3) < 0.4).double()
