@@ -8,10 +8,14 @@ from typing import Any, Literal
 __all__ = ["InputError", "TorchbarWarning"]
 
 Degree = int | Literal["exact"]
+SCREEN_LINES, SCREEN_LETTERS = 20, 1500
 
 
 class InputError(ValueError):
     """The data, a file or an option cannot be used. The message says what to try."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(shortened(each) if isinstance(each, str) else each for each in args))
 
 
 class TorchbarWarning(UserWarning):
@@ -22,13 +26,20 @@ class Grave(str):
     """A warning after which the network should not be relied on."""
 
 
+def shortened(text: str, most: int = SCREEN_LETTERS) -> str:
+    """Cut out the middle, since a message opens with its cause and ends with its advice."""
+    if text.count("\n") >= SCREEN_LINES:
+        text = " ".join(text.split())
+    return text if len(text) <= most else f"{text[: most // 2]} ... {text[5 - most // 2 :]}"
+
+
 def warn(message: str) -> None:
-    warnings.warn(str(message), TorchbarWarning, stacklevel=3)
+    warnings.warn(shortened(str(message)), TorchbarWarning, stacklevel=3)
 
 
 def listing(names: Iterable[Any], most: int = 12) -> str:
     """Quote names for a message, and cut a long list short."""
-    quoted = [repr(str(name)) for name in names]
+    quoted = [repr(shortened(str(name), 200)) for name in names]
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
 

@@ -45,6 +45,8 @@ def facts(events: Events, counted: bool = False) -> dict[str, str]:
     if "rows_read" in summary:
         dropped = [f"{count:,} ({why})" for why, count in summary["rows_dropped"].items()]
         found["Rows"] = f"{summary['rows_read']:,} read; dropped: {', '.join(dropped) or 'none'}"
+    if "footer" in summary:
+        found["Footer"] = f"left out, from {summary['footer']!r}"
     if "rows_read" in summary and not counted:
         found["Merged"] = (
             f"{summary['events_merged']:,} of {summary['events']:,} events "

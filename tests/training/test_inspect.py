@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from torchbar import load_network, read_events
+from torchbar import TorchbarWarning, load_network, read_events
 from training import inspect
 from training.summary import advise_width
 from training.tables import write_csv
@@ -26,7 +26,8 @@ def test_it_shows_the_reading_and_a_width_that_works(tmp_path, monkeypatch, caps
         and "2020-01-01 to 2020-04-09" in shown
     )
     width = shown.split("Suggested bin_width: ")[1].split(".")[0]
-    summary = read_events("log.csv", "t", "n", width).summary
+    with pytest.warns(TorchbarWarning, match="250 with no node"):
+        summary = read_events("log.csv", "t", "n", width).summary
     assert 0.02 < summary["events_merged"] / summary["events"] < 0.12
     assert not Path("lightning_logs").exists()
 
@@ -47,6 +48,21 @@ def test_covariates_come_from_a_file(run, write_config, tmp_path):
     config = write_config({"start": 0, "end": 3000, "validation": 0.1}, {"covariates": "rain.csv"})
     network = load_network(run(config))
     assert network.covariates == ["rain", "n"] and 0 < network.covariate_weights.abs().max() < 0.3
+
+
+def test_marks_come_from_a_config_and_the_footer_is_shown(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("a.csv").write_text("t,a,b\n0,-,2\n1,3,999\n2,,1\n4,1,1\n\nSource: us\n")
+    marks = '{"-": 0, "": 0, 999: null, absent: 0}'
+    Path("a.yaml").write_text(f"data:\n  path: a.csv\n  time: t\n  marks: {marks}\n")
+    for arguments in (
+        ["--config", "a.yaml"],
+        ["--data.path", "a.csv", "--data.time", "t", "--data.marks", marks],
+    ):
+        inspect.main(arguments)
+        shown = " ".join("".join(capsys.readouterr()).split())
+        assert "Not always watched 'b'" in shown and "from 'Source: us'" in shown
+        assert "taken as" not in shown
 
 
 def test_dates_across_with_corrections(tmp_path, capsys):

@@ -44,6 +44,7 @@ def read_events(
     encoding: str | None = None,
     max_steps: int = MOST_STEPS,
     max_nodes: int | None = None,
+    marks: Mapping[Any, int | None] | None = None,
 ) -> Events:
     """Bin events into a raster. `events.summary` tells what was read, dropped and merged.
 
@@ -84,6 +85,8 @@ def read_events(
         encoding: The code page of a text file.
         max_steps: The most bins to accept.
         max_nodes: The most nodes to accept: 5,000 by default, and not one for every row.
+        marks: The count that a mark stands for, or None for "not watched", as in `{"-": 0}`.
+            `""` is an empty cell, and `"absent"` a step that the table skips.
 
     Example:
         >>> log = {"when": [0.15, 0.17, 0.31], "who": ["b", "a", "b"]}

@@ -1,26 +1,27 @@
 """Counts as agencies publish them: withheld, censored, corrected, or as running totals."""
 
-from collections import Counter
-
 import numpy as np
 import polars as pl
 
-from ..checks import InputError, listing
+from ..checks import InputError
 from ..events import Events
 from .request import Account, Request
 from .values import Place, is_blank, refuse
+from .words import NUMBER, WITHHELD
 
-WITHHELD = (
-    r"^(\*+|\[?[xcs]\]?|\(x\)|\.{2,3}|-{2,3}|[:\u2013\u2014\u2026]|n\.?[rd]\.?|suppr.*|withheld|masked"
-    r"|redacted|censored|unknown|missing|not (available|reported))$"
-)
 BELOW = r"^(?:<=?|\u2264|less than|fewer than) ?[1-9]\d*$"
-AT_LEAST = r"^(?:>=?|\u2265) ?([1-9]\d*)$|^([1-9]\d{0,2})(?:\+| ?(?:-|\u2013|to) ?\d+)$"
+AT_LEAST = r"^(?:>=?|\u2265) ?([1-9]\d*)$|^(0|[1-9]\d{0,2})(?:\+| ?(?:-|\u2013|to) ?\d+)$"
 CENSORED = f"{BELOW}|{AT_LEAST}"
 
 
-def is_marked(text: pl.Series) -> pl.Series:
-    return text.str.strip_chars().str.contains(f"(?i){WITHHELD}|{CENSORED}")
+def _plain(column: pl.Series) -> pl.Series:
+    text = column.cast(pl.String).str.normalize("NFKC").str.strip_chars()
+    return text.str.to_lowercase().str.strip_suffix(".0")
+
+
+def is_marked(column: pl.Series, request: Request) -> pl.Series:
+    text = _plain(column)
+    return text.str.contains(f"{WITHHELD}|{CENSORED}") | text.is_in(list(request.meanings))
 
 
 class Counts:
@@ -28,7 +29,7 @@ class Counts:
 
     def __init__(self, request: Request, account: Account, advice: str = "") -> None:
         self.request, self.account, self.advice = request, account, advice
-        self.withheld, self.censored, self.negative = Counter[str](), Counter[str](), 0
+        self.meanings = request.meanings
 
     def read_all(self, frame: pl.DataFrame, names: list[str], place: Place) -> np.ndarray:
         """All columns at once. Only those with something unusual get a closer look."""
@@ -37,61 +38,62 @@ class Counts:
         if plain.any():
             counts[:, plain] = frame[:, plain.tolist()].cast(pl.Float64, strict=False).to_numpy()
         usual = ((counts >= 0) & (counts == counts.round()) & np.isfinite(counts)).all(0)
+        usual &= not any(map(NUMBER.fullmatch, self.meanings))  # such as 999
+        self.account.counts_read += int(usual.sum()) * len(frame)
         for j in np.flatnonzero(~usual).tolist():
             counts[:, j] = self.read(frame.to_series(j).alias(names[j]), place)
         return counts
 
     def read(self, column: pl.Series, place: Place) -> np.ndarray:
-        if column.dtype in (pl.Categorical, pl.Enum, pl.Null):
-            column = column.cast(pl.String)
         if not len(column):
             return np.zeros(0)
         if column.dtype.is_temporal() or column.dtype.is_nested():
             kind = "times" if column.dtype.is_temporal() else "lists"
             raise InputError(f"{place(0)}: {column.name!r} holds {kind}, not counts. {self.advice}")
-        numbers, excused = column.cast(pl.Float64, strict=False), is_blank(column)
-        unread = numbers.null_count() > column.null_count() or (numbers % 1 > 0).any()
-        if column.dtype == pl.String and unread:
-            numbers, withheld = self._from_text(column)
-            excused = excused | withheld
-        counts = numbers.to_numpy()
+        counts, excused = self.numbers(column)
         wrong = ~(np.isfinite(counts) & (counts == counts.round())) & ~excused
         complaint = "is not a count: a whole number, 0 or more."
-        refuse(column, pl.Series(wrong), place, f"{complaint} {self.advice}".strip())
-        if not self.request.corrections:
-            advice = "If it corrects an earlier count, set corrections=True to take it as no event."
-            refuse(column, pl.Series(counts < 0), place, f"{complaint} {advice}")
-        self.negative += int((counts < 0).sum())
+        advice = f"If it is a mark, say what it means in marks. {self.advice}".strip()
+        refuse(column, pl.Series(wrong), place, f"{complaint} {advice}")
+        if negative := int((counts < 0).sum()):
+            if not self.request.corrections:
+                advice = (
+                    "If it corrects an earlier count, set corrections=True to take it as no event."
+                )
+                refuse(column, pl.Series(counts < 0), place, f"{complaint} {advice}")
+            facts = self.account.facts
+            facts["negative_counts"] = facts.get("negative_counts", 0) + negative
         return counts.clip(0)
 
-    def _from_text(self, column: pl.Series) -> tuple[pl.Series, np.ndarray]:
-        text = column.str.normalize("NFKC").str.strip_chars().str.to_lowercase()
-        text = text.replace({"true": "1", "false": "0", "<1": "0"}).str.replace("\u2212", "-")
-        withheld, censored = (text.str.contains(p).fill_null(False) for p in (WITHHELD, CENSORED))
-        self.withheld.update(column.filter(withheld))
-        self.censored.update(column.filter(censored))
+    def numbers(self, column: pl.Series) -> tuple[np.ndarray, np.ndarray]:
+        """The values, NaN where there is none, and which of the cells need have none."""
+        if column.dtype in (pl.Categorical, pl.Enum, pl.Null):
+            column = column.cast(pl.String)
+        numbers, blank = column.cast(pl.Float64, strict=False), is_blank(column)
+        unread = numbers.null_count() > column.null_count() or (numbers % 1 > 0).any()
+        marked = np.zeros(len(column), bool)
+        if self.meanings or (column.dtype == pl.String and unread):
+            numbers, marked = self._from_text(column, blank)
+        self.account.counts_read += len(column)
+        self.account.blanks += int((blank & ~marked).sum())
+        return numbers.to_numpy(), blank | marked
+
+    def _from_text(self, column: pl.Series, blank: np.ndarray) -> tuple[pl.Series, np.ndarray]:
+        text = _plain(column).str.replace("\u2212", "-").fill_null("")
+        text = text.set(~is_marked(column, self.request).fill_null(False) & pl.Series(blank), "")
+        given = text.is_in(list(self.meanings))
+        meanings = {mark: "" if n is None else str(n) for mark, n in self.meanings.items()}
+        text = text.replace({"true": "1", "false": "0", "<1": "0"} | meanings)
+        withheld, censored = text.str.contains(WITHHELD), text.str.contains(CENSORED)
+        self.account.withheld.update(column.filter(withheld))
+        self.account.censored.update(column.filter(censored))
         text = text.str.replace(BELOW, "1").str.replace(AT_LEAST, "${1}${2}")
         text = text.str.replace(r"[.,]0{1,2}$|^(0)[.,]0+$", "${1}")
         grouped = text.str.contains(r"^-?[1-9]\d{0,2}([,.' \u00a0\u202f]\d{3})+$")
-        text = text.str.replace_all(r"[^\d-]", "").zip_with(grouped.fill_null(False), text)
-        return text.cast(pl.Float64, strict=False), withheld.to_numpy()
-
-    def finish(self) -> None:
-        for marks, kind, meaning in (
-            (
-                self.withheld,
-                "withheld",
-                "not watched. If small counts are withheld, that hides events",
-            ),
-            (self.censored, "censored", "their lower bound, or 1 if they have none"),
-        ):
-            if marks:
-                self.account.warn(
-                    f"{marks.total():,} count(s) are {kind} ({listing(marks, 4)}), and were taken "
-                    f"as {meaning}."
-                )
-        if self.negative:
-            self.account.facts["negative_counts"] = self.negative
+        text = text.str.replace_all(r"[^\d-]", "").zip_with(
+            grouped & (column.dtype == pl.String), text
+        )
+        return text.cast(pl.Float64, strict=False), (given | withheld).to_numpy()
 
 
 def increments(

@@ -5,7 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..checks import InputError, check_choice, check_count
+import numpy as np
+
+from ..checks import InputError, check_choice, check_count, shortened
+from .words import plain_mark
 
 Column = int | str
 Columns = Column | Sequence[Column]
@@ -50,6 +53,7 @@ class Request:
     max_nodes: int | None = None
     reported: Column | None = None
     as_of: Any = None
+    marks: Mapping[Any, int | None] | None = None
 
     def __post_init__(self) -> None:
         check_count(self.max_steps, "max_steps")
@@ -72,6 +76,13 @@ class Request:
             raise InputError("Give nodes or top, not both. In a config, set the other to null.")
         if self.nodes is not None and (isinstance(self.nodes, str) or not len(self.nodes)):
             raise InputError(f"nodes must be a list of node names; got {self.nodes!r}.")
+        if not isinstance(self.marks, Mapping | None):
+            raise InputError(f"marks must be a mapping, such as {{'-': 0}}; got {self.marks!r}.")
+        for mark, count in (self.marks or {}).items():
+            if count is not None:
+                check_count(count, f"marks[{mark!r}], unless it is None,", least=0)
+        if self.meanings.get("absent"):
+            raise InputError("marks['absent'] must be 0, or None for 'not watched'.")
 
         if isinstance(self.trials, Iterable) and not isinstance(self.trials, str):
             object.__setattr__(self, "trials", list(self.trials))  # a range, an array, a column
@@ -83,6 +94,10 @@ class Request:
             )
         if self.trials is not None and not self.has_span:
             raise InputError("trials needs start and end, which give an empty trial its length.")
+
+    @property
+    def meanings(self) -> dict[str, int | None]:
+        return {plain_mark(str(mark)): count for mark, count in (self.marks or {}).items()}
 
     @property
     def has_span(self) -> bool:
@@ -116,10 +131,16 @@ class Account:
     rows_read: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
+    # What was assumed, where `marks` did not say.
+    counts_read: int = 0
+    blanks: int = 0
+    withheld: Counter[str] = field(default_factory=Counter)
+    censored: Counter[str] = field(default_factory=Counter)
+    absent: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # steps, for each node
 
     def drop(self, reason: str, count: Any) -> None:
         if count:
             self.dropped[reason] += int(count)
 
     def warn(self, *messages: str) -> None:
-        self.warnings += [message for message in messages if message not in self.warnings]
+        self.warnings += [text for text in map(shortened, messages) if text not in self.warnings]

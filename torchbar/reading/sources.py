@@ -13,10 +13,10 @@ import polars as pl
 from ..checks import InputError, listing
 from ..events import Events
 from .formats import kilosort
-from .formats.file import POLARS_ERRORS, File, damage_error
+from .formats.file import POLARS_ERRORS, File, Lazy, damage_error
 from .formats.files import expand, open_file
 from .formats.json_files import from_records
-from .formats.nested import is_cells, pick, reach
+from .formats.nested import is_cells, pick, reach, vectors
 from .formats.sequences import holds_sequences
 from .formats.spikes import Spikes, as_spikes
 from .formats.tables import Table, from_columns
@@ -71,7 +71,7 @@ def _with_files(paths: list[Path], request: Request, use: Callable[[list[File]],
 
 
 def _dispatch(contents: list[Any], request: Request, account: Account) -> Events:
-    source = account.source
+    source, variables = account.source, isinstance(contents[0], Lazy)
     if request.key is not None and not _has_split(contents[0], request.key):
         contents = [
             reach(c, request.key, source) if isinstance(c, Mapping | list) else c for c in contents
@@ -92,11 +92,14 @@ def _dispatch(contents: list[Any], request: Request, account: Account) -> Events
         raise InputError(
             "reported and as_of are for an event log, so set time and node. Or use end."
         )
-    if request.cumulative and (layout == "times" or (layout == "log" and request.count is None)):
+    uncounted = layout == "times" or (layout == "log" and request.count is None)
+    if uncounted and (request.cumulative or request.marks):
         raise InputError(
-            "cumulative needs counts. Set count for a log, time for a wide table, or "
-            "layout='dates_across'."
+            f"{'marks' if request.marks else 'cumulative'} needs counts. Set count for a log, time "
+            "for a wide table, or layout='dates_across'."
         )
+    if variables and layout != "log":
+        contents = [vectors(c, request, account) if isinstance(c, Mapping) else c for c in contents]
     contents = [pick(content, layout, request, source) for content in contents]
 
     if any(isinstance(content, Spikes) for content in contents):

@@ -9,11 +9,20 @@ DATE = re.compile(
 )
 TOTALS = ("total", "totals", "grand total", "sum")
 MISSING = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "?", ".")
+MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+WITHHELD = (
+    r"^(\*+|\[?[xcs]\]?|\(x\)|\.{1,3}|-{1,3}|[?:\u2013\u2014]|n\.?[rd]\.?|suppr.*|withheld|masked"
+    r"|redacted|censored|unknown|missing|not (available|reported))$"
+)
 
 
 def normal(name: str) -> str:
     """A column name with its case and spacing evened out."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().lstrip("#\ufeff ").split())
+
+
+def plain_mark(mark: str) -> str:
+    return unicodedata.normalize("NFKC", mark).strip().lower().removesuffix(".0")
 
 
 def is_value(cell: str) -> bool:

@@ -95,6 +95,35 @@ def test_matlab_structs_and_cells(tmp_path):
             check_trains(path, key=key)
 
 
+def test_nodes_picks_vectors_from_among_other_things(tmp_path):
+    vectors = {"cell_a": TRAINS[0], "cell_b": TRAINS[1], "cell_c": TRAINS[2], "rate": 30_000.0}
+    names = list(vectors)[:3]
+    savemat(path := tmp_path / "a.mat", vectors | {"note": "made up"})
+    with pytest.warns(TorchbarWarning, match="left out: 'rate', 'note'"):
+        check_trains(path, names)
+    savemat(path, vectors | {"setup": {"gain": 2.0}, "image": np.eye(9), "lfp": np.arange(99.0)})
+    assert read_events(path, bin_width=1, nodes=names).shape == (3, 3)
+    with pytest.raises(InputError, match="list them in nodes"):
+        read_events(path, bin_width=1)
+    with pytest.raises(InputError, match=r"nodes: .* has no 'cell_x'"):
+        read_events(path, bin_width=1, nodes=["cell_a", "cell_x"])
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file.update({"units/a": TRAINS[0], "b": TRAINS[2], "image": np.eye(9)})
+    assert read_events(path, bin_width=1, nodes=["units.a", "b"]).shape == (3, 2)
+
+
+def test_cells_within_cells(tmp_path):
+    groups = [cells({"time": train} for train in part) for part in (TRAINS[:2], TRAINS[2:])]
+    savemat(path := tmp_path / "a.mat", {"spikes": cells(groups)})
+    with pytest.raises(InputError, match=r"holds 'time'.*in key"):
+        check_trains(path)
+    check_trains(path, key="spikes.time")
+    savemat(path, {"spikes": cells([cells(TRAINS), cells(TRAINS[:2])])})
+    with pytest.raises(InputError, match="cells within cells"):
+        check_trains(path)
+    check_trains(path, key="spikes.0")
+
+
 def test_matlab_7_3(tmp_path):
     def put(name, values, kind="double", **attributes):
         file[name] = values
@@ -129,6 +158,10 @@ def test_nwb_units(tmp_path, monkeypatch):
         events = check_trains(path, "739", "1s")
     assert (~events.watched()).nonzero().tolist() == [[2, 2]]
     check_trains(path, "739", where={"quality": "good"})
+    with h5py.File(path, "a") as file:
+        file.create_group("intervals/invalid_times").update(start_time=[1.2], stop_time=[1.4])
+    events = check_trains(path, "739", where={"quality": "good"})
+    assert events.watched().sum(1).tolist() == [3, 0, 2]
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(InputError, match=r"torchbar\[hdf5\]"):
         check_trains(path)

@@ -61,7 +61,7 @@ def test_dates_never_become_nodes_unasked(read, form, options):
     [
         ("date,year,week,a\n2023-01-02,2023,1,1\n2023-01-09,2023,2,0", {}, ["a"], "'year', 'week'"),
         ("a,Sweep_Start,Sweep_Stop\n0.1,0,9\n0.3,,", {"bin_width": 0.1}, ["a"], "'Sweep_Start'"),
-        ("week,a\n51,1\n52,0\n1,1", {"time": "week"}, ["a"], "without a year"),
+        ("week,a\n51,1\n52,0\n1,1", {"time": "week"}, ["a"], "without a year|skips"),
         ("date,a\n44986,1\n44987,0", {"time": "date"}, ["a"], "time_unit='excel'"),
         (
             "t,lon,lat\n0,10.5,50.2\n1,0,0\n2,10.5,50.2",
@@ -84,7 +84,7 @@ def test_a_short_header_of_numbers_names_nodes(read):
 def test_memory_follows_the_rows_not_the_span(read):
     read("t,a\n0,1\n1,0\n", "t")  # loads the modules
     tracemalloc.start()
-    events = read("t,a,b\n0,1,0\n1,0,1\n19999999,1,1\n", "t")
+    events = read("t,a,b\n0,1,0\n1,0,1\n19999999,1,1\n", "t", marks={"absent": None})
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5e6 and events.gaps.tolist() == [[0, 2, 19_999_999], [1, 2, 19_999_999]]

@@ -31,19 +31,20 @@ def test_edges_are_exact(origin, width, step, convert):
     assert found == [step - 1, step]
 
 
+@pytest.mark.filterwarnings("ignore:Of 8 rows")
 def test_start_and_end_keep_empty_bins_and_the_summary_adds_up(read):
     text = "t,n\n0,a\n3,a\n3.5,a\n4,\n,b\n5,b\n5,c\n8,b\nTotal,8\n"
     events = read(text, "t", "n", 1, start=1, end=8, top=2)
     assert events.to_dense().T.tolist() == [[0, 0, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 0, 0]]
     dropped = {
         "no node": 1,
-        "no time": 2,
+        "no time": 1,
         "before start": 1,
         "at or after end": 1,
         "node not chosen": 1,
     }
     assert events.summary["rows_dropped"] == dropped
-    assert (events.summary["rows_read"], events.summary["events_merged"]) == (9, 1)
+    assert (events.summary["rows_read"], events.summary["events_merged"]) == (8, 1)
 
 
 def test_days_follow_the_clock_on_the_wall():
@@ -75,6 +76,7 @@ def test_times_in_a_zone_are_labelled_by_its_clock():
     assert times.astype("datetime64[h]").astype(str).tolist() == ["2021-03-14T01", "2021-03-14T03"]
 
 
+@pytest.mark.filterwarnings("ignore:.*taken as not watched")
 def test_gaps_and_empty_cells_are_not_watched(read):
     events = read(
         "day,a,b\n2020-01-01,1,0\n2020-01-02,,1\n2020-01-04,0,NA\n2020-01-05,2,0\n", "day"

@@ -34,6 +34,11 @@ EBOLA = {"time": "Date of symptom onset", "node": "District", "bin_width": "1d"}
             (91_156, 59, 121_808),
         ),
         ("nwb/units.nwb", {"bin_width": "10ms"}, (108_734, 3, 20_031)),
+        (
+            "retina/pair.mat",
+            {"bin_width": 0.002, "start": 0, "nodes": ["retina", "lgn"]},
+            (134_641, 2, 9_145),
+        ),
         ("ebola/cases.csv", EBOLA, (477, 14, 1_820)),
         ("ilinet/ILINet.csv", ILI | {"weeks": "mmwr"}, (422, 55, 22_464)),
     ],

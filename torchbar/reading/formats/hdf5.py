@@ -67,4 +67,7 @@ def _units(table: Any, file: File) -> Spikes:
         and not (name.endswith("_index") or f"{name}_index" in table)
     }
     watched = ragged("obs_intervals") if "obs_intervals_index" in table else []
-    return Spikes.of_trains(ids, ragged("spike_times"), "s", labels, watched)
+    spoilt = table.file.get("intervals/invalid_times", {})
+    periods = np.c_[tuple(spoilt.get(name, ()) for name in ("start_time", "stop_time"))]
+    invalid = periods[periods[:, 0] < periods[:, 1]].tolist()
+    return Spikes.of_trains(ids, ragged("spike_times"), "s", labels, watched, invalid)

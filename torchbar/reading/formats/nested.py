@@ -1,13 +1,15 @@
 """Finds the part of named or nested content that a request is about."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from ...checks import InputError, listing
-from ..request import Request
+from ..request import Account, Request
+from ..values import as_label
 from ..words import normal
 from .spikes import Spikes
 from .tables import Table
@@ -15,6 +17,15 @@ from .tables import Table
 
 def is_cells(content: Any) -> bool:
     return isinstance(content, np.ndarray) and content.dtype == object
+
+
+def leaves(content: Any) -> Iterator[Any]:
+    """What cells hold, however deep they lie within others."""
+    for cell in content.flat:
+        if is_cells(cell):
+            yield from leaves(cell)
+        elif getattr(cell, "size", 1):
+            yield cell
 
 
 def reach(content: Any, key: str, source: str) -> Any:
@@ -37,6 +48,7 @@ def reach(content: Any, key: str, source: str) -> Any:
     first, _, rest = key.partition(".")
     if isinstance(items, list) and first.isdecimal() and int(first) < len(items):
         return reach(items[int(first)], rest, source)
+    items = list(leaves(content)) if is_cells(content) else items
     if isinstance(items, list) and items and all(isinstance(item, Mapping) for item in items):
         return [reach(item, key, source) for item in items]
     raise InputError(f"key: {source} has no part named {key!r}.")
@@ -57,6 +69,38 @@ def contents_of(content: Mapping[Any, Any]) -> str:
     return listing(islice(keys(content, 2), 200), 30) or "nothing"
 
 
+def no_nodes(names: Iterable[Any]) -> str:
+    return (
+        f"What describes the recording was left out: {listing(names)}. To keep it, list every "
+        "node in the nodes option."
+    )
+
+
+def vectors(content: Mapping[str, Any], request: Request, account: Account) -> Mapping[str, Any]:
+    """Of a file's variables, those that `nodes` names, or else all but its settings and notes."""
+    wanted = [as_label(node) for node in request.nodes or ()]
+    missing = [name for name in wanted if name not in content and name.split(".")[0] not in content]
+    if len(missing) < len(wanted):
+        if missing:
+            held = contents_of(content)
+            raise InputError(f"nodes: {account.source} has no {listing(missing)}; it holds {held}.")
+        columns = _columns(content, request, account.source) if request.named_columns else {}
+        return columns | {name: reach(content, name, account.source) for name in wanted}
+    if not all(_is_column(content[name]) for name in content):
+        return content
+    arrays = {name: np.asarray(content[name]) for name in content}
+    # A node with one event is named like the other nodes.
+    stems = {name: re.sub(r"\d+\w?|(?<=_)\w$", "", name) for name in content}
+    kinds = {stems[name] for name, array in arrays.items() if array.size > 1}
+    single = [
+        name for name, array in arrays.items() if array.size == 1 and stems[name] not in kinds
+    ]
+    if not (kinds and single):
+        return content
+    account.warn(no_nodes(single))
+    return {name: content[name] for name in content if name not in single}
+
+
 def pick(content: Any, layout: str, request: Request, source: str) -> Any:
     """From named arrays, the columns of a log, the series of all nodes, or the one raster."""
     if not isinstance(content, Mapping):
@@ -73,8 +117,8 @@ def pick(content: Any, layout: str, request: Request, source: str) -> Any:
         return content
     if len(names) > 1 or isinstance(content[names[0]], Mapping | None):
         raise InputError(
-            f"{source} holds {contents_of(content)}. Choose one with key or, for arrays of times "
-            "and ids, name them in time and node."
+            f"{source} holds {contents_of(content)}. Choose one with key. For a vector a node, "
+            "list them in nodes; for arrays of times and ids, name them in time and node."
         )
     return content[names[0]]
 

@@ -15,6 +15,7 @@ class Spikes:
         time_unit: None for sample numbers.
         labels: What is known of the units, such as their quality, in columns like `names`.
         watched: For each unit, the `(start, end)` rows of when it was recorded, if known.
+        invalid: The `[start, end]` periods in which no unit counts as watched.
     """
 
     times: np.ndarray
@@ -23,6 +24,7 @@ class Spikes:
     time_unit: str | None = None
     labels: dict[str, list[Any]] = field(default_factory=dict)
     watched: Sequence[np.ndarray] = ()
+    invalid: Sequence[list[float]] = ()
 
     @classmethod
     def of_trains(cls, names: list[Any], trains: list[np.ndarray], *rest: Any) -> "Spikes":

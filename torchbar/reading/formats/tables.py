@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ...checks import InputError, listing
+from ...checks import InputError, listing, shortened
 from ..request import Column
 from ..words import normal
+from .footer import MOST_NOTES, footer_start
 
 CELLS_A_BATCH = 2**20
 SAMPLE_ROWS = 200
@@ -54,7 +55,8 @@ class Table:
 
     @cached_property
     def _head(self) -> pl.DataFrame:
-        return self.frame.head(SAMPLE_ROWS).collect()
+        rows = self.frame.head(SAMPLE_ROWS).collect()
+        return rows[: footer_start(rows, rows)]
 
     def head(self, position: int) -> pl.Series:
         """The first values of a column that are not empty."""
@@ -64,7 +66,7 @@ class Table:
         names, row = [str(j) for j in sorted(set(positions))], self.first_row
         overflow = [str(len(self.columns))] if "delimiter" in self.facts else []
         size = max(CELLS_A_BATCH // (len(names) + 1), 4096)
-        for frame in self.frame.select(*names, *overflow).collect_batches(chunk_size=size):
+        for frame in self._above_footer([*names, *overflow], size):
             batch = Batch(self, frame, np.arange(row, row + len(frame)))
             if overflow and frame[overflow[0]].null_count() < len(frame):
                 batch = batch.keep(frame[overflow[0]].ne_missing(EMPTY_LINE).to_numpy())
@@ -76,6 +78,24 @@ class Table:
                     )
             yield batch
             row += len(frame)
+
+    def _above_footer(self, names: list[str], size: int) -> Iterator[pl.DataFrame]:
+        last = top = None
+        for frame in self.frame.select(names).collect_batches(chunk_size=size):
+            if last is not None and len(frame) > MOST_NOTES:
+                yield last
+            elif last is not None:
+                frame = pl.concat([last, frame])
+            last = frame
+            if top is None:
+                top = frame.select(pl.all().drop_nulls().first())
+        if last is not None and top is not None:
+            start = footer_start(last, top)
+            if notes := [
+                cell for row in last[start:].rows() for cell in row if cell and cell > "!"
+            ]:
+                self.facts["footer"] = shortened(notes[0], 80)
+            yield last[:start]
 
 
 @dataclass

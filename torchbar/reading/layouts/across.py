@@ -15,13 +15,13 @@ from ..times.column import TimeReader
 from ..times.patterns import ORDERS, guess_format, strptime, tidy
 from ..times.periods import is_key, period_named
 from ..values import Labels, joined
-from ..words import NUMBER, normal
+from ..words import MONTH, NUMBER, normal
 from .binning import check_nodes
 from .rows import Rows, warn_of_odd_names
 from .steps import Entries, bin_entries
+from .sums import doubt_strata
 
 PREFIX = r"^(?:X|[^\W\d_]+[_ .]+|[^\W\d_]+(?=\d+$))(?=\d)"  # R's X1.22.20, cases_2020-01-22, wk1
-MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 DATE_LIKE = rf"(?i)({MONTH}|week|wk)[-_ ]?\d\d?|x?(19|20)\d\d(0\d|1[012])[0-3]\d"
 
 
@@ -90,6 +90,9 @@ def read_across(tables: list[Table], request: Request, account: Account) -> Even
     for table in tables:
         node_columns = [table.find(column, "node") for column in as_list(request.node)]
         dated = _time_columns(table, request, [*node_columns, *rows.own_columns(table)])
+        dated = dict(
+            zip(dated, _in_order(list(dated.values()), table, request, account), strict=True)
+        )
         _check_headings(table, dated, node_columns, account)
         node_columns = node_columns or _label_column(table, dated, rows.own_columns(table))
         times = np.array([headings.number(text) for text in dated.values()])
@@ -98,11 +101,11 @@ def read_across(tables: list[Table], request: Request, account: Account) -> Even
             nodes = labels.encode(joined([batch[j] for j in node_columns], partial=True))
             header = labels.numbers.get(" / ".join(table.columns[j] for j in node_columns))
             named = (nodes >= 0) & (nodes != header)  # joined files repeat their header
-            batch = rows.keep(batch, named, "no node")
+            batch = rows.keep(batch, nodes >= 0, "no node")
+            batch = rows.keep(batch, named[nodes >= 0], "header or total")
             counts = reader.read_all(batch.frame.select(map(str, dated)), names, batch.place)
             parts.append((nodes[named], times, counts))
     rows.finish()
-    reader.finish()
 
     present = np.unique(np.concatenate([nodes for nodes, _, _ in parts]))
     names = np.array(list(labels.numbers), object)[present].tolist()
@@ -120,14 +123,34 @@ def read_across(tables: list[Table], request: Request, account: Account) -> Even
     account.facts = {"layout": "dates_across", "node": request.node} | account.facts
     column = TimeReader(request, account, wide=True)
     # A word before the numbers, as in week_202301, says what they count.
-    title = next(
-        (n for n in [normal(tables[-1].columns[min(dated)])] if period_named(n)), "the header"
-    )
+    title = normal(table.columns[min(dated)])
+    title = title if period_named(title) else "the dated header"
     column.add(pl.Series(title, list(headings.numbers)), lambda _: account.source)
     entries = Entries.of(totals, request)
-    return bin_entries(
-        column.finish(), None, entries, names, replace(request, layout="wide"), account
-    )
+    stepwise = replace(request, layout="wide")
+    events = bin_entries(column.finish(), None, entries, names, stepwise, account)
+    if any(len(np.unique(nodes)) < len(nodes) for nodes, _, _ in parts):
+        doubt_strata(events, tables, list(dated), replace(request, node=node_columns), account)
+    return events
+
+
+def _in_order(headings: list[str], table: Table, request: Request, account: Account) -> list[str]:
+    """Small numbers may be weeks or months that run into a new year, or no headings at all."""
+    if len(headings) < 2 or not all(text.isdecimal() and int(text) < 1800 for text in headings):
+        return headings
+    numbers = np.array(headings, int)
+    turns = np.isin(numbers[:-1], (12, 52, 53)) & (numbers[1:] == 1)
+    numbers[1:] += np.cumsum(numbers[:-1] * turns)
+    jumps, shown = np.diff(numbers), f"The columns of {table.source} are headed {listing(headings)}"
+    guessed = table.first_row > 1 and request.header is None and not request.named_columns
+    if guessed and (np.ptp(jumps) or not jumps[0]):
+        raise InputError(f"{shown}, which could be times or counts. Set header to true or false.")
+    if turns.any() and (jumps > 0).all():
+        account.warn(f"{shown}. The numbers start again, so they were counted on into a new year.")
+        return list(map(str, numbers))
+    if (jumps > 0).any() and (jumps < 0).any() and headings != sorted(headings):
+        account.warn(f"{shown}, and were sorted. If they span several years, add the year to each.")
+    return headings
 
 
 def _label_column(table: Table, dated: dict[int, str], taken: list[int]) -> list[int]:

@@ -11,6 +11,7 @@ import polars as pl
 from ...checks import InputError, listing
 from ...events import Events, from_raster, join_trials
 from ..counts import running_totals
+from ..formats.nested import is_cells, leaves, no_nodes
 from ..formats.sequences import TPP_NODE, TPP_TIME, holds_sequences
 from ..formats.tables import Table, as_series, from_columns
 from ..request import Account, Request
@@ -40,13 +41,14 @@ def read_rasters(rasters: Sequence[Any], request: Request, account: Account) -> 
     if (
         request.cumulative
         or request.corrections
+        or request.marks
         or any(
             option is not None
             for option in (request.bin_width, request.start, request.end, request.unwatched)
         )
     ):
         tables = [columns_of(account.source, raster) for raster in rasters]
-        events = read_wide(tables, request, account)
+        events = read_wide(tables, replace(request, marks={"": None, **request.meanings}), account)
         account.warn(*padded_trials(events))  # the summary shares this list
         return events
     parts = [from_raster(raster, counts=True, name=account.source) for raster in rasters]
@@ -80,21 +82,21 @@ class Series(NamedTuple):
 def series_of(table: Table, request: Request, account: Account) -> list[Series]:
     """The named columns of a table. An unnamed one is an index."""
     named = [(name, j) for j, name in enumerate(table.columns) if name.strip()]
-    named = without_remarks(table, named, account)
+    named = without_remarks(table, named, request, account)
     warn_of_odd_names([table], [name for name, _ in named], request, account)
     batches = (batch for batch in table.batches(j for _, j in named) if len(batch.rows))
-    return [Series(name, batch[j], batch.rows[0]) for batch in batches for name, j in named]
+    series = [Series(name, batch[j], batch.rows[0]) for batch in batches for name, j in named]
+    account.facts |= table.facts
+    return series
 
 
 def read_series(series: Sequence[Series], request: Request, account: Account) -> Events:
-    if request.nodes is None:
-        bounds = {each.node: None for each in series if re.fullmatch(NO_CHANNEL, str(each.node))}
-        if 0 < len(bounds) < len({each.node for each in series}):
-            series = [each for each in series if each.node not in bounds]
-            account.warn(
-                f"{listing(bounds)} describe the recording, and were left out. If they are nodes, "
-                "list every node in the nodes option."
-            )
+    bounds = {each.node: None for each in series if re.fullmatch(NO_CHANNEL, str(each.node))}
+    bounds = {name: None for name in bounds if name not in list(request.nodes or ())}
+    if 0 < len(bounds) < len({each.node for each in series}):
+        series = [each for each in series if each.node not in bounds]
+        if request.nodes is None:
+            account.warn(no_nodes(bounds))
     if request.nodes is None and request.top is None:
         # One time each is what a single node's times look like, written along a line.
         single = all(getattr(each.times, "shape", ()) == (1,) for each in series)
@@ -102,10 +104,15 @@ def read_series(series: Sequence[Series], request: Request, account: Account) ->
         check_nodes(nodes, request, account, nodes if single else None)
     tables = []
     for node, values, first_row in series:
-        if isinstance(values, Mapping):
+        inner = next(leaves(values), None) if is_cells(values) else values
+        if isinstance(inner, Mapping):
             raise InputError(
-                f"Each item of {account.source} holds {listing(values)}. For records of events, "
-                "set time and node; otherwise name the field of times in key."
+                f"Each item of {account.source} holds {listing(inner)}. For records of events, "
+                "set time and node; otherwise name the field of times in key, as 'variable.field'."
+            )
+        if is_cells(values) and any(np.size(cell) > 1 for cell in leaves(values)):
+            raise InputError(
+                f"{account.source} holds cells within cells. Choose one with key, as 'variable.0'."
             )
         name, times = as_label(node), as_series(values)
         filled = np.flatnonzero(~is_blank(times))

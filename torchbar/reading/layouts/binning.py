@@ -14,6 +14,7 @@ from ..counts import running_totals
 from ..request import MOST_NODES, Account, Request
 from ..times.grid import Grid
 from ..values import as_label
+from .doubts import doubts
 
 MOST_YEARS = 200
 
@@ -126,7 +127,9 @@ def finish(events: Events, request: Request, account: Account) -> Events:
     size = len(events.nodes)
     counts = np.bincount(events.cells % size, events.counts, size)
     chosen = choose_nodes(events.nodes, counts, request, account)
-    events = select_nodes(events, [events.nodes[j] for j in chosen])
+    kept = [events.nodes[j] for j in chosen]
+    account.warn(*doubts(events, kept, request, account))
+    events = select_nodes(events, kept)
     total = int(counts[chosen].sum())
     summary = {
         "source": account.source,

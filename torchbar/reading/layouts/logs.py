@@ -19,9 +19,13 @@ from .binning import Timeline, assemble, check_nodes, choose_nodes, lay_out
 from .places import grid_cells
 from .reports import Reports
 from .rows import Rows, warn_of_odd_names
+from .sums import doubt_strata
 
 MOST_LABELS = 1_000_000
-COUNT_NAMES = r"^(n|(new[ _])?(cases?|counts?|events)|value|freq(uency)?|total)$"
+COUNT_NAMES = (
+    r"^(n|(new|n|num|number of)?[ _]?(cases?|events)|(\w+[ _])?counts?|(obs_)?value|freq(uency)?"
+    r"|total)$"
+)
 
 
 def read_log(
@@ -72,7 +76,6 @@ def read_log(
             count_parts += [reader.read(batch[j], batch.place) for j in count_columns]
     trial, num_trials = rows.finish()
     times = rows.times.finish()
-    reader.finish()
     counts = np.concatenate(count_parts) if count_parts else None
 
     if request.cell_size is None:
@@ -101,8 +104,13 @@ def read_log(
     timeline = lay_out(grid, trial, len(names), num_trials)
     reports.hide_later(timeline)
     account.warn(*grid.doubts())
-    inside = timeline.steps >= 0
+    inside, gaps = timeline.steps >= 0, None
     if counts is not None:
+        cells = np.sort(timeline.steps[inside] * len(names) + nodes[inside])
+        cells = cells[np.diff(cells, prepend=-1) > 0]
+        gaps = _absent_cells(cells, timeline, len(names), (counts == 0).any())
+        added_up = len(cells) <= 0.75 * inside.sum()
+        del cells
         account.drop("count of 0", (inside & (counts == 0)).sum())
         account.drop("no count, so not watched", (inside & np.isnan(counts)).sum())
         inside &= counts > 0
@@ -114,10 +122,34 @@ def read_log(
         chosen = choose_nodes(names, totals, request, account)
         account.drop("node not chosen", sizes.sum() - sizes[chosen].sum())
     arrivals = reports.arrivals(timeline, inside, nodes, counts, names)
-    events = assemble(timeline, timeline.steps, nodes, counts, names, arrivals=arrivals)
+    events = assemble(timeline, timeline.steps, nodes, counts, names, gaps, arrivals)
     if counts is None:
         _doubt_panel(events, table, [*rows.own_columns(table), *node_columns], account)
+    elif added_up:
+        doubt_strata(events, tables, count_columns, request, account)
     return events
+
+
+def _absent_cells(
+    cells: np.ndarray, timeline: Timeline, size: int, has_zeros: bool
+) -> np.ndarray | None:
+    """Cells without a row as gaps, if `marks` says so. Else notes those that may be gaps."""
+    meanings = timeline.grid.request.meanings
+    if meanings.get("absent", 0) is None:
+        steps, nodes = np.divmod(cells, size)
+        # Each node's steps, between a bound before the first and one after the last.
+        stride, every = timeline.num_steps + 2, np.arange(size)
+        keys = np.r_[nodes * stride + steps + 1, every * stride, (every + 1) * stride - 1]
+        keys.sort()
+        before, after = (part[np.diff(keys) > 1] for part in (keys[:-1], keys[1:]))
+        return np.c_[before // stride, before % stride, after % stride - 1]
+    if has_zeros and "absent" not in meanings:
+        steps = cells // size
+        # A table that lists nearly every node at each of its steps would list the zeros too.
+        if len(cells) >= 0.75 * size * (1 + np.count_nonzero(np.diff(steps))):
+            listed = np.bincount(cells % size, minlength=size)
+            timeline.grid.account.absent = steps[-1] - steps[0] + 1 - listed
+    return None
 
 
 def _doubt_trials(timeline: Timeline, inside: np.ndarray, num_trials: int, complete: bool) -> None:
@@ -148,7 +180,8 @@ def _doubt_panel(events: Events, table: Table, used: list[int], account: Account
             continue
         values = table.head(j).cast(pl.String).cast(pl.Float64, strict=False)
         whole = (values % 1 == 0).sum() > len(values) / 2
-        if whole and ((full and (named or steps > 2)) or (values == 0).any()):
+        ids = len(values) > 10 and values.n_unique() == len(values) and not full
+        if whole and not ids and (values != 1).any() and (named or steps > 2):
             candidates.append((not named, name))
     if candidates:
         account.warn(

@@ -41,9 +41,11 @@ class Rows:
         for batch in table.batches([*self.own_columns(table), *others]):
             if all(column.has_nulls() for column in batch.frame):  # empty lines are not rows
                 filled = batch.frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
-                batch = batch.keep(filled.to_numpy()) if self.request.time is not None else batch
+                is_step = self.request.time is None and self.request.layout != "dates_across"
+                batch = batch if is_step else batch.keep(filled.to_numpy())
             self.account.rows_read += len(batch.rows)
             yield self._filtered(batch)
+        self.account.facts |= table.facts  # now with its footer
 
     def _filtered(self, batch: Batch) -> Batch:
         """Trials are noted first, since one whose rows all go has still taken place."""
@@ -53,7 +55,8 @@ class Rows:
             trial = self.roster.names.encode(batch[trial_column])
         for column, labels in self.filters.items():
             numbers = labels.encode(batch[table.find(column, "where")])
-            passed = np.isin(numbers, [labels.numbers.get(v, -2) for v in self._wanted(column)])
+            known = labels.numbers | {"": -1}
+            passed = np.isin(numbers, [known.get(v, -2) for v in self._wanted(column)])
             kept &= passed
             if trial is not None and table.find(column, "where") == trial_column:
                 self.roster.unwanted.update(np.unique(trial[~passed]).tolist())
@@ -79,14 +82,14 @@ class Rows:
             if parts[0].dtype == pl.String and (parts[0].max() or "") >= "A":  # type: ignore[operator]
                 # Files joined end to end repeat their header, and reports end in a total.
                 words = parts[0].str.strip_chars(" :").str.to_lowercase()
-                timed &= (
-                    ~words.is_in([parts[0].name.strip().lower(), *TOTALS])
-                    .fill_null(False)
-                    .to_numpy()
-                )
+                stray = words.is_in([parts[0].name.strip().lower(), *TOTALS]).fill_null(False)
+                timed &= ~stray.to_numpy()
+                self.account.drop("header or total", stray.sum())
+            strays = len(timed) - timed.sum()
             for part in parts:
                 timed &= ~is_blank(part)
-            batch = self.keep(batch, timed, "no time")
+            self.account.drop("no time", len(timed) - timed.sum() - strays)
+            batch = batch.keep(timed)
             if len(batch.rows):
                 parts = parts if timed.all() else [part.filter(timed) for part in parts]
                 self.times.add(self.parts.join(parts, batch.place), batch.place)
@@ -98,7 +101,7 @@ class Rows:
     def finish(self) -> tuple[np.ndarray | None, int]:
         """Check that rows are left. Returns their trials, and the number of trials."""
         for column, labels in self.filters.items():
-            if unknown := [value for value in self._wanted(column) if value not in labels.numbers]:
+            if unknown := [v for v in self._wanted(column) if v and v not in labels.numbers]:
                 message = (
                     f"where: no row of {self.account.source} has {listing(unknown)} in {column!r}, "
                     f"which holds {listing(labels.numbers)}."
@@ -141,5 +144,3 @@ def warn_of_odd_names(
             f"{listing(blanks)} was kept as a node, though the others are numbers. If it means "
             "'unknown', list the real ones in nodes."
         )
-    if totals := [name for name in names if name.lower() in TOTALS]:
-        account.warn(f"{listing(totals)} was read as a node. If it is a sum, set nodes.")

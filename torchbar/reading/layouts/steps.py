@@ -49,7 +49,13 @@ def bin_entries(
         kept = np.isin(row, lasts)
         row, node = row[kept], node[kept]
         count = increments(series[kept], times.ticks[row], count[kept], account)
-    gaps = _short_bins(timeline, rows_a_bin, len(names))
+    runs = _short_bins(timeline, rows_a_bin)
+    if "absent" not in request.meanings:
+        inner = (runs[:, 0] > 0) & (runs[:, 1] < timeline.num_steps)
+        account.absent = np.full(len(names), np.diff(runs[inner]).sum())
+    elif request.meanings["absent"] == 0:
+        runs = runs[:0]
+    gaps = np.c_[np.repeat(np.arange(len(names)), len(runs)), np.tile(runs, (len(names), 1))]
     return assemble(timeline, timeline.steps[row], node, count, names, gaps)
 
 
@@ -74,7 +80,11 @@ def _place_rows(
             "otherwise set bin_width and layout='wide'."
         )
     if repeats:
-        account.warn(f"{repeats:,} row(s) repeat an earlier time, and were merged with it.")
+        done = "only the last was used" if request.cumulative else "their counts were added up"
+        account.warn(
+            f"{repeats:,} row(s) repeat an earlier time, and {done}. If they are copies, delete "
+            "them; if they are strata, choose with where."
+        )
 
     width = request.bin_width if request.bin_width is not None else _as_width(spacing, times)
     monthly = times.dated and spacing >= 28 * DAY
@@ -113,11 +123,10 @@ def _as_width(spacing: int, times: Times) -> str:
     return next(f"{Fraction(spacing, size)}{u}" for u, size in units.items() if spacing % size == 0)
 
 
-def _short_bins(timeline: Timeline, rows_a_bin: int, num_nodes: int) -> np.ndarray:
-    """Bins that miss rows, as gaps of every node."""
+def _short_bins(timeline: Timeline, rows_a_bin: int) -> np.ndarray:
+    """The `(start, stop)` of each run of bins that miss rows."""
     steps, found = np.unique(timeline.steps[timeline.steps >= 0], return_counts=True)
     usual = np.quantile(found, 0.5, method="higher")  # five a week, for working days
     full = steps[found >= min(rows_a_bin, usual)]
     runs = np.c_[np.r_[0, full + 1], np.r_[full, timeline.num_steps]]
-    runs = runs[runs[:, 0] < runs[:, 1]]
-    return np.c_[np.repeat(np.arange(num_nodes), len(runs)), np.tile(runs, (num_nodes, 1))]
+    return runs[runs[:, 0] < runs[:, 1]]

@@ -29,11 +29,9 @@ def read_units(spikes: Spikes, request: Request, account: Account) -> Events:
     account.rows_read += len(spikes.times) - len(times)
     account.drop("left out by where" if request.where else "noise", len(spikes.times) - len(times))
 
-    unwatched = {
-        names[j]: periods
-        for j, periods in enumerate(_pauses(spikes.watched, times))
-        if kept[j] and periods
-    }
+    pauses = _pauses(spikes.watched, times) or [[]] * len(names)
+    off = {names[j]: [*pauses[j], *spikes.invalid] for j in np.flatnonzero(kept)}
+    unwatched = {name: periods for name, periods in off.items() if periods}
     for node, periods in (request.unwatched or {}).items():
         own = np.array(periods, object).reshape(-1, 2).tolist()
         unwatched[as_label(node)] = unwatched.get(as_label(node), []) + own

@@ -52,7 +52,6 @@ def read_wide(tables: list[Table], request: Request, account: Account) -> Events
             files.append(np.full(len(counts), number, np.int32))
             total += len(counts)
     trial, _ = rows.finish()
-    reader.finish()
     row, node, count = (np.concatenate(part) for part in zip(*entries, strict=True))
     warn_of_odd_names(tables, names, request, account)
     account.facts = {"layout": "wide", "time": request.time} | account.facts
@@ -63,6 +62,7 @@ def read_wide(tables: list[Table], request: Request, account: Account) -> Events
         if not len(filled):
             raise InputError(f"{account.source} has no values.")
         body = slice(filled[0], filled[-1] + 1)
+        account.blanks -= (total - body.stop + body.start) * len(names)
         kept = (row >= body.start) & (row < body.stop)
         row, node, count = row[kept] - body.start, node[kept], count[kept]
         trial = (np.concatenate(files) if trial is None else trial)[body]
@@ -111,9 +111,7 @@ def _first_column_as_time(table: Table, request: Request, calendar: dict[str, in
         table.find(c, "trial") == 0 for c in [request.trial] if c is not None
     ):
         return None
-    if values.dtype.is_temporal() or (
-        values.dtype == pl.String and (DATE.search(values[0]) or is_key(values[0]))
-    ):
+    if _holds_dates(values[:1]):
         return 0
     numbers = values.cast(pl.String).cast(pl.Float64, strict=False)
     rising = not numbers.has_nulls() and bool((numbers.diff() > 0).all())
@@ -127,19 +125,26 @@ def _first_column_as_time(table: Table, request: Request, calendar: dict[str, in
     return None
 
 
+def _holds_dates(values: pl.Series) -> bool:
+    if values.dtype != pl.String or not len(values):
+        return values.dtype.is_temporal()
+    count = r"\d{1,3}(\.\d{3})+"
+    return all((DATE.search(v) or is_key(v)) and not re.fullmatch(count, v) for v in values[:3])
+
+
 def _is_unnamed(name: str) -> bool:
     return not name or name.startswith("unnamed: ")
 
 
 def without_remarks(
-    table: Table, named: list[tuple[str, int]], account: Account
+    table: Table, named: list[tuple[str, int]], request: Request, account: Account
 ) -> list[tuple[str, int]]:
     """Leave out the columns that hold only words, if others remain."""
 
     def wordy(values: pl.Series) -> bool:
         texts = values.filter(~is_blank(values) & (values.dtype == pl.String)).unique()
         counted = any(is_value(text.strip()) for text in texts)
-        return len(texts) > 0 and not counted and not is_marked(texts).all()
+        return len(texts) > 0 and not counted and not is_marked(texts, request).all()
 
     remarks = [(name, j) for name, j in named if wordy(table.head(j))]
     if not 0 < len(remarks) < len(named):
@@ -170,13 +175,17 @@ def _node_columns(
             )
         named = [(name, j) for name, j in named if name in wanted]
     else:
+        dates = {j for _, j in named if request.time is not None and _holds_dates(table.head(j))}
         calendar = set(_calendar_columns(table).values())
-        if parts := [name for name, j in named if j in calendar]:
+        # Beside a time that was named, a second column of dates, such as a week's end, is no loss.
+        doubtful = calendar if isinstance(request.time, str) else calendar | dates
+        if parts := [name for name, j in named if j in doubtful]:
             account.warn(
-                f"{listing(parts)} name parts of a date, and were left out. If they give the "
-                "time, set time; if they are nodes, list every node in the nodes option."
+                f"{listing(parts)} hold dates or parts of one, and were left out. If they give "
+                "the time, set time; if they are nodes, list every node in the nodes option."
             )
-        named = without_remarks(table, [(n, j) for n, j in named if j not in calendar], account)
+        named = [(name, j) for name, j in named if j not in calendar | dates]
+        named = without_remarks(table, named, request, account)
     if twice := [name for name, n in Counter(name for name, _ in named).items() if n > 1]:
         raise InputError(f"{table.source} has more than one column named {listing(twice)}.")
     if not named:

@@ -133,6 +133,10 @@ class Dates:
                 f"{where}: {value!r} in {column!r} does not match time_format={self.time_format!r}."
             )
         advice = "Mend it, or give time_format, such as '%d/%m/%Y %H:%M'."
+        if re.match(r"\d{6}\b", failures[0][1]):
+            advice = (
+                "If it has a year of two digits, set time_format, such as '%y%m%d' or '%d%m%y'."
+            )
         failures = [f for f in failures if guess_format(f[1], ORDERS[0]) is None][:1] or failures
         if len(failures) == 1:
             return f"{failures[0][0]}: {failures[0][1]!r} in {column!r} is not a date. {advice}"
@@ -169,8 +173,20 @@ class Dates:
                     "every time in the same way."
                 )
             walls = self._with_years(walls, quiet=not re.search("%[mbBjUW]", formats[0]))
+        if self.time_format is None and re.match(r"%d\W%m\W%y", formats[0]):
+            self._doubt_year_first(walls, formats[0])
         description = f"dates like {', '.join(formats[:3])}"
         return Times(walls, dated=True, description=description, offsets=offsets)
+
+    def _doubt_year_first(self, walls: np.ndarray, form: str) -> None:
+        """21/03/09 may be 9 March 2021. Of a date's parts, the year should vary the least."""
+        moments = pl.Series(walls[:: len(walls) // 10_000 + 1]).cast(pl.Datetime("us")).dt
+        days, years = moments.day().to_numpy(), moments.year().to_numpy() % 100
+        if 1 <= years.min() <= years.max() <= 31 and np.ptp(days) < np.ptp(years):
+            self.account.warn(
+                f"The dates were read as {form!r}, but they lie closer together if the year comes "
+                f"first. Set time_format to that, or to {f'%y{form[2:6]}%d{form[8:]}'!r}."
+            )
 
     def _with_years(self, walls: np.ndarray, quiet: bool) -> np.ndarray:
         """Dates without a year lie in that of `start`, and in the next once the log passes it."""

@@ -41,6 +41,8 @@ def guess_format(text: str, order: str) -> tuple[str, int | None] | None:
             suffix += clock["zone"]
             offset = 3600 * int(clock["hours"] or 0) + 60 * int(clock["minutes"] or 0)
             offset *= -1 if clock["sign"] == "-" else 1
+    if clock and re.fullmatch(r"\d{6}", text):  # a day, but its year may come first or last
+        return None
     for pattern, known in COMPACT.items():
         if re.fullmatch(pattern, text):
             return known + suffix, offset
