@@ -39,6 +39,18 @@ def test_a_node_that_is_the_sum_of_the_others(change):
             read_events(data, **options, marks={"": None})
 
 
+def test_a_total_that_always_has_a_few_more():
+    parts = np.random.default_rng(0).poisson([50, 60, 90], (30, 3))
+    with pytest.warns(TorchbarWarning, match="'3' seems to be the sum"):
+        read_events(np.c_[parts, parts.sum(1) + 3])
+
+
+def test_a_last_row_of_sums_is_a_footer(read):
+    assert answer(read("t,a,b\n0,1,0\n1,2,2\nSumme,3,2", "t")) == (2, 2, 3, 5)
+    with pytest.raises(InputError, match="'Summe'"):
+        read("t,a,b\n0,1,0\n1,2,2\nSumme,3,1", "t")
+
+
 def test_twins_and_small_tables_have_no_total():
     generator = np.random.default_rng(0)
     tables = [PARTS[:, [0, 0]], np.c_[PARTS[:, [2, 2]], np.eye(12)[0]], np.ones((9, 3))]
@@ -111,6 +123,7 @@ FOOTERS = [
     "\nNote: counts may change, so ask the office, or wait, or not, at all\n\n* provisional\n",
     "These counts are only provisional",
     '\nFootnotes\n1,"Some counts are not final"\n2,See the notes on methods',
+    "\nSymbols\n:,not available\nx,kept secret",
     "\nDownloaded 2021-03-04\n---\n",
 ]
 
@@ -132,6 +145,10 @@ def test_footers_are_left_out(read, text, options, footer):
         footer = "\n" + footer  # or it could be a node with one count
     events = read(text + footer, **options)
     assert answer(events) == (3, 2, 4, 5) and not len(events.gaps) and events.summary["footer"]
+
+
+def test_labels_in_the_last_rows_of_a_log_are_no_footer(read):
+    assert answer(read("n,t\n1,0\n2,1\n(other),1\n(other),2", "t", "n", 1)) == (3, 3, 4, 4)
 
 
 def test_a_footer_may_straddle_two_batches(read, monkeypatch):
@@ -181,6 +198,8 @@ def test_what_could_be_read_in_two_ways_is_asked_about(read):
     log = "day,clock,n\n210309,101500,a\n210311,121500,a\n", ["day", "clock"], "n", "1d"
     with pytest.raises(InputError, match="time_format, such as '%y%m%d'"):
         read(*log)
+    with pytest.raises(InputError, match="time_format, such as '%y%m%d'"):
+        read("day,n\n200309,a\n200311,a", "day", "n", "1d")
     assert str(read(*log, time_format="%y%m%d").times()[-1]).startswith("2021-03-11")
 
 
@@ -188,6 +207,10 @@ def test_a_second_column_of_dates_is_no_node(read):
     assert read("from,to,a\n2021-01-03,2021-01-09,1\n2021-01-10,2021-01-16,0", "from").nodes == [
         "a"
     ]
+
+
+def test_empty_cells_among_event_times_are_no_loss(read):
+    assert answer(read("a,b\n,\n0.5,\n,1.5\n2.5,\n", bin_width=1)) == (3, 2, 3, 3)
 
 
 def test_a_column_of_bounds_does_not_set_the_span(read):

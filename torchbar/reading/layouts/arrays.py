@@ -131,7 +131,8 @@ def read_series(series: Sequence[Series], request: Request, account: Account) ->
     if not tables:
         raise InputError(f"{account.source} holds no event.")
     names = list(dict.fromkeys(as_label(each.node) for each in series))
-    events = read_log(tables, replace(request, time="time", node="node"), account, names)
+    request = replace(request, time="time", node="node", layout="times")
+    events = read_log(tables, request, account, names)
     return _relabel(events, "times")
 
 

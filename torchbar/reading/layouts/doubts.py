@@ -18,7 +18,7 @@ FIRST_YEAR, YEARS_AHEAD = 1900, 10
 
 def doubts(events: Events, kept: list[str], request: Request, account: Account) -> Iterator[str]:
     """`events` still has the nodes that are not `kept`."""
-    yield from _assumptions(events, kept, account)
+    yield from _assumptions(events, kept, request, account)
     if request.nodes is None:
         # A total that covers more than the table's nodes shows only in its name.
         named = (name for name in kept if name.lower() in TOTALS)
@@ -31,7 +31,7 @@ def doubts(events: Events, kept: list[str], request: Request, account: Account) 
     if events.clock and events.clock.dated and events.num_steps:
         ends = np.array([0, events.num_steps - 1])
         first, last = starts_at(events, ends).astype("datetime64[Y]").astype(int) + 1970
-        early = first < FIRST_YEAR - 1 and request.start is None
+        early = first < FIRST_YEAR and request.start is None
         if early or (last > date.today().year + YEARS_AHEAD and request.end is None):
             yield (
                 f"The dates run from {' to '.join(labels_at(events, ends))}, far from the present. "
@@ -39,10 +39,12 @@ def doubts(events: Events, kept: list[str], request: Request, account: Account) 
             )
 
 
-def _assumptions(events: Events, kept: list[str], account: Account) -> Iterator[str]:
+def _assumptions(
+    events: Events, kept: list[str], request: Request, account: Account
+) -> Iterator[str]:
     lost = {why: account.dropped[why] for why in UNASKED if account.dropped[why]}
     rows = account.rows_read - account.dropped["left out by where"]
-    if sum(lost.values()) > max(TRIFLE * rows, 1):
+    if sum(lost.values()) > max(TRIFLE * rows, 1) and request.layout != "times":  # there they pad
         reasons = " and ".join(f"{count:,} with {why}" for why, count in lost.items())
         yield (
             f"Of {rows:,} rows, {reasons} were left out. Check those columns. If the events are "

@@ -50,11 +50,11 @@ def bin_entries(
         row, node = row[kept], node[kept]
         count = increments(series[kept], times.ticks[row], count[kept], account)
     runs = _short_bins(timeline, rows_a_bin)
+    inner = (runs[:, 0] > 0) & (runs[:, 1] < timeline.num_steps)
     if "absent" not in request.meanings:
-        inner = (runs[:, 0] > 0) & (runs[:, 1] < timeline.num_steps)
         account.absent = np.full(len(names), np.diff(runs[inner]).sum())
     elif request.meanings["absent"] == 0:
-        runs = runs[:0]
+        runs = runs[~inner]
     gaps = np.c_[np.repeat(np.arange(len(names)), len(runs)), np.tile(runs, (len(names), 1))]
     return assemble(timeline, timeline.steps[row], node, count, names, gaps)
 

@@ -41,9 +41,11 @@ def total_among(
         excess = level * own - others
         told = (own + others > 0) & (hidden == 0) & ((partial == 0) | (excess <= 0))
         exact = told & (excess == 0)
+        # A twin of the runner-up equals the sum wherever the rest are silent, which shows nothing.
+        shown = (exact & (runner_up != own) & (runner_up != others)).sum() >= 3
+        close = level == 1 and told.sum() >= 20 and sizes[second] < 0.75 * sizes[first]
         if (
-            (exact & (runner_up != own) & (runner_up != others)).sum() >= 3  # so no mere twin
-            and exact.sum() >= told.sum() / 4
+            (close or (shown and exact.sum() >= told.sum() / 4))
             and (told & (excess < 0)).sum() <= told.sum() / 20
             and excess[told].sum() <= others[told].sum() / 8
         ):
@@ -78,6 +80,7 @@ def doubt_strata(
     named = (c for each in (request.time, request.node, request.trial) for c in as_list(each))
     keys = [last.find(column, "time") for column in named]
     strata = sorted(set(range(len(last.columns))) - {*keys, *counted})[:30]
+    strata = [j for j in strata if _holds_labels(last.head(j))]
     if not strata or (account.rows_read > 3 * SAMPLE and not multiples):
         return
     counted, key = counted[:: len(counted) // 30 + 1], pl.struct(*map(str, keys)).hash()
@@ -90,16 +93,19 @@ def doubt_strata(
     group = np.unique(frame.select(key).to_series(), return_inverse=True)[1]
     group = np.add.outer(np.arange(len(counted)), group * len(counted)).ravel()
     for j in strata:
-        column, labels = frame[str(j)], Labels()
-        if column.dtype.is_nested() or column.n_unique() > 200:
-            continue
-        member = np.tile(labels.encode(column.cast(pl.String)) + 1, len(counted))
+        labels = Labels()
+        member = np.tile(labels.encode(frame[str(j)].cast(pl.String)) + 1, len(counted))
         # Where each column is split in turn, the rows that split the others say "all" too.
         if (found := total_among(group, member, counts, (*LEVELS, 1 / 2))) is not None:
             totals[last.columns[j]] = ["", *labels.numbers][found]
     if totals:
         account.warn(
-            f"The rows with {listing(totals.values())} in {listing(totals)} hold the sums of the "
+            f"The rows with {listing(totals.values())} in {listing(totals)} seem to be sums of "
             "other rows, so events were counted more than once. Keep only those, with "
             f"where={totals}, or list the other values in where."
         )
+
+
+def _holds_labels(head: pl.Series) -> bool:
+    plain = head.dtype.is_numeric() or head.dtype in (pl.String, pl.Categorical, pl.Enum)
+    return plain and head.n_unique() <= 150

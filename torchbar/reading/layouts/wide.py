@@ -62,7 +62,9 @@ def read_wide(tables: list[Table], request: Request, account: Account) -> Events
         if not len(filled):
             raise InputError(f"{account.source} has no values.")
         body = slice(filled[0], filled[-1] + 1)
-        account.blanks -= (total - body.stop + body.start) * len(names)
+        margins = (total - body.stop + body.start) * len(names)
+        account.blanks -= margins
+        account.counts_read -= margins
         kept = (row >= body.start) & (row < body.stop)
         row, node, count = row[kept] - body.start, node[kept], count[kept]
         trial = (np.concatenate(files) if trial is None else trial)[body]

@@ -7,12 +7,13 @@ from fractions import Fraction
 import numpy as np
 import polars as pl
 
+from ...checks import InputError
 from ..request import Account, Request
 from ..values import Numbers, Place
 from .dates import Dates
 from .periods import Periods, period_named
 from .times import Notation, Times
-from .widths import as_number, parse_width
+from .widths import SECONDS, as_number, parse_width
 
 ELAPSED = r"^(\d+):(\d\d):(\d\d(?:\.\d+)?)$"
 UNIX_RANGE = (3 * 10**8, 5 * 10**9)  # 1979 to 2128
@@ -81,7 +82,7 @@ class Numeric:
         """202301 and 20230131 are dates if the width, the name or the values say so."""
         low, high = (int(tick) * times.tick for tick in (times.ticks.min(), times.ticks.max()))
         width = self.request.bin_width
-        kind = None if width is None else parse_width(width)[1]
+        seconds, kind = (0, None) if width is None else parse_width(width)
         dated_name = bool(re.search("date|datum|fecha|day", self.name.lower()))
         if kind is None and dated_name and EXCEL_RANGE[0] <= low <= high <= EXCEL_RANGE[1]:
             self.account.warn(
@@ -101,6 +102,11 @@ class Numeric:
         if digits == 6:
             turns = np.isin(keys[:-1] % 100, (12, 52, 53)) & (np.diff(keys // 100) == 1)
             named = self.request.weeks or period_named(self.name)
+            if kind == "d" and seconds < SECONDS["w"] and not named:
+                raise InputError(
+                    f"{keys[0]} in {self.name!r} could be a day, a week or a month. Set "
+                    "time_format, such as '%y%m%d', or a wider bin_width."
+                )
             crossing = in_range and np.ptp(keys // 100) > 0
             rare = ((keys % 100).max() / 100) ** len(keys) < 0.001 and len(keys) > 2
             turning = (turns & (keys[1:] % 100 == 1)).any()
