@@ -1,4 +1,4 @@
-"""Training by gradient steps: the particle loss on a GRU, and the paper's algorithm."""
+"""Training by gradient steps: the losses for any model on a GRU, and the paper's algorithm."""
 
 import argparse
 import contextlib
@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchbar import ParticleMissingLoss, TorchbarWarning, load_network, thin
+from torchbar import MeanFieldLoss, ParticleMissingLoss, TorchbarWarning, load_network, thin
 from torchbar.events import load_events
 from training import fit
 
@@ -107,8 +107,13 @@ def rate_error(model: GRU, x: Tensor, rates: Tensor, divisor: float = 1.0) -> fl
     return (found - rates).square().mean().sqrt().item()
 
 
+def corrections(size: argparse.Namespace) -> dict[str, Objective]:
+    particles = {f"{n} particles": ParticleMissingLoss(P, n, "mean") for n in size.particles}
+    return {"mean field": MeanFieldLoss(P, "mean"), **particles}
+
+
 def compare(size: argparse.Namespace) -> dict[str, list[float]]:
-    """Every rival stops where its true error is least. The particle loss runs to the end."""
+    """Every rival stops where its true error is least. The corrections run to the end."""
     errors: dict[str, list[float]] = {}
     for seed in range(size.seeds):
         generator = seeded(40, seed)
@@ -123,9 +128,9 @@ def compare(size: argparse.Namespace) -> dict[str, list[float]]:
             models = train(loss, data, seed, size)
             best = min(rate_error(model, *test, by) for model in models for by in divisors)
             errors.setdefault(name, []).append(best)
-        for count in size.particles:
-            *_, model = train(ParticleMissingLoss(P, count, "mean"), z, seed, size)
-            errors.setdefault(f"{count} particles", []).append(rate_error(model, *test))
+        for name, loss in corrections(size).items():
+            *_, model = train(loss, z, seed, size)
+            errors.setdefault(name, []).append(rate_error(model, *test))
     return errors
 
 
@@ -150,20 +155,19 @@ def limits(size: argparse.Namespace) -> str:
             errors = compare(argparse.Namespace(**vars(size) | changes))
         _, plain, thinned, *ours = (each[0] for each in errors.values())
         rows.append([nodes, steps, min(plain, thinned), *ours, "yes" if caught else "no"])
-    counts = [f"{count} particles" for count in size.particles]
-    return markdown(["nodes", "steps", "best uncorrected", *counts, "warns"], rows)
+    return markdown(["nodes", "steps", "best uncorrected", *corrections(size), "warns"], rows)
 
 
 def cost(size: argparse.Namespace) -> str:
     z = thin(world(size.batch, size.steps, size.nodes, seeded(41))[0], P, seeded(42))
     model, rows = GRU(size.nodes, size.hidden), []
     step = partial(take_step, model, torch.optim.Adam(model.parameters(), size.lr))
-    for count in size.particles:
-        works = [partial(step, loss, z) for loss in (cross_entropy, ParticleMissingLoss(P, count))]
+    for name, correction in corrections(size).items():
+        works = [partial(step, loss, z) for loss in (cross_entropy, correction)]
         # In turns, so that both meet the same load on the machine.
         plain, ours = np.min([[best_time(work, 3) for work in works] for _ in range(8)], axis=0)
-        rows.append([count, 1000 * ours, 1000 * plain, ours / plain])
-    return markdown(["particles", "ms a step", "cross-entropy, ms", "ratio"], rows)
+        rows.append([name, 1000 * ours, 1000 * plain, ours / plain])
+    return markdown(["loss", "ms a step", "cross-entropy, ms", "ratio"], rows)
 
 
 def network(_: argparse.Namespace) -> str:

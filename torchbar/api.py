@@ -10,6 +10,7 @@ from .filtering.forecast import forecast_events, forecast_quantiles, forecast_to
 from .fit import fit_network
 from .hawkes import HawkesProcess
 from .loss.counts import UnbiasedCountLoss
+from .loss.mean_field import MeanFieldLoss
 from .loss.particle import ParticleMissingLoss
 from .loss.projection import project_l1_ball
 from .loss.steps import SequenceStep
@@ -28,6 +29,7 @@ __all__ = [
     "Events",
     "HawkesProcess",
     "InputError",
+    "MeanFieldLoss",
     "Network",
     "ParticleMissingLoss",
     "SequenceStep",

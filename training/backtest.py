@@ -4,18 +4,20 @@ import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
 from pytorch_lightning.cli import LightningArgumentParser
 
-from torchbar import InputError
-from torchbar.backtesting.contest import NETWORK
+from torchbar import Events, InputError
 from torchbar.backtesting.rolling import first_origin, run_backtest
 from torchbar.events import labels_at
 from torchbar.plots.forecasts import SCORES, plot_backtest
 from torchbar.reading.sources import read_numbers
+from torchbar.solver.options import Options
 
+from .classes import look_in_current_folder
 from .cli import NetworkCLI
 from .command import (
     names_a_class,
@@ -25,6 +27,9 @@ from .command import (
     short_errors,
     with_configs_read,
 )
+from .gradient.cli import GradientCLI
+from .gradient.forecaster import Forecaster
+from .gradient.frame import rival_options
 from .tables import write_csv, write_figure
 
 DESCRIPTION = "Score the network's forecasts beside simple rivals. It takes fit's options."
@@ -45,7 +50,7 @@ class BacktestCLI(NetworkCLI):
         add(
             "--refit_every",
             type=int | None,
-            help=f"Steps between fits. By default there are {FITS} fits.",
+            help=f"Steps between fits. By default there are {FITS} fits, or 1 with a class.",
         )
         add(
             "--every",
@@ -54,6 +59,35 @@ class BacktestCLI(NetworkCLI):
         )
         add("--output", type=str | None, help="The folder to write to. By default, backtest.")
         super().add_core_arguments_to_parser(parser)
+
+    def network_options(self) -> Options:
+        options = self.model.options
+        if isinstance(options.p, str) and options.p == "estimate":
+            raise InputError("An estimate of p would see the future. Give model.p a number.")
+        return replace(options, covariates=options.covariates and read_numbers(options.covariates))
+
+
+class OwnBacktestCLI(BacktestCLI, GradientCLI):
+    model: Any
+    datamodule: Any
+
+    def network_options(self) -> Options:
+        return rival_options(self.model)
+
+    def before_instantiate_classes(self) -> None:
+        super().before_instantiate_classes()
+        self.config.trainer.logger = self.config.trainer.enable_checkpointing = False
+        if self.config.trainer.devices not in (1, "1"):
+            raise InputError("backtest trains in one process, so leave trainer.devices at 1.")
+
+    def train(self, events: Events) -> Forecaster:
+        """A new model, on these steps alone. `data.validation` is held out of them."""
+        self.instantiate_classes()
+        self.datamodule.missing, self.datamodule.events = self.model.hparams["missing"], events
+        self.model.fits_a_part = True
+        with printing_warnings():
+            self.trainer.fit(self.model, datamodule=self.datamodule)
+        return Forecaster(self.model)
 
 
 def summarise(table: pl.DataFrame) -> pl.DataFrame:
@@ -69,7 +103,7 @@ def _in_words(summary: pl.DataFrame) -> list[str]:
         pl.col("horizon").is_in(shown)
     ).rows():
         lines.append(
-            f"  {ahead if model == NETWORK else '':>11}  {model:14}  {score:#9.4g}  "
+            f"  {ahead if model == summary['model'][0] else '':>11}  {model:14}  {score:#9.4g}  "
             f"{wis:#14.4g}  {covered:10.0%}"
         )
     return [*lines, "", "Lower scores are better. Small counts are inside more often than 90%."]
@@ -78,26 +112,25 @@ def _in_words(summary: pl.DataFrame) -> list[str]:
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.backtest") -> None:
     with short_errors():
         arguments = sys.argv[1:] if arguments is None else arguments
-        if names_a_class(with_configs_read(arguments)):
-            raise InputError("backtest fits torchbar's own networks, so remove model.class_path.")
-        cli = BacktestCLI(arguments, prog, DESCRIPTION)
-        config, options = cli.config, cli.model.options
-        if isinstance(options.p, str) and options.p == "estimate":
-            raise InputError("An estimate of p would see the future. Give model.p a number.")
-        cli.datamodule.lose(options.missing)
+        look_in_current_folder(read := with_configs_read(arguments))
+        kind = OwnBacktestCLI if names_a_class(read) else BacktestCLI
+        cli = kind(arguments, prog, DESCRIPTION)
+        config, options, train = cli.config, cli.network_options(), getattr(cli, "train", None)
+        cli.datamodule.lose(cli.model.hparams["missing"])
         events = cli.datamodule.events
         print_warnings(events.summary.get("warnings", []))
-        options = replace(
-            options, covariates=options.covariates and read_numbers(options.covariates)
-        )
 
         later = len(events) - (start := first_origin(config.start, events))
         most = max(MOST_CELLS // len(events.nodes), 1) if config.horizon == 1 else MOST_ORIGINS
         every = -(-later // most) if config.every is None else config.every
-        period = -(-later // FITS) if config.refit_every is None else config.refit_every
+        period = (
+            -(-later // (1 if train else FITS))
+            if config.refit_every is None
+            else config.refit_every
+        )
         progress = cli.trainer.progress_bar_callback is not None
         table = run_backtest(
-            events, options, start, config.horizon, period, every, SAMPLES, progress
+            events, options, start, config.horizon, period, every, SAMPLES, progress, train
         )
         if table.is_empty():
             raise InputError("No node was watched after start, so there is nothing to score.")

@@ -16,7 +16,7 @@ from torchbar import InputError
 from torchbar.solver.scoring import Scorer
 from torchbar.support.storage import DAMAGED_ZIP, check_version, replacing
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 LAST = Path("checkpoints", "last.ckpt")
 
 
@@ -70,14 +70,26 @@ def check_resumable(checkpoint: dict[str, Any], identity: dict[str, Any]) -> Non
             "Gradient steps and the Newton solver cannot resume each other's checkpoints. Resume "
             "with the config.yaml of its run, or start afresh without --ckpt_path."
         )
-    for name, before in ({"family": "binary"} | checkpoint["torchbar"]["identity"]).items():
-        if before != identity[name]:
-            change = f"{name} = {_brief(before)}, but this run has {_brief(identity[name])}"
-            change = {"data": "other data", "map": "other neighbours"}.get(name, change)
-            raise InputError(
-                f"The checkpoint was fitted with {change}. "
-                "Resume with the config.yaml of its run, or start afresh without --ckpt_path."
-            )
+    if change := first_change({"family": "binary"} | checkpoint["torchbar"]["identity"], identity):
+        raise InputError(
+            f"The checkpoint was fitted with {change}. "
+            "Resume with the config.yaml of its run, or start afresh without --ckpt_path."
+        )
+    if not checkpoint["torchbar"].get("resumable", True):
+        raise InputError(
+            "This checkpoint is from within an epoch, where Lightning would skip a loss that the "
+            "scheduler or early stopping follows. Resume from one at the end of an epoch, or start "
+            "afresh without --ckpt_path."
+        )
+
+
+def first_change(before: dict[str, Any], now: dict[str, Any]) -> str:
+    """In words. What only one of them names, as another version of torch may, is no change."""
+    for name, value in before.items():
+        if value != now.get(name, value):
+            change = f"{name} = {_brief(value)}, but this run has {_brief(now[name])}"
+            return {"data": "other data", "map": "other neighbours"}.get(name, change)
+    return ""
 
 
 def check_ranks_agree(trainer: pl.Trainer, identity: dict[str, Any]) -> None:
@@ -123,7 +135,11 @@ class KeepLast(Checkpoint):
     def __init__(self) -> None:
         self.folder = Path()  # only the first rank writes, and only it is told where
 
-    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+    def save(self, trainer: pl.Trainer) -> None:
         trainer.save_checkpoint(self.folder / LAST, weights_only=False)
 
-    on_train_epoch_end = on_train_start
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self.save(trainer)
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self.save(trainer)

@@ -61,6 +61,7 @@ class NetworkCLI(LightningCLI):
     takes_class_path = False
     covariates_key = "model.covariates"
     progress_bar: type[ProgressBar] = PassBar
+    keep_last = KeepLast
 
     def __init__(self, arguments: Sequence[str], prog: str, description: str) -> None:
         logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
@@ -133,7 +134,7 @@ class NetworkCLI(LightningCLI):
         resolved = self.config.clone()
         resolved.ckpt_path = None
         self.config_text = self.parser.dump(resolved, format="yaml")
-        self.keeper = KeepLast()
+        self.keeper = self.keep_last()
         callbacks = settings.callbacks = _listed(settings.callbacks)
         if settings.enable_checkpointing is not False:
             callbacks.append(self.keeper)

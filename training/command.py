@@ -15,6 +15,7 @@ import jsonargparse
 import yaml
 
 from torchbar import InputError, TorchbarWarning
+from torchbar.checks import shortened
 from torchbar.support.storage import check_version
 
 CONFIG_VERSION = 1
@@ -206,7 +207,7 @@ def printing_warnings() -> Iterator[None]:
 
 
 def print_warnings(messages: Sequence[str]) -> None:
-    print_lines([f"warning: {message}" for message in messages], sys.stderr)
+    print_lines([f"warning: {shortened(message)}" for message in messages], sys.stderr)
 
 
 def print_lines(lines: Sequence[str], stream: TextIO | None = None) -> None:

@@ -1,14 +1,15 @@
 """What `torchbar fit` does: train by the solver or by gradient steps, and publish the run."""
 
-import os
 import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from torchbar.support.progress import phase
 
 from .checkpoints import LAST, check_resumable, read_checkpoint
+from .classes import look_in_current_folder
 from .cli import NetworkCLI
 from .command import (
     collecting_warnings,
@@ -17,6 +18,7 @@ from .command import (
     short_errors,
     with_configs_read,
 )
+from .gradient import GradientModule
 from .gradient import results as gradient_results
 from .gradient.cli import GradientCLI
 from .help import FIRST_OPTIONS
@@ -26,15 +28,15 @@ from .summary import as_lines, facts
 
 
 def run(arguments: Sequence[str], prog: str) -> None:
-    if os.getcwd() not in sys.path:  # for a class_path; last, so that it shadows nothing
-        sys.path.append(os.getcwd())
     with short_errors():
-        if names_a_class(with_configs_read(arguments)):
+        look_in_current_folder(read := with_configs_read(arguments))
+        if names_a_class(read):
             cli: NetworkCLI = GradientCLI(arguments, prog, FIRST_OPTIONS)
             with collecting_warnings(show_others=True) as doubts:
                 folder = _train(cli, prog)
             if folder:
-                gradient_results.publish(cli.trainer, cli.model, cli.datamodule, folder, doubts)  # type: ignore[arg-type]
+                parts: Any = cli.trainer, cli.model, cli.datamodule
+                gradient_results.publish(*parts, folder, doubts, cli.config.report)  # type: ignore[call-arg]
         elif folder := _train(cli := NetworkCLI(arguments, prog, FIRST_OPTIONS), prog):
             publish(cli.trainer, cli.model, cli.datamodule, folder, cli.config.report)
 
@@ -48,7 +50,10 @@ def _train(cli: NetworkCLI, prog: str) -> Path | None:
     if checkpoint is not None and isinstance(model, NetworkModule):
         model.inherit(checkpoint)
     with phase("Preparing", trainer.progress_bar_callback is not None):
-        model.attach(data)
+        if isinstance(model, GradientModule):
+            model.identify(trainer, data)
+        else:
+            model.attach(data)
     if checkpoint is not None:
         check_resumable(checkpoint, model.identity)
     if folder := cli.open_run() if trainer.is_global_zero else None:

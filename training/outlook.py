@@ -1,5 +1,6 @@
 """What `predict` makes of a forecast: the hubs' table, the fan chart and the nowcast."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,17 +8,19 @@ from typing import Any
 import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
+from torch import Tensor
 
-from torchbar import Events, Network, forecast_quantiles, forecast_totals, nowcast_totals
+from torchbar import Events, Network
 from torchbar.data.recording import Recording
 from torchbar.data.windows import observe
 from torchbar.events import bins_at, labels_at
-from torchbar.filtering import Totals
+from torchbar.filtering.forecast import HUB_LEVELS, Question, Totals
 from torchbar.filtering.futures import late_shares
 from torchbar.plots.forecasts import Fan, plot_fans
 from torchbar.support.clock import DAY
 
 BANDS, NODES_DRAWN = (0.05, 0.25, 0.5, 0.75, 0.95), 4
+PARTICLES, SAMPLES = 1000, 4000
 MOSTLY_IN = 0.9  # the share of a step's reports from which it needs no nowcast
 
 
@@ -30,17 +33,15 @@ class Outlook:
     p: Recording
     covariates: Any
     horizon: int
+    question: Callable[..., Question] = Question
 
-    def ask(self, function: Any, *more: Any, **options: Any) -> Any:
-        return function(
-            self.network,
-            self.events,
-            self.p,
-            self.horizon,
-            *more,
-            covariates=self.covariates,
-            **options,
-        )
+    def ask(self, horizon: int | None = None) -> Question:
+        horizon, given = self.horizon if horizon is None else horizon, self.covariates
+        given = given and {name: x[: len(self.events) + horizon] for name, x in given.items()}
+        return self.question(self.network, self.events, self.p, horizon, given)
+
+    def means(self) -> Tensor:
+        return self.ask().means(PARTICLES)
 
     @property
     def late_steps(self) -> int:
@@ -48,25 +49,18 @@ class Outlook:
 
     @cached_property
     def totals(self) -> Totals:
-        return self.ask(forecast_totals)
+        return self.ask().totals(0.9, SAMPLES)
 
     @cached_property
     def nowcast(self) -> Totals:
         return self._nowcast_at(0.9)
 
     def _nowcast_at(self, level: float) -> Totals:
-        given = (
-            None
-            if self.covariates is None
-            else {name: values[: len(self.events)] for name, values in self.covariates.items()}
-        )
-        return nowcast_totals(
-            self.network, self.events, self.p, self.late_steps, level=level, covariates=given
-        )
+        return self.ask(0).totals(level, SAMPLES, self.late_steps)
 
     def for_hubs(self, recorded: bool) -> pl.DataFrame:
         """In the hubverse format, which dates a bin by its last day."""
-        table, events = self.ask(forecast_quantiles, recorded=recorded), self.events
+        table, events = self.ask().quantiles(HUB_LEVELS, recorded, SAMPLES), self.events
         steps, clock = len(events) - 1 + np.arange(self.horizon + 1), events.clock
         ends = pl.Series(labels_at(events, steps))
         if clock and clock.dated and (clock.monthly or clock.width % DAY == 0):
@@ -94,7 +88,7 @@ class Outlook:
         implied[at] += past.recording.values(past.events, *at, family)
         implied[len(implied) - late :] = np.nan
 
-        wide, narrow = [self.totals], [self.ask(forecast_totals, level=0.5)]
+        wide, narrow = [self.totals], [self.ask().totals(0.5, SAMPLES)]
         if late:
             wide, narrow = [self.nowcast, *wide], [self._nowcast_at(0.5), *narrow]
         mean, lowest, highest = np.concatenate([each.by_step for each in wide]).T
@@ -102,12 +96,8 @@ class Outlook:
         bands = np.array([lowest, low, mean, high, highest])
         fans = [Fan("True events, all nodes", _over_nodes(recorded), _over_nodes(implied), bands)]
         if family.counted and len(events.nodes) > 1:
-            bands = (
-                self.ask(forecast_quantiles, BANDS)["value"]
-                .to_numpy()
-                .reshape(self.horizon, -1, 5)
-                .T
-            )
+            values = self.ask().quantiles(BANDS, False, SAMPLES)["value"].to_numpy()
+            bands = values.reshape(self.horizon, -1, 5).T
             for j in np.argsort(-bands.sum((0, 2)), kind="stable")[:NODES_DRAWN]:
                 fans.append(Fan(self.network.nodes[j], recorded[:, j], implied[:, j], bands[:, j]))
         return plot_fans(fans, labels_at(events, np.arange(first, len(events) + self.horizon)))

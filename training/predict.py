@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,6 @@ from torchbar import (
     Events,
     InputError,
     Network,
-    forecast_events,
     load_network,
     smooth_events,
 )
@@ -23,6 +23,7 @@ from torchbar.data.covariates import Covariates, as_covariates
 from torchbar.data.recording import Recording, as_given, with_late_reports
 from torchbar.data.windows import DENSE_CELLS, dense_blocks
 from torchbar.events import counts_of, labels_at, load_events
+from torchbar.filtering.forecast import Question
 from torchbar.reading.sources import read_numbers
 
 from .command import (
@@ -44,6 +45,7 @@ def parse(arguments: Sequence[str], prog: str) -> Any:
     parser = ArgumentParser(prog=prog, description=__doc__, **parser_options())
     add = parser.add_argument
     add("--run", type=str, required=True, help="A run's folder.")
+    add("--module", type=str | None, help="The class of the run's model, if it is your own.")
     add("--horizon", type=int, default=1, help="How many steps to forecast.")
     add("--missed", type=int, default=200, help="How many of the likeliest missed events to list.")
     add("--data.path", type=str | None, help="Newer data, which continues the run's own.")
@@ -67,6 +69,31 @@ def parse(arguments: Sequence[str], prog: str) -> Any:
         help="Those quantiles are of recorded events, not true ones.",
     )
     return parser.parse_args(list(arguments))
+
+
+def open_run(run: Path, module: str | None) -> tuple[Network, Any, Any]:
+    """The network, and what takes the place of `Question` and of `smooth_events` for its model."""
+    if (run / "network.npz").exists() or not (run / "weights.pt").exists():
+        network = load_network(run / "network.npz")
+        if module is not None:
+            raise InputError("This run's model is torchbar's own, so leave --module out.")
+        return network, Question, smooth_events
+    if module is None:
+        raise InputError(
+            "This run trained a model of your own. Name its class, as in --module models.MyModel: "
+            f"{run / 'config.yaml'} has it under model.init_args.module."
+        )
+    from .gradient.forecaster import Forecaster, OwnQuestion  # these load Lightning
+    from .gradient.frame import as_network
+    from .gradient.opening import open_model
+
+    with collecting_warnings(show_others=True) as doubts:
+        model = open_model(run, module)
+    forecaster, frame = (
+        Forecaster(model),
+        as_network(model, load_events(run / "events.npz"), doubts),
+    )
+    return frame, partial(OwnQuestion, forecaster), forecaster.filtered
 
 
 def recording_for(
@@ -103,13 +130,13 @@ def _rows(events: Events, steps: np.ndarray, nodes: np.ndarray, kind: str) -> pl
 
 
 def likeliest_missed(
-    network: Network, events: Events, p: Recording, given: Covariates, count: int
+    network: Network, events: Events, p: Recording, given: Covariates, count: int, smooth: Any
 ) -> tuple[pl.DataFrame, float]:
     """The cells with the most missed events in the mean, and how many to expect in all."""
     size, counted = len(events.nodes), network.family.counted
     cells, means, expected = np.zeros(0, int), np.zeros(0), 0.0
     for span, inner in dense_blocks(range(len(events)), size, _memory(network) // 4):
-        smoothed = smooth_events(network, events[span], p[span], covariates=given.table(span))
+        smoothed = smooth(network, events[span], p[span], covariates=given.table(span))
         missed = (smoothed - events[span].to_dense(smoothed.dtype, counts=counted))[inner].flatten()
         expected += missed.sum().item()
         best = missed.topk(min(count, int((missed > 0).sum())))
@@ -139,7 +166,8 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
     with short_errors():
         options = parse(sys.argv[1:] if arguments is None else arguments, prog)
         run, horizon = Path(options.run).expanduser(), check_count(options.horizon, "--horizon")
-        network, events = load_network(run / "network.npz"), load_events(run / "events.npz")
+        network, question, smooth = open_run(run, options.module)
+        events = load_events(run / "events.npz")
         table, kept = options.covariates and read_numbers(options.covariates), len(events)
         if options.data.path is not None:
             newer = continue_run(options.data.as_dict(), run, events)
@@ -161,10 +189,10 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
         given = as_covariates(table, network.calendar, replace(events, num_steps=past + horizon))
         first = max(past - max(DENSE_CELLS // size, _memory(network)), 0)
         outlook = Outlook(
-            network, events[first:], p[first:], given.table(slice(first, None)), horizon
+            network, events[first:], p[first:], given.table(slice(first, None)), horizon, question
         )
         with collecting_warnings(show_others=True) as doubts:
-            chances, totals = outlook.ask(forecast_events), outlook.totals
+            chances, totals = outlook.means(), outlook.totals
 
         ahead = p.p[p.period_of(past + np.arange(horizon))]
         merged = network.timeline.multiplicity if network.timeline else 1
@@ -177,7 +205,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
             pl.Series(names[0], chances.flatten().numpy()), pl.Series(names[1], recorded.flatten())
         )
         count = check_count(options.missed, "--missed", least=0)
-        missed, expected = likeliest_missed(network, events, p, given, count)
+        missed, expected = likeliest_missed(network, events, p, given, count, smooth)
         output = hubs = Path(options.output or run / "predictions.csv")
         if options.quantiles:
             hubs = hubs if options.output else run / "quantiles.csv"

@@ -1,9 +1,12 @@
 """A network and its rivals, fitted to the same steps and scored on the same later ones."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..data.windows import Observations
 from ..families.filters.record import Record
@@ -21,6 +24,7 @@ NETWORK, NO_EDGES, CONSTANT, LAST_VALUE = MODELS = (
     "constant rates",
     "last value",
 )
+GUEST = "your model"
 WARM_UP_STEPS, WARM_UP_CELLS = 2**13, 2**20  # four times the slowest average, if that fits
 
 
@@ -33,6 +37,18 @@ class Outcome:
     scores: dict[str, Scores]
 
 
+class Guest(Protocol):
+    """A model of the user's own."""
+
+    def one_step(self, record: Record, known: Tensor, first: int) -> tuple[np.ndarray, np.ndarray]:
+        """The expected true events from step `first` on: before each step's record, and after."""
+
+    def paths(
+        self, record: Record, known: Tensor, origins: np.ndarray, horizon: int, samples: int
+    ) -> Iterator[Paths]:
+        """One for each origin."""
+
+
 class Contest:
     def __init__(
         self,
@@ -41,7 +57,9 @@ class Contest:
         options: Options,
         samples: int = 0,
         intervals: bool = True,
+        guest: Guest | None = None,
     ) -> None:
+        self.guest = guest
         self.network, self.samples, self.intervals = network, samples, intervals
         self.constant = ConstantRates.of(fitted, network.family)
         self.models = {NETWORK: network}
@@ -57,11 +75,18 @@ class Contest:
         span, starts = slice(first, origins[-1] + horizon), np.array(origins) - first
         block = seen[span]
         given = block.covariates.table(slice(None))
-        z, p = _cells(prepare(self.network, block.events, block.recording, given))
+        z, p = _cells(record := prepare(self.network, block.events, block.recording, given))
         targets = starts[:, None] + np.arange(horizon)
         inside, targets = (targets < len(z))[..., None], targets.clip(max=len(z) - 1)
         outcome = Outcome(z[targets] * inside, p[targets] * inside, {})
 
+        if self.guest:
+            self.random = np.random.default_rng(origins[0])
+            if then is not None:
+                events, steps = then.events[first : origins[0]], len(block) - starts[0]
+                record = prepare(self.network, events, then.recording[span], given, steps)
+            known = torch.from_numpy(block.covariates.between(block.events, 0, len(block)))
+            outcome.scores[GUEST] = self._from_guest(self.guest, record, known, starts, outcome)
         for name, model in self.models.items():
             self.random = np.random.default_rng(origins[0])  # the same noise for both
             if then is None:
@@ -83,6 +108,16 @@ class Contest:
             {name: each.scores(outcome.z, self.intervals) for name, each in simple.items()}
         )
         return outcome
+
+    def _from_guest(
+        self, guest: Guest, record: Record, known: Tensor, starts: np.ndarray, outcome: Outcome
+    ) -> Scores:
+        if (horizon := outcome.z.shape[1]) > 1:
+            paths = guest.paths(record, known, starts, horizon, self.samples)
+            return self._from_paths(([each] for each in paths), outcome)
+        means = guest.one_step(record, known, starts[0])[0][None, starts - starts[0], None]
+        poisson = np.zeros_like(means) if self.network.family.counted else None
+        return Forecast(outcome.p * means, poisson).scores(outcome.z, self.intervals)
 
     def _from_record(
         self, model: Network, record: Record, starts: np.ndarray, outcome: Outcome

@@ -1,6 +1,6 @@
 """Forecasts from rolling origins, each made from what was known by then."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,7 @@ from ..data.sources import as_events
 from ..events import Events, labels_at, starts_at
 from ..fit import fit_observed
 from ..solver.options import Options
-from .contest import MODELS, Contest, Outcome
+from .contest import GUEST, MODELS, Contest, Guest, Outcome
 
 if TYPE_CHECKING:
     import polars as pl
@@ -77,6 +77,7 @@ def run_backtest(
     every: int,
     samples: int,
     progress: bool,
+    train: Callable[[Events], Guest] | None = None,
 ) -> "pl.DataFrame":
     import polars as pl
     from tqdm import tqdm
@@ -86,7 +87,7 @@ def run_backtest(
     sizes = check_count(horizon, "horizon"), period, check_count(samples, "samples")
     tables = []
     with tqdm(total=len(origins), desc="Backtest", unit=" origins", disable=not progress) as bar:
-        for part, outcome in _outcomes(events, options, origins, *sizes):
+        for part, outcome in _outcomes(events, options, origins, *sizes, train):
             tables.append(_table(events, part, outcome))
             bar.update(len(part))
     return pl.concat(tables)
@@ -115,7 +116,13 @@ def first_origin(start: Any, events: Events) -> int:
 
 
 def _outcomes(
-    events: Events, options: Options, origins: range, horizon: int, period: int, samples: int
+    events: Events,
+    options: Options,
+    origins: range,
+    horizon: int,
+    period: int,
+    samples: int,
+    train: Callable[[Events], Guest] | None,
 ) -> Iterator[tuple[range, Outcome]]:
     seen, late, due = options.observe(events), has_delays(events), 0
     most = max(CELLS_AT_ONCE // (len(events.nodes) * origins.step), 1)
@@ -124,7 +131,8 @@ def _outcomes(
         then = options.observe(as_it_stood(events, origins[0])) if late else None
         if origins[0] >= due:
             fitted, due = (then or seen)[: origins[0]], origins[0] + period
-            contest = Contest(fit_observed(fitted, options), fitted, options, samples)
+            network, guest = fit_observed(fitted, options), train(fitted.events) if train else None
+            contest = Contest(network, fitted, options, samples, guest=guest)
         part = range(origins[0], min(due, len(events)), origins.step)[:most]
         yield part, contest.run(seen, part, horizon, then)
         origins = origins[len(part) :]
@@ -133,11 +141,12 @@ def _outcomes(
 def _table(events: Events, origins: range, outcome: Outcome) -> "pl.DataFrame":
     import polars as pl
 
-    at = which, ahead, nodes = tuple(each.repeat(len(MODELS)) for each in np.nonzero(outcome.p))
-    models, starts = np.arange(len(nodes)) % len(MODELS), np.array(origins)[which]
+    names = [name for name in (GUEST, *MODELS) if name in outcome.scores]
+    at = which, ahead, nodes = tuple(each.repeat(len(names)) for each in np.nonzero(outcome.p))
+    models, starts = np.arange(len(nodes)) % len(names), np.array(origins)[which]
     steps, places = np.unique(starts + ahead, return_inverse=True)
     scores = {
-        column: np.stack([outcome.scores[name][column] for name in MODELS])[models, *at]
+        column: np.stack([outcome.scores[name][column] for name in names])[models, *at]
         for column in outcome.scores[MODELS[0]]
     }
     table = pl.DataFrame(
@@ -146,7 +155,7 @@ def _table(events: Events, origins: range, outcome: Outcome) -> "pl.DataFrame":
             "horizon": ahead + 1,
             "time": starts_at(events, steps)[places],
             "node": pl.Series(events.nodes, dtype=pl.String).gather(nodes),
-            "model": pl.Series(MODELS).gather(models),
+            "model": pl.Series(names).gather(models),
             "observed": outcome.z[at],
         }
         | scores

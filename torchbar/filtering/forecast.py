@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -51,7 +52,7 @@ class Question:
         p: Any,
         horizon: int,
         covariates: Any,
-        generator: torch.Generator | None,
+        generator: torch.Generator | None = None,
     ) -> None:
         self.model, self.events, self.horizon = model, as_events(z), horizon
         self.record = predicting(model, self.events, p, covariates, horizon).last_trial()
@@ -62,9 +63,13 @@ class Question:
             for doubt in doubts_about_the_end(self.events, Recording(steps, rows)):
                 warn(doubt)
 
-    def paths(self, samples: int, back: int = 0) -> Iterator[Paths]:
+    @cached_property
+    def random(self) -> np.random.Generator:
         seed = torch.randint(2**62, (), generator=self.generator, device=self.generator.device)
-        self.random, count = np.random.default_rng(int(seed)), check_count(samples, "samples")
+        return np.random.default_rng(int(seed))
+
+    def paths(self, samples: int, back: int = 0) -> Iterator[Paths]:
+        count = check_count(samples, "samples")
         return simulate(
             self.model, self.events, self.record, self.horizon, count, self.random, back
         )
@@ -80,6 +85,8 @@ class Question:
         return means
 
     def totals(self, level: float, samples: int, back: int = 0) -> Totals:
+        if back > self.past:
+            raise InputError(f"steps is {back:,}, but the last trial of z has only {self.past:,}.")
         tail = (1 - check_share(level, "level", 0.9)) / 2
         sums = [(each.counts.sum(1), each.counts.sum(2)) for each in self.paths(samples, back)]
         by_node, by_step = map(np.concatenate, zip(*sums, strict=True))
@@ -89,6 +96,36 @@ class Question:
                 torch.from_numpy(_summary(each, tail)).to(like)
                 for each in (by_node, by_step, by_node.sum(1))
             )
+        )
+
+    def quantiles(self, levels: Sequence[float], recorded: bool, samples: int) -> "pl.DataFrame":
+        import polars as pl
+
+        shares = np.unique(
+            [check_share(each, "each of levels", 0.5) for each in np.ravel(levels).tolist()]
+        )
+        events, model, horizon = self.events, self.model, self.horizon
+        kept = self.record.p[-horizon:].cpu().numpy() if recorded else 1.0
+        if family_of(model).counted:
+            drawn = [
+                self.random.binomial(each.counts.astype(np.int64), kept).astype(np.float32)
+                for each in self.paths(samples)
+            ]
+            values = np.quantile(np.concatenate(drawn), shares, 0, method="inverted_cdf")
+            values = np.moveaxis(values, 0, -1)
+        else:
+            values = (1 - self.means(samples).cpu().numpy() * kept)[..., None] < shares
+
+        ahead, nodes, ranks = np.indices(values.shape).reshape(3, -1)
+        names = model.nodes if isinstance(model, Network) else events.nodes
+        return pl.DataFrame(
+            {
+                "time": starts_at(events, len(events) + np.arange(horizon))[ahead],
+                "horizon": ahead + 1,
+                "node": pl.Series(names, dtype=pl.String).gather(nodes),
+                "level": shares[ranks],
+                "value": values.ravel().astype(float),
+            }
         )
 
 
@@ -166,9 +203,7 @@ def nowcast_totals(
     allow for the error of the learned delays.
     """
     question = Question(process, z, p, 0, covariates, generator)
-    if check_count(steps, "steps") > question.past:
-        raise InputError(f"steps is {steps:,}, but the last trial of z has only {question.past:,}.")
-    return question.totals(level, samples, steps)
+    return question.totals(level, samples, check_count(steps, "steps"))
 
 
 @torch.no_grad()
@@ -199,32 +234,5 @@ def forecast_quantiles(
         >>> forecast_quantiles(process, torch.zeros(1, 1), 1, 1, [0.1, 0.5])["value"].to_list()
         [1.0, 3.0]
     """
-    import polars as pl
-
-    shares = np.unique(
-        [check_share(each, "each of levels", 0.5) for each in np.ravel(levels).tolist()]
-    )
     question = Question(network, z, p, check_count(horizon, "horizon"), covariates, generator)
-    events, kept = question.events, question.record.p[-horizon:].cpu().numpy() if recorded else 1.0
-    if family_of(network).counted:
-        drawn = [
-            question.random.binomial(each.counts.astype(np.int64), kept).astype(np.float32)
-            for each in question.paths(samples)
-        ]
-        values = np.moveaxis(
-            np.quantile(np.concatenate(drawn), shares, 0, method="inverted_cdf"), 0, -1
-        )
-    else:
-        values = (1 - question.means(samples).cpu().numpy() * kept)[..., None] < shares
-
-    ahead, nodes, ranks = np.indices(values.shape).reshape(3, -1)
-    names = network.nodes if isinstance(network, Network) else events.nodes
-    return pl.DataFrame(
-        {
-            "time": starts_at(events, len(events) + np.arange(horizon))[ahead],
-            "horizon": ahead + 1,
-            "node": pl.Series(names, dtype=pl.String).gather(nodes),
-            "level": shares[ranks],
-            "value": values.ravel().astype(float),
-        }
-    )
+    return question.quantiles(levels, recorded, samples)

@@ -105,6 +105,11 @@ def _covariate_effect(process: Model, events: Events, given: Any) -> Tensor | No
         return None
     if given is None and not process.covariates:
         return None
+    return covariate_values(process, events, given) @ process.covariate_weights.T
+
+
+def covariate_values(process: Network, events: Events, given: Any) -> Tensor:
+    """`(T, C)`, in the order of the network's covariates."""
     found = as_covariates(given, process.calendar, events)
     names = found.names if sorted(found.names) == sorted(process.covariates) else process.covariates
     unnamed = any(name == "covariate 0" for name in (*found.names[:1], *process.covariates[:1]))
@@ -117,4 +122,4 @@ def _covariate_effect(process: Model, events: Events, given: Any) -> Tensor | No
     values = found.between(events, 0, len(events))[
         :, [names.index(name) for name in process.covariates]
     ]
-    return torch.from_numpy(np.ascontiguousarray(values)) @ process.covariate_weights.T
+    return torch.from_numpy(np.ascontiguousarray(values))

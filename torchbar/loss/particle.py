@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..checks import InputError, check_count, warn
+from ..checks import check_count, warn
 from ..support.tensors import Recorded
 from .base import MissingLoss
-from .cells import as_mask, as_tensor, check_fractions, survey
+from .sequences import Sequences, as_sequences
 from .steps import Step, Stepper
 from .transforms import has_values, unwrapped
 
@@ -19,7 +19,8 @@ __all__ = ["ParticleMissingLoss"]
 LARGEST_VARIANCE = 0.1  # relative, of the estimate of a typical step's likelihood
 COLLAPSED = (
     "The particles collapsed: at a typical step a few of them carry all the weight, so the loss is "
-    "too high and corrects only part of the bias. Use more particles, or fewer nodes at once."
+    "too high and corrects only part of the bias. Use more particles, or "
+    "MeanFieldLoss (model.loss mean_field)."
 )
 
 
@@ -95,58 +96,31 @@ class ParticleMissingLoss(MissingLoss):
             A scalar, or with `reduction="none"` a `(*, T, M)` tensor: each cell's loss given the
             earlier steps and nodes. Only a sequence's total has the likelihood's gradient.
         """
-        z = as_tensor(z)
-        if z.ndim < 2 or not z.shape[-1] or not z.shape[-2]:
-            raise InputError(f"z must have shape (batch, T, M); got {tuple(z.shape)}.")
-        like = next(step.parameters(), z) if isinstance(step, nn.Module) else z
-        fed = like.dtype if like.is_floating_point() else torch.get_default_dtype()
-        z = z.detach().to(torch.promote_types(fed, torch.float32)).to(like.device)
-        real, scored = _steps(mask, "mask", z), _steps(scored, "scored", z)
-        z, p, scored = z.where(real, 0), self.fractions(z, p).where(real, 0), scored & real
-        if survey(z).counts and has_values(z):
-            raise InputError(
-                "z holds counts above 1, but this loss models whether a cell is occupied. Pass "
-                "z.clamp(max=1), with p the fraction of occupied cells that is recorded."
-            )
-        check_fractions(p)
-        if covariates is not None:
-            covariates = as_tensor(covariates).to(fed).to(z.device)
-            if covariates.shape[:-1] != z.shape[:-1]:
-                raise InputError(
-                    f"covariates must have shape {tuple(z.shape[:-1])} + (C,), one row a step; "
-                    f"got {tuple(covariates.shape)}."
-                )
-            covariates = covariates.reshape(-1, *covariates.shape[-2:])
-
-        shape = z.shape
-        p = p.where(~z.isnan(), 0).to(z)
-        z, p, real, scored = (x.reshape(-1, *x.shape[-2:]) for x in (z, p, real, scored))
+        data = as_sequences(self, step, z, mask, p, scored, covariates)
         with torch.no_grad():
-            model = Stepper(step, covariates, self.particles, fed)
-            filtered = self._filter(model, (z > 0) & (p > 0), p, real, generator)
+            filtered = self._filter(data.stepper(step, self.particles), data, generator)
         torch.clear_autocast_cache()  # its copies of the weights have no gradient
-        informative = scored & (p > 0)
-        self._check_spread(filtered.variances, informative.any(-1))
+        self._check_spread(filtered.variances, (data.scored & (data.p > 0)).any(-1))
 
-        loss = filtered.losses.where(scored, 0)
+        loss, times = filtered.losses.where(data.scored, 0), torch.arange(data.p.shape[1])
         if torch.is_grad_enabled():
-            # Padding tells nothing, so the last path may as well be drawn from beyond it.
             find = torch.compiler.disable(_prefixes) if torch.compiler.is_compiling() else _prefixes
-            for ends, signs, length in find((scored | ~real)[..., 0]):
-                path = filtered.path(ends, length)
-                entropy = _cross_entropy(Stepper(step, covariates, 1, fed), path, z.dtype)
-                entropy = F.pad(entropy, (0, 0, 0, z.shape[1] - length)) * signs[:, None, None]
-                inside = torch.arange(z.shape[1], device=z.device) <= ends[:, None]
-                entropy = entropy.where(real & inside[..., None], 0).sum_to_size(loss.shape)
+            # Padding tells nothing, so the last path may as well be drawn from beyond it.
+            for ends, signs, length in find((data.scored | ~data.real)[..., 0]):
+                entropy = _cross_entropy(
+                    data.stepper(step), filtered.path(ends, length), loss.dtype
+                )
+                entropy = F.pad(entropy, (0, 0, 0, len(times) - length)) * signs[:, None, None]
+                inside = data.real & (times.to(ends) <= ends[:, None])[..., None]
+                entropy = entropy.where(inside, 0).sum_to_size(loss.shape)
                 loss = loss + (entropy - entropy.detach())
-        if self.reduction == "none":
-            return loss.reshape(shape)
-        return self.average(loss.sum(), informative.sum(), shape[-1])
+        return data.reduced(self, loss)
 
     def _filter(
-        self, model: Stepper, z: Tensor, p: Tensor, real: Tensor, generator: torch.Generator | None
+        self, model: Stepper, data: Sequences, generator: torch.Generator | None
     ) -> Filtered:
         """Weigh each particle by the next record, resample, and only then fill in its zeros."""
+        z, p, real = data.recorded, data.p, data.real
         (batch, steps, nodes), count = z.shape, self.particles
 
         def uniform(*shape: int) -> Tensor:
@@ -194,18 +168,6 @@ class ParticleMissingLoss(MissingLoss):
             (excess,) = unwrapped((variances - LARGEST_VARIANCE) * counted)
             if excess.sum() > 0:
                 warn(COLLAPSED)
-
-
-def _steps(mask: Tensor | None, name: str, z: Tensor) -> Tensor:
-    """A mask of steps, as `(*, T, 1)`."""
-    if mask is None:
-        return torch.ones_like(z[..., :1], dtype=torch.bool)
-    mask = as_mask(mask, name, z.device)
-    if mask.shape != z.shape[:-1]:
-        raise InputError(
-            f"{name} must have shape {tuple(z.shape[:-1])}, one a step; got {tuple(mask.shape)}."
-        )
-    return mask[..., None]
 
 
 def _prefixes(scored: Tensor) -> list[tuple[Tensor, Tensor, int]]:

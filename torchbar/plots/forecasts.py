@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .style import LOWERS, NEUTRAL, RAISES, as_text, shorten, time_ticks
 
-COLOURS = RAISES, LOWERS, NEUTRAL, "#e08214"
+COLOURS = RAISES, LOWERS, NEUTRAL, "#e08214", "#8073ac"
 SCORES = {
     "log_score": "log score",
     "wis": "weighted interval score",
@@ -69,7 +69,7 @@ def plot_backtest(summary: pl.DataFrame) -> Figure:
     figure = Figure(figsize=(10, 3.8), dpi=110, layout="constrained")
     for axes, (column, title) in zip(figure.subplots(1, 3), SCORES.items(), strict=True):
         models = summary.partition_by("model")
-        for rank, (rows, colour) in enumerate(zip(models, COLOURS, strict=True)):
+        for rank, (rows, colour) in enumerate(zip(models, COLOURS, strict=False)):
             style = "--o" if rank else "-o"
             axes.plot(
                 rows["horizon"], rows[column], style, color=colour, ms=4, label=rows["model"][0]
@@ -79,6 +79,6 @@ def plot_backtest(summary: pl.DataFrame) -> Figure:
         axes.spines[["top", "right"]].set_visible(False)
     axes.axhline(0.9, color="black", lw=0.8, ls=":")
     figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
     )
     return figure

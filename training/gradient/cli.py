@@ -11,6 +11,8 @@ from ..cli import TRAINER_DEFAULTS, NetworkCLI
 from ..progress import EpochBar
 from .data import WINDOW, WindowData
 from .module import GradientModule
+from .recipe import arguments_in
+from .resuming import KeepLastStep
 
 DEFAULTS = {"trainer.max_epochs": 100, "data.window": WINDOW, "data.batch_size": 32}
 
@@ -21,6 +23,7 @@ class GradientCLI(NetworkCLI):
     takes_class_path = True
     covariates_key = "model.init_args.covariates"
     progress_bar = EpochBar
+    keep_last = KeepLastStep
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_lightning_class_args(WindowData, "data")
@@ -39,6 +42,7 @@ class GradientCLI(NetworkCLI):
             if cause is None:
                 raise
             raise cause from None
+        self.model.arguments = arguments_in(self.config.as_dict()["model"])
 
     def check_precision(self, precision: Any) -> None:
         """Any will do."""

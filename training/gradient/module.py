@@ -1,9 +1,11 @@
 """The Lightning module: a gradient step on a minibatch, then a threshold and a projection."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from functools import partial
+from pathlib import Path
 from typing import Any, Literal, Self
 
 import pytorch_lightning as pl
@@ -18,14 +20,21 @@ from torchbar.checks import check_choice, check_count, listing, warn
 from torchbar.reading.sources import read_numbers
 from torchbar.support.tensors import check_fraction
 
-from ..checkpoints import check_ranks_agree, check_resumable, read_checkpoint, stamp
+from ..checkpoints import check_ranks_agree, check_resumable, first_change, read_checkpoint, stamp
+from . import recipe
+from .course import TRAINING, VALIDATION, Course
 from .data import WINDOW, WindowData
 from .objective import Objective
 from .plain import PlainCounts, PlainNetwork
 from .proximal import ProximalStep
+from .resuming import Stage, resumable, settle_epoch
 from .survey import survey
 
-LEARNING_RATE = 0.01
+LEARNING_RATE, NEVER = 0.01, 2**62
+FIXED = (
+    *("loss", "q", "particles", "missing", "lags", "warm_up", "lam", "radius", "constrained"),
+    *("interval", "seed", "family"),
+)
 
 
 class GradientModule(pl.LightningModule):
@@ -33,7 +42,7 @@ class GradientModule(pl.LightningModule):
         self,
         p: float | list[float] | dict[Any, float],
         module: Callable[[int], nn.Module] | None = None,
-        loss: Literal["unbiased", "particles"] = "unbiased",
+        loss: Literal["unbiased", "particles", "mean_field"] = "unbiased",
         q: int | Literal["exact"] = "exact",
         particles: int = 16,
         missing: Literal["events", "cells"] = "events",
@@ -55,8 +64,8 @@ class GradientModule(pl.LightningModule):
         Args:
             p: The fraction of events recorded: a number, one a node, or a mapping from node name.
             module: Makes your own model from the number of nodes. By default, a `BARProcess`.
-            loss: With "unbiased", `module(past)` returns `(A, nu)`. With "particles",
-                `module(x, state)` returns `(logits, state)`. Covariates come as a last argument.
+            loss: With "unbiased", `module(past)` returns `(A, nu)`. With "particles" or
+                "mean_field", `module(x, state)` returns `(logits, state)`. Covariates come last.
             q: For the unbiased loss: "exact", or the degree of the paper's truncation.
             particles: For the particle loss: how many for each window.
             missing: Whether each event is lost alone, or those of a cell together.
@@ -94,10 +103,19 @@ class GradientModule(pl.LightningModule):
         self.make_optimizer = optimizer or partial(torch.optim.Adam, lr=LEARNING_RATE)
         self.data: WindowData | None = None
         self.identity: dict[str, Any] = {}
-        self.trained, self.held_out = torch.zeros(2, 2, dtype=torch.float64)  # a loss, its steps
+        self.fits_a_part = False  # as in a backtest, where the covariates go on beyond the events
+        self.arguments = recipe.arguments_of(module)
+        self.course, self.stage = Course(), Stage.BETWEEN_EPOCHS
+
+    @property
+    def missing(self) -> str:
+        """What the loss takes `p` to be a fraction of."""
+        return self.hparams["missing"] if self.hparams["loss"] == "unbiased" else "cells"
 
     def windows(self, events: Events, length: int, span: slice) -> EventWindows:
         table = self.hparams["covariates"] and read_numbers(self.hparams["covariates"])
+        if table and self.fits_a_part:
+            table = {name: column[: len(events)] for name, column in table.items()}
         known = {"covariates": table, "calendar": self.hparams["calendar"]}
         return EventWindows(events, length, self.history, span=span, **known)
 
@@ -107,11 +125,11 @@ class GradientModule(pl.LightningModule):
             return
         if not isinstance(data, WindowData):
             raise InputError("GradientModule takes its data from training.gradient.WindowData.")
+        data.lose(self.hparams["missing"])
         settings, nodes = self.hparams, data.events.nodes
         p = check_fraction(settings["p"], nodes)
         windows = self.windows(data.events, data.window or WINDOW, slice(data.split))
-        unbiased = settings["loss"] == "unbiased"
-        skipped, missing = (settings["lags"], settings["missing"]) if unbiased else (0, "cells")
+        skipped, missing = settings["lags"] * (settings["loss"] == "unbiased"), self.missing
         self.survey = found = survey(windows, p, "counts" if self.counted else missing, skipped)
         if not found.steps:
             raise InputError(
@@ -122,7 +140,7 @@ class GradientModule(pl.LightningModule):
             warn(f"{listing(impossible)} are recorded more often than p allows. Use a larger p.")
         if found.has_counts and missing != settings["missing"]:
             warn(
-                "Some cells hold several events, and the particle loss takes p for the fraction of "
+                "Some cells hold several events, and this loss takes p for the fraction of "
                 "occupied cells that is recorded. If it is, set missing to 'cells'. If it is that "
                 "of events, use a smaller bin_width, or the unbiased loss."
             )
@@ -132,16 +150,18 @@ class GradientModule(pl.LightningModule):
             self._check_columns(facts)
         else:
             self._build(facts, found.rates)
-        fixed = "loss", "q", "missing", "lags", "warm_up", "lam", "radius", "constrained", "family"
-        self.identity = {"method": "gradient steps"} | facts | {k: settings[k] for k in fixed}
+        self.identity = {"method": "gradient steps"} | facts | {k: settings[k] for k in FIXED}
         shapes = [f"{name}{list(x.shape)}" for name, x in self.module.named_parameters()]
         self.identity |= {"parameters": shapes, "window": windows.length, "data": found.digest}
-        optimizer = self.make_optimizer([nn.Parameter(torch.zeros(1, 1))])
-        # Resuming would put the saved learning rate in the place of a new one, and say nothing.
-        self.identity["optimizer"] = (
-            f"{type(optimizer).__name__}(lr={optimizer.defaults.get('lr')})"
-        )
+        self.identity |= recipe.plain(self.arguments, "module.init_args.") | self.layers
+        self.identity |= recipe.of_steps(self.make_optimizer, self.make_scheduler)
         self.data = data
+
+    def identify(self, trainer: pl.Trainer, data: WindowData) -> dict[str, Any]:
+        """Attach the data, and tell all that a resumed run must share with the one it continues."""
+        self.attach(data)
+        self.identity |= recipe.of_trainer(trainer, data.batch_size)
+        return self.identity
 
     def _check_columns(self, facts: dict[str, Any]) -> None:
         for name in ("nodes", "covariates"):
@@ -158,10 +178,10 @@ class GradientModule(pl.LightningModule):
             self.module: nn.Module = plain(rates, settings["lags"], len(facts["covariates"]))
             names = ["process.A"] if names is None else names
         else:
-            with torch.random.fork_rng(devices=[]):
-                torch.default_generator.manual_seed(settings["seed"])
+            with seeded(settings["seed"], torch.device("cpu")):
                 self.module = self.make_module(len(rates))
         self.objective = Objective(facts["p"], settings)
+        self.layers = recipe.of_model(self.module)  # before training can change any
 
         named = [name for name, x in self.module.named_parameters() if x.requires_grad]
         matches = {
@@ -183,8 +203,15 @@ class GradientModule(pl.LightningModule):
                 {"nodes": data.events.nodes, "covariates": windows.covariates.names}
             )
             return
-        self.attach(data)
-        check_ranks_agree(self.trainer, self.identity)
+        check_ranks_agree(self.trainer, self.identify(self.trainer, data))
+        for callback in self.trainer.early_stopping_callbacks:
+            if callback.monitor == VALIDATION:
+                self._needs_validation("EarlyStopping")
+                callback.strict = False  # max_steps may end a run before its first validation
+
+    def _needs_validation(self, follower: str) -> None:
+        if self.data and not self.data.validation:
+            raise InputError(f"{follower} follows {VALIDATION}, so set data.validation.")
 
     def configure_optimizers(self) -> Any:
         parameters = [self.module.get_parameter(name) for name in self.constrained]
@@ -202,35 +229,40 @@ class GradientModule(pl.LightningModule):
             "interval": self.hparams["interval"],
         }
         if isinstance(schedule["scheduler"], ReduceLROnPlateau):
-            schedule["monitor"] = getattr(schedule["scheduler"], "monitor", "loss/train")
+            monitor = schedule["monitor"] = getattr(schedule["scheduler"], "monitor", TRAINING)
+            if monitor == VALIDATION:
+                self._needs_validation("The scheduler")
+            if monitor in self.course.curves:
+                # Lightning would step it after the epoch's checkpoint, and with no new loss too.
+                schedule["frequency"] = NEVER
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
     def on_train_epoch_start(self) -> None:
-        self.trained.zero_()
         self.objective.usage = None
 
-    def on_validation_epoch_start(self) -> None:
-        self.held_out.zero_()
-
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        total = self._total(batch, self.trained, self.current_epoch, batch_idx)
+        total = self._total(batch, TRAINING, self.current_epoch, batch_idx)
         # Every step of the data weighs the same against the penalty, even in a short batch or in
         # a short last group of accumulated ones.
         trainer: Any = self.trainer
         used, group = trainer.num_training_batches, trainer.accumulate_grad_batches
         batches = len(trainer.train_dataloader) * trainer.world_size
+        self.stage = Stage.LAST_BATCH if batch_idx + 1 == used else Stage.WITHIN_EPOCH
         return total * (batches / self.survey.steps * math.ceil(used / group) * group / used)
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
-        self._total(batch, self.held_out, -1, batch_idx)  # the same particles' luck every time
+        self._total(batch, VALIDATION, -1, batch_idx)  # the same particles' luck every time
 
-    def _total(self, batch: Any, sums: Tensor, *place: int) -> Tensor:
+    def _total(self, batch: Any, name: str, *place: int) -> Tensor:
         seed = hash((self.hparams["seed"], self.global_rank, *place)) % 2**63
-        total, steps = self.objective(self.module, batch, torch.Generator().manual_seed(seed))
-        # All ranks stop together, or those that go on would wait for ever.
-        if not self.trainer.strategy.reduce_boolean_decision(bool(total.isfinite())):
+        with seeded(seed + 1, self.device):  # for dropout
+            total, steps = self.objective(self.module, batch, torch.Generator().manual_seed(seed))
+        sums = torch.tensor([total.item(), steps], dtype=torch.float64)
+        if self.trainer.world_size > 1:  # so all ranks stop together, and none waits for ever
+            sums = self.trainer.strategy.reduce(sums.to(self.device), reduce_op="sum")
+        if not sums.isfinite().all():
             raise self._not_finite("loss")
-        sums += torch.tensor([total.item(), steps], dtype=sums.dtype)
+        self.course.add(name, *sums.tolist())
         return total
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -247,24 +279,37 @@ class GradientModule(pl.LightningModule):
             raise self._not_finite("weights or their gradients")
 
     def _not_finite(self, what: str) -> FloatingPointError:
+        advice = "Try a smaller learning rate or radius, or trainer.gradient_clip_val."
+        if self.trainer.precision == "16-true":
+            advice = (
+                "With trainer.precision '16-true', small gradients and Adam's eps round to zero. "
+                "Try 'bf16-true', 'bf16-mixed' or 32."
+            )
         return FloatingPointError(
             f"The {what} became NaN or infinite in epoch {self.current_epoch + 1}, and no "
-            "checkpoint was written since. Try a smaller learning rate or radius, or "
-            "trainer.gradient_clip_val."
+            f"checkpoint was written since. {advice}"
         )
 
-    def _log_mean(self, name: str, sums: Tensor) -> None:
-        if self.trainer.world_size > 1:
-            sums = self.trainer.strategy.reduce(sums.to(self.device), reduce_op="sum")
-        if sums[1]:
-            self.log(name, float(sums[0] / sums[1]), prog_bar=True)
+    def _log_mean(self, name: str) -> None:
+        if (loss := self.course.close(name, self.trainer, self.module)) is not None:
+            self.log(name, loss, prog_bar=True)
 
     def on_validation_epoch_end(self) -> None:
-        self._log_mean("loss/validation", self.held_out)
+        self._log_mean(VALIDATION)
 
     def on_train_epoch_end(self) -> None:
-        self._log_mean("loss/train", self.trained)
+        self._log_mean(TRAINING)
         self.log_dict(self.metrics())
+        for config in self.trainer.lr_scheduler_configs:
+            if config.frequency == NEVER and self.stage is Stage.LAST_BATCH:
+                loss = self.course.latest(str(config.monitor), self.current_epoch + 1)
+                if loss is not None:
+                    self.lr_scheduler_step(config.scheduler, loss)
+        self.stage = Stage.CUT_SHORT if self.stage is Stage.WITHIN_EPOCH else Stage.BETWEEN_EPOCHS
+
+    def on_train_end(self) -> None:
+        if self.course.best:
+            self.module.load_state_dict(self.course.best["weights"])
 
     def metrics(self) -> dict[str, float]:
         metrics: dict[str, Any] = {}
@@ -283,31 +328,58 @@ class GradientModule(pl.LightningModule):
         self._check_finite(self.parameters())
         for optimizer in checkpoint.get("optimizer_states", ()):
             self._check_finite(x for state in optimizer["state"].values() for x in state.values())
-        stamp(checkpoint, identity=self.identity)
+        facts = {"arguments": self.arguments, "course": vars(self.course)}
+        stamp(
+            checkpoint,
+            identity=self.identity,
+            resumable=resumable(self.trainer, self.stage),
+            **facts,
+        )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.trainer.state.fn == "fit":
             check_resumable(checkpoint, self.identity)
+            self.course = Course(**checkpoint["torchbar"].get("course", {}))
+            settle_epoch(checkpoint["loops"]["fit_loop"])
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, **arguments: Any) -> Self:  # type: ignore[override]
         """Open a checkpoint, on the CPU. For a model of your own, pass its `module` again.
 
-        Lightning's own would unpickle the file if asked, and import what it names.
+        It gets the run's `init_args`. Lightning's own method would unpickle the file if asked, and
+        import what it names.
         """
         checkpoint = read_checkpoint(checkpoint_path)
-        identity = checkpoint["torchbar"]["identity"]
+        identity, kept = checkpoint["torchbar"]["identity"], checkpoint["torchbar"].get("arguments")
         if "method" not in identity:
             raise InputError(f"{checkpoint_path} is from the Newton solver. Use load_network.")
+        if (make := arguments.get("module")) and not isinstance(make, nn.Module):
+            kept = recipe.arguments_beside(Path(checkpoint_path)) if kept is None else kept
+            arguments["module"] = recipe.with_arguments(make, kept)
         settings = {k: v for k, v in checkpoint["hyper_parameters"].items() if k[0] != "_"}
         model = cls(**settings | arguments)
         try:
             model._build(identity, torch.full((len(identity["nodes"]),), 0.5))
             model.load_state_dict(checkpoint["state_dict"])
-        except (RuntimeError, InputError):
+        except (RuntimeError, InputError, TypeError):
             raise InputError(
                 f"The checkpoint holds the parameters {listing(identity['parameters'])}. Pass the "
                 "class that made them, as in load_from_checkpoint(path, module=MyModel)."
             ) from None
+        given = recipe.plain(model.arguments, "module.init_args.") | model.layers
+        if change := first_change(identity, given):
+            warn(
+                f"The checkpoint was fitted with {change}. Unless you mean that, give a function "
+                "that makes the model as the run did."
+            )
         model.identity = identity
         return model
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch's global generators for a while, and then put them back."""
+    others = [] if device.type == "cpu" else [device]
+    with torch.random.fork_rng(others, device_type=device.type if others else "cuda"):
+        (torch if others else torch.default_generator).manual_seed(seed)
+        yield

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from torchbar import (
     InputError,
+    MeanFieldLoss,
     ParticleMissingLoss,
     UnbiasedCountLoss,
     UnbiasedMissingLoss,
@@ -21,12 +23,17 @@ from torchbar.loss.cells import usable_cells
 from .plain import PlainNetwork
 
 
+def step_of(module: nn.Module) -> Any:
+    return module.step if isinstance(module, PlainNetwork) else module
+
+
 class Objective:
     """It is no module, so that it adds nothing to a checkpoint."""
 
     def __init__(self, p: list[float], settings: Mapping[str, Any]) -> None:
-        check_choice(settings["loss"], "loss", ("unbiased", "particles"))
-        self.lags, self.by_particles = settings["lags"], settings["loss"] == "particles"
+        check_choice(settings["loss"], "loss", ("unbiased", "particles", "mean_field"))
+        self.lags, self.loss = settings["lags"], settings["loss"]
+        self.by_steps = self.loss != "unbiased"
         self.unbiased: nn.Module = UnbiasedMissingLoss(
             p, settings["q"], missing=settings["missing"]
         )
@@ -34,24 +41,22 @@ class Objective:
         if settings["family"] == "counts":
             self.unbiased, self.largest = UnbiasedCountLoss(p), torch.inf
         self.particle = ParticleMissingLoss(p, settings["particles"])
+        self.mean_field = MeanFieldLoss(p)
         self.usage: Tensor | None = None  # each node's cells that counted, and that were watched
 
     def check(self, module: nn.Module, has_covariates: bool) -> None:
         """That the model takes what this loss will give it."""
-        names = ["x", "state"] if self.by_particles else ["past"]
+        names = ["x", "state"] if self.by_steps else ["past"]
         names += ["covariates"] * has_covariates
         try:
-            inspect.signature(self._function(module)).bind(*names)
+            function = step_of(module) if self.by_steps else module
+            inspect.signature(getattr(function, "forward", function)).bind(*names)
         except TypeError:
-            other = "unbiased" if self.by_particles else "particles"
+            other = "unbiased" if self.by_steps else "particles"
             raise InputError(
                 f"This loss calls module({', '.join(names)}), which {type(module).__name__} does "
                 f"not take. Change its forward, or set loss to {other!r}."
             ) from None
-
-    def _function(self, module: nn.Module) -> Any:
-        plain = self.by_particles and isinstance(module, PlainNetwork)
-        return module.step if plain else module.forward
 
     def __call__(
         self, module: nn.Module, batch: Batch, generator: torch.Generator
@@ -59,10 +64,11 @@ class Objective:
         """The loss, summed over the batch's steps, and their number."""
         like = next(module.parameters())
         z, known = batch.z, batch.covariates.to(like) if batch.covariates.shape[-1] else None
-        if self.by_particles:
-            scored, step = batch.scored, module.step if isinstance(module, PlainNetwork) else module
-            options = {"scored": scored, "covariates": known, "generator": generator}
-            mean = self.particle(step, z.clamp(max=1).to(like), batch.mask, **options)
+        if self.by_steps:
+            scored, z = batch.scored, z.clamp(max=1).to(like)
+            particle = partial(self.particle, generator=generator)
+            loss = particle if self.loss == "particles" else self.mean_field
+            mean = loss(step_of(module), z, batch.mask, scored=scored, covariates=known)
         else:
             scored = batch.scored[:, self.lags :]
             past = baseline_inputs(z.nan_to_num().clamp(max=self.largest).to(like), self.lags)

@@ -2,36 +2,38 @@
 
 import io
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import TensorBoardLogger
 
-from torchbar import CountNetwork, Network
 from torchbar.checks import listing
 from torchbar.events import save_events
-from torchbar.fitted.intervals import Uncertainty
 from torchbar.support.storage import naming, replacing
 
-from ..command import print_lines, print_warnings
+from ..command import print_lines, print_warnings, printing_warnings
+from ..report.gradient import write_report
 from ..tables import write_csv
 from .data import WindowData
+from .frame import as_network
 from .module import GradientModule
 from .plain import PlainNetwork
 
 LEAST_USED = 0.5
 UNTESTED = (
     "These weights come from gradient steps, which test neither convergence nor any edge. For "
-    "intervals, p-values and a report, fit without model.class_path."
+    "intervals and p-values, fit without model.class_path."
 )
 
 
 def publish(
-    trainer: pl.Trainer, model: GradientModule, data: WindowData, folder: Path, warnings: list[str]
+    trainer: pl.Trainer,
+    model: GradientModule,
+    data: WindowData,
+    folder: Path,
+    warnings: list[str],
+    report: bool,
 ) -> None:
     warnings = [*data.events.summary.get("warnings", []), *warnings, *_doubts(model)]
     buffer = io.BytesIO()
@@ -42,7 +44,7 @@ def publish(
     files = "weights.pt"
     if isinstance(model.module, PlainNetwork):
         warnings.append(UNTESTED)
-        network = _as_network(model, model.module, warnings)
+        network = as_network(model, data.events[: data.split], warnings)
         network.save(folder / "network.npz")
         write_csv(network.edges().select("source", "target", "lag", "weight"), folder / "edges.csv")
         files += ", edges.csv, network.npz"
@@ -61,8 +63,16 @@ def publish(
     print_lines(
         ["", f"Stopped after {trainer.current_epoch} epochs, {trainer.global_step:,} steps."]
     )
+    if best := model.course.best:
+        metrics = model.metrics() | {best["name"]: best["loss"]}
+        print_lines([f"The results are those of epoch {best['epoch']}, which was the best."])
     print_lines([f"  {name:18}{value:.5g}" for name, value in sorted(metrics.items())])
     print_warnings(warnings)
+    if report:
+        with printing_warnings():
+            progress = trainer.progress_bar_callback is not None
+            write_report(folder / "report.html", model, data, warnings, progress)
+        files = f"report.html, {files}"
     print_lines(["", f"Results are in {folder}: {files}"])
     print_lines([f"Training curves: tensorboard --logdir {folder.parent}"])
 
@@ -82,27 +92,3 @@ def _doubts(model: GradientModule) -> Iterator[str]:
                 "out, because a node that they have a weight on was not watched. Use a larger "
                 "lam, so that fewer weights are non-zero, or the particle loss."
             )
-
-
-def _as_network(model: GradientModule, plain: PlainNetwork, warnings: list[str]) -> Network:
-    parameters = plain.process.A, plain.baseline(None), plain.covariate_weights
-    A, nu, covariate_weights = (x.detach().cpu().double() for x in parameters)
-    calendar = model.hparams["calendar"] or []
-    build: Any = Network
-    if model.counted:  # whose pairs share their delays; weights.pt has each pair's own
-        by_lag = A.view(len(A), -1, len(A))
-        A, delays = by_lag.sum(1), by_lag.sum((0, 2)) + 1e-300
-        build = partial(CountNetwork, delays=delays / delays.sum(), dispersion=0 * nu)
-    errors, tested = np.full(A.shape, np.inf), np.zeros(A.shape, bool)
-    return build(
-        A=A,
-        nu=nu,
-        nodes=model.identity["nodes"],
-        p=torch.tensor(model.identity["p"], dtype=torch.float64),
-        covariates=model.identity["covariates"],
-        covariate_weights=covariate_weights,
-        calendar=[calendar] if isinstance(calendar, str) else calendar,
-        converged=False,
-        warnings=warnings,
-        evidence=Uncertainty(A.numpy(), errors, np.ones(A.shape), tested),
-    )

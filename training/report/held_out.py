@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbar import InputError, Network
-from torchbar.backtesting.contest import MODELS, NETWORK, Contest
+from torchbar.backtesting.contest import GUEST, MODELS, NETWORK, Contest, Guest
 from torchbar.data.windows import Observations
 from torchbar.fit import fit_observed
 from torchbar.solver.options import Options
@@ -41,9 +41,12 @@ class HeldOut:
     last_value: Rival
     expected: Tensor  # recorded events, in each watched cell
     outcomes: Tensor
+    guest: Rival | None = None  # if there is one, the gains and `expected` are its own
 
 
-def held_out(seen: Observations, split: int, network: Network, options: Options) -> HeldOut:
+def held_out(
+    seen: Observations, split: int, network: Network, options: Options, guest: Guest | None = None
+) -> HeldOut:
     """`seen` is all the data, of which the network had the first `split` steps."""
     options = options if options.counted else replace(options, tolerance=TOLERANCE)
     fitted = seen[:split]
@@ -57,21 +60,33 @@ def held_out(seen: Observations, split: int, network: Network, options: Options)
     steps = min(
         len(seen) - split, max(min(max(needed, SCORED_CELLS), MOST_SCORED_CELLS) // size, 1000)
     )
-    outcome = Contest(network, fitted, options, intervals=False).run(
+    outcome = Contest(network, fitted, options, intervals=False, guest=guest).run(
         seen, range(split, split + steps), 1
     )
     if not (watched := outcome.p > 0).any():
         raise InputError("No node was watched in the held-out steps.")
 
-    losses = [(outcome.scores[name]["log_score"] * watched).sum((1, 2)) for name in MODELS]
-    ours, no_edges, constant, last = (
-        Rival(each.sum() / watched.sum(), *total_and_error(each - losses[0])) for each in losses
+    losses = {k: (each["log_score"] * watched).sum((1, 2)) for k, each in outcome.scores.items()}
+    ours = GUEST if guest else NETWORK
+    rivals = {
+        name: Rival(each.sum() / watched.sum(), *total_and_error(each - losses[ours]))
+        for name, each in losses.items()
+    }
+    expected, z = (
+        torch.from_numpy(x[watched]) for x in (outcome.scores[ours]["expected"], outcome.z)
     )
-    cells = (
-        torch.from_numpy(each[watched]) for each in (outcome.scores[NETWORK]["expected"], outcome.z)
-    )
+    own, no_edges, constant, last = (rivals[name] for name in MODELS)
     return HeldOut(
-        steps, refitted * len(fitted), bool(network.A.any()), ours, no_edges, constant, last, *cells
+        steps,
+        refitted * len(fitted),
+        bool(network.A.any()),
+        own,
+        no_edges,
+        constant,
+        last,
+        expected,
+        z,
+        rivals.get(GUEST),
     )
 
 

@@ -56,6 +56,12 @@ def render(
         "estimated": model.estimate is not None,
         "p_varies": bool(np.ptp(model.seen.recording.p)),
     }
+    write_page(path, template, page, figures, progress)
+
+
+def write_page(
+    path: Path, template: str, page: dict[str, Any], figures: dict[str, Figure], progress: bool
+) -> None:
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,

@@ -1,0 +1,75 @@
+"""A loss for any autoregressive model, which is fed the chances of the missed events."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..support.tensors import Recorded
+from .base import MissingLoss
+from .sequences import as_sequences
+from .steps import Step
+
+__all__ = ["MeanFieldLoss"]
+
+
+class MeanFieldLoss(MissingLoss):
+    """Cross-entropy of the recorded events, for a model of the complete ones.
+
+    The model's input is 1 where an event was recorded, and elsewhere the chance that one was
+    missed. That is approximate, but it draws nothing, suits any number of nodes, and allows for
+    nodes that fire together. The inputs get no gradient. At `p = 1` it is cross-entropy.
+
+    Arguments:
+        p: The fraction of occupied cells recorded: a number, or one a node.
+        reduction: As for `ParticleMissingLoss`.
+
+    Example:
+        >>> layer = torch.nn.Linear(3, 3)
+        >>> z = torch.rand(8, 20, 3) < 0.2
+        >>> MeanFieldLoss(p=0.6)(lambda x, state: (layer(x), None), z).backward()
+    """
+
+    def __init__(self, p: Recorded, reduction: str = "batchmean") -> None:
+        super().__init__(p, reduction)
+
+    def extra_repr(self) -> str:
+        return f"p={self.p.tolist()}, reduction={self.reduction!r}"
+
+    def forward(
+        self,
+        step: Step,
+        z: Tensor,
+        mask: Tensor | None = None,
+        *,
+        p: Any = None,
+        scored: Tensor | None = None,
+        covariates: Tensor | None = None,
+    ) -> Tensor:
+        """Evaluate the loss, in at least float32. The arguments are `ParticleMissingLoss`'s."""
+        data = as_sequences(self, step, z, mask, p, scored, covariates)
+        model, x, logits = data.stepper(step), torch.zeros_like(data.p[:, 0]), []
+        for t in range(data.p.shape[1]):
+            logits.append(model.advance(x, t).to(x))
+            x = filled_in(logits[-1].detach(), data.recorded[:, t], data.p[:, t]) * data.real[:, t]
+        cells = -log_chances(torch.stack(logits, 1), data.recorded, data.p)
+        return data.reduced(self, cells.where(data.scored & (data.p > 0), 0))
+
+
+def log_chances(logits: Tensor, recorded: Tensor, p: Tensor) -> Tensor:
+    """Of each cell's record: `p s` or `1 - p s`, where `s` is the chance of a true event."""
+    found = logits + p.where(recorded, 1).log()
+    none = F.softplus(logits + (-p).log1p(), threshold=40)
+    return found.where(recorded, none) - F.softplus(logits, threshold=40)
+
+
+def filled_in(logits: Tensor, recorded: Tensor, p: Tensor) -> Tensor:
+    """The chance of a true event in each cell, given its step's record.
+
+    By Bayes' rule an empty record multiplies the odds by `1 - p`. A factor that all nodes share
+    multiplies them too. With an exponential prior of mean 1, and `n` records where `m` were
+    expected, its mean is `(1 + n) / (1 + m)`, as for a Poisson rate.
+    """
+    shared = (1 + recorded.sum(-1, keepdim=True)) / (1 + (p * logits.sigmoid()).sum(-1, True))
+    return (logits + (shared * (1 - p)).log()).sigmoid().masked_fill(recorded, 1)

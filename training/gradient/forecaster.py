@@ -1,0 +1,215 @@
+"""Runs a trained model through a record and beyond it, by particles, in windows like its own."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbar import Events, Network, baseline_inputs
+from torchbar.families.filters.record import Record
+from torchbar.filtering.forecast import Question
+from torchbar.filtering.futures import Paths
+from torchbar.filtering.inputs import covariate_values, prepare
+from torchbar.loss.mean_field import filled_in, log_chances
+from torchbar.loss.steps import Stepper
+
+from .module import GradientModule
+from .objective import step_of
+
+CELLS_AT_ONCE = 2**18  # of one step, over windows and particles
+PARTICLES, LEAST_MEAN, LARGEST_MEAN = 128, 1e-12, 1e12
+
+
+class Windows(NamedTuple):
+    """Each is `(batch, T, any)`. The record is not read from step `seen` on."""
+
+    z: Tensor  # NaN where not watched
+    p: Tensor
+    known: Tensor
+    seen: int
+
+
+class Step(NamedTuple):
+    """Each is `(batch, particles, M)`, and `parents` tells where the particles came from."""
+
+    before: Tensor  # the expected true events, given the earlier steps
+    after: Tensor  # and given this one's record too
+    events: Tensor
+    parents: Tensor
+
+
+class Linear:
+    """A model that returns `(A, nu)`, as a `Stepper` would run it."""
+
+    def __init__(
+        self, model: GradientModule, windows: Windows, copies: int, generator: torch.Generator
+    ) -> None:
+        self.generator = generator
+        self.model, self.lags, self.seen = model, model.hparams["lags"], windows.seen
+        self.z, self.p, self.known = (x.repeat_interleave(copies, 0) for x in windows[:3])
+        self.A, nu = self._weights(windows.z, windows.known)
+        self.nu = nu.repeat_interleave(copies, 0)
+        self.recent = self.z.new_zeros(len(self.z), self.A.shape[1])
+
+    def _weights(self, z: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+        past = baseline_inputs(z.nan_to_num(), self.lags)
+        A, nu = self.model.module(past, *[known[:, self.lags :]] * bool(known.shape[-1]))
+        return A, nu.expand(past.shape)
+
+    def advance(self, x: Tensor, t: int) -> Tensor:
+        self.recent = torch.cat([x, self.recent], 1)[:, : self.A.shape[1]]
+        if t > self.seen:  # `nu` is made from records, so a future needs its own
+            self.z[:, t - 1] = torch.binomial(x, self.p[:, t - 1], self.generator)
+        nu = self.nu[:, max(t - self.lags, 0)]
+        if t > self.seen + self.lags:
+            nu = self._weights(self.z[:, : t + 1], self.known[:, : t + 1])[1][:, -1]
+        return nu + self.recent @ self.A.T
+
+    def keep(self, rows: Tensor) -> None:
+        self.recent = self.recent[rows]  # until the record ends, particles share all the rest
+
+
+class Forecaster:
+    """`known` is always the covariates of the record's steps, `(T, C)`."""
+
+    def __init__(self, model: GradientModule) -> None:
+        self.model = model.cpu().eval()
+        self.by_means = model.hparams["loss"] == "mean_field"
+        if next(model.parameters()).dtype != torch.float64:
+            model.float()
+
+    def one_step(self, record: Record, known: Tensor, first: int) -> tuple[np.ndarray, np.ndarray]:
+        """The expected true events from step `first` on: before each step's record, and after."""
+        length, copies = self.model.identity["window"], 1 if self.by_means else PARTICLES
+        bounds = np.unique(np.r_[_trial_starts(record), len(record)].clip(first))
+        origins = np.concatenate([*map(np.arange, bounds, bounds[1:], [length] * len(bounds))])
+        ends = bounds[np.searchsorted(bounds, origins, side="right")]
+        found = np.zeros((2, len(record) - first, record.num_nodes))
+        for rows, windows in self._cut(record, known, origins, self.model.history, length, copies):
+            watched = Windows(windows.z, windows.p, windows.known, windows.z.shape[1])
+            for t, step in enumerate(self._follow(watched, copies, first), -windows.seen):
+                if 0 <= t < length:
+                    inside = origins[rows] + t < ends[rows]
+                    means = torch.stack([step.before.mean(1), step.after.mean(1)]).numpy()
+                    found[:, origins[rows][inside] + t - first] = means[:, inside]
+        return found[0], found[1]
+
+    def filtered(self, frame: Network, z: Events, p: Any, covariates: Any) -> Tensor:
+        """As `smooth_events`, but from the steps up to each one alone."""
+        record, known = prepare(frame, z, p, covariates), covariate_values(frame, z, covariates)
+        return torch.from_numpy(self.one_step(record, known, 0)[1])
+
+    def paths(
+        self,
+        record: Record,
+        known: Tensor,
+        origins: np.ndarray,
+        horizon: int,
+        samples: int,
+        back: int = 0,
+    ) -> Iterator[Paths]:
+        """For each origin, the `back` steps before it and the `horizon` after."""
+        context = self.model.history + max(self.model.identity["window"] - horizon, back)
+        for origin in origins.tolist():
+            ((_, windows),) = self._cut(
+                record, known, np.array([origin]), context, horizon, samples
+            )
+            steps = [
+                step
+                for t, step in enumerate(self._follow(windows, samples, origin))
+                if -back <= t - windows.seen < horizon
+            ]
+            means, events, rows = [], [], torch.arange(samples)
+            for step in reversed(steps):
+                events.append(step.events[0, rows])
+                means.append(step.before[0, rows := step.parents[rows]])
+            parts = [torch.stack(each[::-1], 1).double().numpy() for each in (means, events)]
+            yield Paths(parts[0], parts[1], 0 * parts[0] if self.model.counted else None)
+
+    def _cut(
+        self,
+        record: Record,
+        known: Tensor,
+        origins: np.ndarray,
+        context: int,
+        length: int,
+        copies: int,
+    ) -> Iterator[tuple[np.ndarray, Windows]]:
+        """Batches of windows, each from `context` steps before its origin or its trial's start."""
+        trials, like = _trial_starts(record), next(self.model.parameters())
+        before = origins - trials[np.searchsorted(trials, origins, side="right") - 1]
+        before, most = before.clip(max=context), CELLS_AT_ONCE // (copies * record.num_nodes)
+        for seen in np.unique(before).tolist():
+            alike = np.flatnonzero(before == seen)
+            for rows in np.array_split(alike, -(-len(alike) // max(most, 1))):
+                offsets = np.arange(-seen, max(length, self.model.history + 1 - seen))
+                steps = (origins[rows, None] + offsets).clip(max=len(record) - 1)
+                z = record.z[steps].to(like).where(record.watched[steps], torch.nan)
+                yield rows, Windows(z, record.p[steps].to(like), known[steps].to(like), seen)
+
+    @torch.no_grad()
+    def _follow(self, windows: Windows, copies: int, seed: int) -> Iterator[Step]:
+        """A particle filter, or for the mean-field loss its own. Past the record, a simulation."""
+        (batch, steps, nodes), generator = windows.z.shape, torch.Generator().manual_seed(int(seed))
+        known = windows.known if windows.known.shape[-1] else None
+        model: Any = (
+            Stepper(step_of(self.model.module), known, copies, windows.z.dtype)
+            if self.model.objective.by_steps
+            else Linear(self.model, windows, copies, generator)
+        )
+        x, rows = windows.z.new_zeros(batch * copies, nodes), torch.arange(batch * copies)
+        for t in range(steps):
+            y, z = model.advance(x, t).view(batch, copies, nodes), windows.z[:, t, None]
+            if not y.isfinite().all():
+                raise FloatingPointError("The model's rates became NaN or infinite.")
+            p = windows.p[:, t, None] * (~z.isnan() & (t < windows.seen))
+            z = z.where(p > 0, 0)
+            before, after, weights = self._update(y, z, p)
+            parents = rows
+            if not self.by_means and t < windows.seen:
+                comb = (torch.arange(copies) + torch.rand(batch, 1, generator=generator)) / copies
+                chosen = torch.searchsorted(weights.softmax(1).cumsum(1), comb.to(y))
+                parents = (chosen.clamp(max=copies - 1) + rows[::copies, None]).flatten()
+                after = after.reshape(-1, nodes)[parents].view_as(y)
+                model.keep(parents)
+            if self.model.counted:
+                events = z + torch.poisson((after - z).clamp(0, LARGEST_MEAN), generator)
+            else:
+                events = torch.bernoulli(after, generator=generator)
+            x = (after if self.by_means and t < windows.seen else events).reshape(-1, nodes)
+            yield Step(before, after, events, parents)
+
+    def _update(self, y: Tensor, z: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The means before a step's record and after it, and each particle's log-likelihood."""
+        if self.model.counted:  # the recorded and the missed are independent Poisson counts
+            means = y.clamp(min=LEAST_MEAN)
+            return means, z + (1 - p) * means, (z * means.log() - p * means).sum(-1)
+        recorded, alone = z > 0, (y + (-p).log1p()).sigmoid()
+        after = filled_in(y, recorded, p) if self.by_means else alone.masked_fill(recorded, 1)
+        return y.sigmoid(), after, log_chances(y, recorded, p).sum(-1)
+
+
+class OwnQuestion(Question):
+    """`frame` is a network that tells the model's nodes, bins and covariates: see `as_network`."""
+
+    def __init__(
+        self, forecaster: Forecaster, frame: Network, z: Events, p: Any, horizon: int, given: Any
+    ) -> None:
+        super().__init__(frame, z, p, horizon, given)
+        longer = replace(self.events, num_steps=len(self.events) + horizon)
+        known = covariate_values(frame, longer, given)
+        self.forecaster, self.known = forecaster, known[-len(self.record) :]
+
+    def paths(self, samples: int, back: int = 0) -> Iterator[Paths]:
+        origin = np.array([self.past])
+        return self.forecaster.paths(self.record, self.known, origin, self.horizon, samples, back)
+
+    def means(self, samples: int, method: str = "auto") -> Tensor:
+        return torch.from_numpy(next(self.paths(samples)).means.mean(0))
+
+
+def _trial_starts(record: Record) -> np.ndarray:
+    return np.union1d(0, record.fresh.nonzero())

@@ -1,0 +1,89 @@
+"""The short report on a run of gradient steps: its curves, and how well it predicts."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torchbar import InputError
+from torchbar.fit import fit_observed
+from torchbar.plots.calibration import in_groups, plot_groups
+from torchbar.plots.style import LOWERS, NEUTRAL, RAISES, new_figure
+from torchbar.support.progress import phase
+
+from ..command import collecting_warnings
+from ..gradient import GradientModule, WindowData
+from ..gradient.course import VALIDATION, Course
+from ..gradient.forecaster import Forecaster
+from ..gradient.frame import rival_options
+from ..summary import facts
+from .held_out import HeldOut, held_out
+from .page import write_page
+
+NONE_HELD_OUT = "The run held no steps out. Set data.validation, such as to 0.2, and fit again."
+
+
+def verdict(scored: HeldOut | None) -> tuple[str, str]:
+    if scored is None:
+        return "fair", "Nothing shows how well this model predicts: it has no held-out score."
+    if scored.constant.gain <= 2 * scored.constant.error:
+        return "poor", "This model is not shown to predict later steps better than constant rates."
+    gain, error = scored.network.gain, scored.network.error
+    if gain > 2 * error:
+        return "good", "This model predicts later steps better than torchbar's own network."
+    how = "worse than" if gain < -2 * error else "about as well as"
+    return "fair", f"This model predicts later steps {how} torchbar's own network."
+
+
+def plot_curves(course: Course) -> Figure:
+    figure, axes = new_figure(7, 3.6)
+    for (name, curve), colour in zip(course.curves.items(), (LOWERS, RAISES), strict=True):
+        if curve:
+            _, steps, losses = zip(*curve, strict=True)
+            label = "held out" if name == VALIDATION else "training, over the epoch"
+            axes.plot(steps, losses, ".-", color=colour, label=label)
+    if course.best:
+        axes.axvline(course.best["step"], color=NEUTRAL, ls=":", label="the weights kept")
+    axes.set(xlabel="steps of the optimizer", ylabel="loss a step")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(frameon=False)
+    return figure
+
+
+def score(model: GradientModule, data: WindowData) -> HeldOut:
+    if data.split == len(data.events):
+        raise InputError(NONE_HELD_OUT)
+    options = rival_options(model)
+    seen = options.observe(data.events)
+    with collecting_warnings(show_others=True):  # they would be of the rival
+        network = fit_observed(seen[: data.split], options, streaming=True)
+        return held_out(seen, data.split, network, options, Forecaster(model))
+
+
+def write_report(
+    path: Path, model: GradientModule, data: WindowData, warnings: list[str], progress: bool
+) -> None:
+    figures = {"curves": plot_curves(model.course)} if any(model.course.curves.values()) else {}
+    page: dict[str, Any] = {
+        "name": type(model.module).__name__,
+        "size": sum(x.numel() for x in model.parameters()),
+        "fitted_steps": data.split,
+        "best": model.course.best,
+        "warnings": warnings,
+        "counted": model.counted,
+        "facts": facts(data.events, model.counted),
+        "settings": {k: v for k, v in model.hparams.items() if v is not None and k[0] != "_"}
+        | model.arguments,
+    }
+    with phase("Scoring held-out steps", progress):
+        try:
+            page["held_out"] = scored = score(model, data)
+            predicted, seen, margin = in_groups(
+                scored.expected, scored.outcomes, counted=model.counted
+            )
+            figures["calibration"] = plot_groups(predicted, seen, margin, model.counted)
+        except (InputError, FloatingPointError) as error:
+            page["held_out"], page["why_not"] = None, str(error)
+    page["grade"], page["verdict"] = verdict(page["held_out"])
+    write_page(path, "gradient.html", page, figures, progress)
