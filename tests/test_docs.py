@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import torchbar
-from examples import shapes, tutorial, weekly
+from examples import jobs, shapes, tutorial, weekly
 from torchbar import plots
 from training.__main__ import main
 from training.cli import NetworkCLI
@@ -45,6 +45,8 @@ def run_commands(text, request):
 @pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
 def test_snippets_run(page, request):
     names = {}
+    if page.name == "README.md":
+        jobs.main()
     for language, text in blocks(page):
         if language == "python":
             exec(compile(text, page.name, "exec"), names)
@@ -54,6 +56,13 @@ def test_snippets_run(page, request):
             Path(saved_as[1]).write_text(text)
         else:
             assert language == "text" or (language, page.name) == ("yaml", "data.md")
+    if page.name == "README.md":
+        found = [
+            set(torchbar.load_network(f"lightning_logs/version_{n}").edges(0.01)["source", "target"].rows())
+            for n in range(3)
+        ]
+        assert ("Alder", "Rowan") in found[0] and found[2] == {("1", "2"), ("2", "3")}
+        assert found[1] == {("power", "link"), ("link", "packet loss"), ("fan", "overheating")}
 
 
 @pytest.mark.parametrize(

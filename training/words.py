@@ -48,8 +48,8 @@ def links_of(network: CountNetwork) -> list[dict[str, Any]]:
 def effect_in_words(edge: dict[str, Any], network: CountNetwork, events: Events) -> str:
     delay = duration(network.delay(), events)
     return (
-        f"Each event in {edge['source']} leads to {edge['weight']:.2g} in {edge['target']} "
-        f"({edge['low']:.2g} to {edge['high']:.2g}), about {delay} later."
+        f"Each event in {edge['source']} leads to {edge['weight']:.2g} events "
+        f"({edge['low']:.2g} to {edge['high']:.2g}) in {edge['target']}, about {delay} later."
     )
 
 
@@ -66,6 +66,14 @@ def overall_shares(network: CountNetwork) -> list[dict[str, Any]]:
     return [row | {"origin": ORIGINS[row["source"]]} for row in rows]
 
 
+def why_so_low(network: CountNetwork) -> str:
+    """In a cascade most events follow others, and yet the reproduction number is near 0."""
+    followers = 1 - overall_shares(network)[-1]["share"]
+    if not links_of(network) or network.reproduction()[0] >= followers / 2:
+        return ""
+    return "It is low because the chains of links end, and seldom lead back to where they began."
+
+
 def describe_sources(network: CountNetwork, events: Events) -> list[str]:
     lines = ["Where the true events come from, with 95% intervals:", ""]
     lines += [
@@ -73,6 +81,7 @@ def describe_sources(network: CountNetwork, events: Events) -> list[str]:
         for row in overall_shares(network)
     ]
     lines += ["", "Reproduction number: {:.2f} ({:.2f} to {:.2f}).".format(*network.reproduction())]
+    lines += filter(None, [why_so_low(network)])
     if network.A.any():
         lines.append(delays_in_words(network, events))
     return [*lines, ""]

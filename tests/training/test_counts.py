@@ -14,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.simulation import simulate_counts
 from torchbar import fit_network, forecast_events, load_network, read_events
+from torchbar.plots import plot_shares
 from torchbar.solver.options import Options
 from training import predict
 from training.newton.module import NetworkModule
@@ -54,14 +55,14 @@ def test_a_run_tells_the_librarys_answer(run, config, network, capsys):
     page = html.unescape(re.sub("<[^>]*>", "", source))
     assert "<b>x" not in source and "The shares can be trusted" in page
     link = network.edges().filter(source=NAMES[0], target="b").row(0, named=True)
-    words = "in <b>x</b> leads to {weight:.2g} in b ({low:.2g} to {high:.2g}), about 1 week later"
+    words = "in <b>x</b> leads to {weight:.2g} events ({low:.2g} to {high:.2g}) in b, about 1 week"
     assert words.format(**link) in page and "1 link between nodes" in page
     assert f"leads to {network.A[2, 1]:.2g} in each neighbour" in page and "b -> c" not in printed
     for text in (page, printed):
         assert "{:.2f} ({:.2f} to {:.2f})".format(*network.reproduction()) in text
         for row in network.shares().filter(node="all nodes").to_dicts():
             assert re.search(r"{share:.0%} .*\({low:.0%} to {high:.0%}\)".format(**row), text)
-    assert f"{RECORDED.sum() / 0.6:,.0f} true events" in page
+    assert f"{RECORDED.sum() / 0.6:,.0f} true events" in page and "It is low" not in page
 
     cells, true = pl.read_csv(folder / "true_counts.csv"), TRUE.flatten().numpy()
     assert cells.row(4)[:3] == ("2000-01-10", "b", RECORDED[1, 1])
@@ -146,3 +147,15 @@ def test_the_verdict_follows_the_held_out_scores(network, gains, grade):
 def test_delays_in_words(width, steps, words):
     events = read_events({"t": ["2024-01-01"], "who": ["a"]}, "t", "who", width)
     assert duration(steps, events) == words
+
+
+def test_a_cascade_and_a_silent_node_are_explained(run, config, tmp_path, capsys):
+    recorded = simulate_counts(1.5 * np.eye(3, k=-1), [3.0, 0.2, 0.2], 900, 0.6)[1]
+    table = pl.DataFrame(recorded.long().numpy(), NAMES).with_columns(week=WEEKS, silent=0)
+    table.write_csv(tmp_path / "cases.csv")
+    folder = run(config, "--model.neighbours", "null", report=True)
+    page = (folder / "report.html").read_text()
+    assert all("It is low because" in text for text in (page, capsys.readouterr().out))
+    assert "%" not in page.split("<td>silent</td>")[1].split("</tr>")[0]
+    outside = plot_shares(load_network(folder)).axes[0].containers[-1]
+    assert outside[1].get_width() > 0.8 and outside[-1].get_width() == 0

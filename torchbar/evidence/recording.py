@@ -52,9 +52,9 @@ def doubts_about_silences(seen: Observations, outside: np.ndarray | float = 1.0)
         nodes = [seen.events.nodes[j] for j in silences]
         start, stop = labels_at(seen.events, np.array(next(iter(silences.values()))))
         yield (
-            f"There are long silences for {listing(nodes)}, such as from about {start} to {stop} "
-            f"for {nodes[0]!r}. If nobody was watching then, say so with unwatched, or with NaN in "
-            "a raster."
+            f"There are long silences for {listing(nodes)}, such as from about {start} to {stop}"
+            f"{f' for {nodes[0]!r}' * (len(nodes) > 1)}. If nobody was watching then, say so with "
+            "unwatched, or with NaN in a raster."
         )
 
 

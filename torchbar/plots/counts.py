@@ -63,6 +63,9 @@ def plot_shares(network: CountNetwork, most: int = 60) -> Figure:
     table = network.shares()
     sources = table["source"].unique(maintain_order=True).to_list()
     shares = table["share"].to_numpy().reshape(-1, len(sources))
+    if network.timeline and network.timeline.span.nodes == network.nodes:
+        silent = (network.nu * len(network.timeline.span) < 1) & ~network.A.any(1)
+        shares = shares * np.r_[~silent.numpy(), True][:, None]  # no events, so none to share out
     rows = [-1, *range(min(len(shares) - 1, most))]
     names = [table["node"][row * len(sources)] for row in rows]
     figure, axes = new_figure(7, 1.3 + 0.2 * len(rows))

@@ -19,16 +19,16 @@ from ..data import EventData
 from ..newton.module import NetworkModule
 from ..words import (
     delays_in_words,
-    duration,
     effect_in_words,
     findings_of,
     links_of,
     overall_shares,
+    why_so_low,
 )
 from .count_exhibits import MOST_LISTED_CELLS, course_by_source, true_totals
 from .evaluation import FDR, under_other_guesses
 from .held_out import HeldOut, held_out
-from .page import EDGES_LISTED, periods_of, render
+from .page import EDGES_LISTED, render
 
 LINKS_IN_WORDS, LINKS_DRAWN = 5, 40
 
@@ -91,7 +91,7 @@ def write_report(
     page |= {
         "links": links,
         "pooled": bool(fit.model.pooled.any()),
-        "cycles": [duration(period, data.events) for period in periods_of(network)],
+        "why_so_low": why_so_low(network),
         "in_words": [
             effect_in_words(edge, network, data.events) for edge in links[:LINKS_IN_WORDS]
         ],

@@ -18,6 +18,7 @@ from ..data import EventData
 from ..newton.module import NetworkModule
 from ..summary import facts
 from ..tables import interval_in_words
+from ..words import duration
 from .evaluation import FDR
 
 EDGES_LISTED = 100
@@ -51,7 +52,7 @@ def render(
         "settings": {k: v for k, v in settings.items() if v is not None and model.options.takes(k)},
         "passes": model.fit.passes,
         "background": background,
-        "periods": periods_of(network),
+        "cycles": [duration(period, data.events) for period in periods_of(network)],
         "learned": model.options.learns_background,
         "estimated": model.estimate is not None,
         "p_varies": bool(np.ptp(model.seen.recording.p)),
