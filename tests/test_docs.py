@@ -58,7 +58,11 @@ def test_snippets_run(page, request):
             assert language == "text" or (language, page.name) == ("yaml", "data.md")
     if page.name == "README.md":
         found = [
-            set(torchbar.load_network(f"lightning_logs/version_{n}").edges(0.01)["source", "target"].rows())
+            set(
+                torchbar.load_network(f"lightning_logs/version_{n}")
+                .edges(0.01)["source", "target"]
+                .rows()
+            )
             for n in range(3)
         ]
         assert ("Alder", "Rowan") in found[0] and found[2] == {("1", "2"), ("2", "3")}

@@ -112,3 +112,8 @@ def test_a_pickle_from_0_5_keeps_each_pairs_window():
     old = pickle.loads((RELEASES / "0.5.0" / "objects.pickle").read_bytes())
     assert_frame_equal(old["network"].edges(), pl.DataFrame(old["answers"]["edges"]))
     assert old["network"].edges()["width"][0] == 2
+
+
+def test_a_pickle_from_0_6_keeps_its_mean_field_loss():
+    old = pickle.loads((RELEASES / "0.6.0" / "objects.pickle").read_bytes())
+    assert old["loss"](old["step"], old["z"]).item() == pytest.approx(old["answers"]["loss"])

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+import torch
 from polars.testing import assert_frame_equal
 
 from torchbar import filter_events, forecast_events, load_network, read_events
@@ -102,3 +103,21 @@ def test_version_5_keeps_each_pairs_window_and_resumes(tmp_path, monkeypatch):
     assert network.edges().row(0)[:4] == ("a", "b", 4, 2)
     fit.main(["--config", "config.yaml", "--ckpt_path", "midway.ckpt"])
     np.testing.assert_allclose(load_network("lightning_logs/version_0").A, network.A, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["own", "own_from_version_4"])
+def test_a_run_of_an_own_model_opens_predicts_and_resumes(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(
+        shutil.copytree(Path(__file__).parent / "stored" / "v6", tmp_path / "run") / name
+    )
+    monkeypatch.syspath_prepend(Path.cwd())
+    weights = torch.load("weights.pt", weights_only=True)
+    predict.main(["--run", ".", "--module", "stored_model.Scaled", "--missed", "0"])
+    last = load_events("events.npz").to_dense()[-1]
+    wanted = (3 * (weights["layer.weight"] @ last + weights["layer.bias"])).sigmoid()
+    chances = pl.read_csv("predictions.csv")["probability_true_event"]
+    np.testing.assert_allclose(chances, wanted, rtol=1e-5)
+
+    fit.main(["--config", "config.yaml", "--ckpt_path", "checkpoints/midway.ckpt"])
+    resumed = torch.load("lightning_logs/version_0/weights.pt", weights_only=True)
+    torch.testing.assert_close(resumed, weights)

@@ -4,6 +4,7 @@ import re
 import sys
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
@@ -28,6 +29,8 @@ from training import backtest as backtest_command
 from training import predict
 from training.gradient import GradientModule, WindowData
 from training.gradient.forecaster import Forecaster
+from training.report.gradient import verdict
+from training.report.held_out import Rival
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
 
@@ -322,3 +325,28 @@ def test_backtest_trains_it_on_the_past_alone(true_config, tmp_path, monkeypatch
     table = pl.read_csv("backtest/backtest.csv")
     ours, theirs = (table.filter(model=name)["expected"] for name in ("your model", "network"))
     assert (ours - theirs).abs().mean() < 0.02 < ours.std() and not list(tmp_path.glob("light*"))
+
+
+@pytest.mark.parametrize(
+    ("over_network", "over_constant", "grade", "words"),
+    [
+        (3, 9, "good", "better than torchbar"),
+        (-3, 9, "fair", "worse than"),
+        (3, 1, "poor", "constant"),
+    ],
+)
+def test_the_verdict_follows_the_gains(over_network, over_constant, grade, words):
+    network, constant = (Rival(0, gain, 1) for gain in (over_network, over_constant))
+    found = verdict(SimpleNamespace(network=network, constant=constant))
+    assert found[0] == grade and words in found[1]
+
+
+def test_a_model_of_counts_with_covariates_gets_a_report_and_a_backtest(run, config, tmp_path):
+    np.save(tmp_path / "rain.npy", np.sin(np.arange(493) / 5))
+    slow = adam(lr=0.02)
+    path = config(module=None, family="counts", covariates="rain.npy", optimizer=slow)
+    page = (run(path, report=True) / "report.html").read_text()
+    assert "The expected count of" in page and page.count("<img") == 2
+    backtest_command.main(["--config", path, "--horizon", "2", "--every", "10"])
+    scores = pl.read_csv("backtest/scores.csv").filter(horizon=1)["log_score"]
+    assert scores[0] == pytest.approx(scores[1], rel=0.15)
