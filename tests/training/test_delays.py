@@ -16,6 +16,7 @@ from torchbar.fitting import phases
 from torchbar.fitting.phases import Fit, Phase
 from torchbar.solver.options import Options
 from torchbar.solver.problem import Problem
+from training.report import binary
 
 RASTER = {"path": "z.npy", "time": None, "node": None, "bin_width": None, "window": 5000}
 
@@ -33,7 +34,11 @@ def passes_before_and_after(phase, z, options):
     return fit.passes, fit.passes + 2
 
 
-def test_windows_are_reported_and_resume_as_they_were(run, write_config, tmp_path, capsys):
+def test_windows_are_reported_and_resume_as_they_were(
+    run, write_config, tmp_path, capsys, monkeypatch
+):
+    drawn, plot = [], binary.plot_coincidences
+    monkeypatch.setattr(binary, "plot_coincidences", lambda *a: drawn.append(plot(*a)) or drawn[0])
     A = torch.zeros(3, 8, 3)
     A[1, 3:5, 0] = 2.0
     np.save(tmp_path / "z.npy", z := bursts(A.flatten(1), 30_000, 1.0).numpy())
@@ -46,6 +51,8 @@ def test_windows_are_reported_and_resume_as_they_were(run, write_config, tmp_pat
     page = (folder / "report.html").read_text()
     assert '<td>0</td><td>1</td><td class="n">4-5</td>' in page and "one window of lags" in page
     assert "predicts better than no network" in page and "same sign, at all of these: 1" in page
+    shaded = drawn[0].axes[0].patches[0]
+    assert (shaded.get_x(), shaded.get_width()) == (3.5, 2)
 
     for passes in passes_before_and_after(Phase.WINDOWS, z, Options(**model)):
         cut = run(config, "--trainer.max_epochs", passes)

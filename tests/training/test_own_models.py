@@ -304,7 +304,10 @@ def test_the_report_scores_it_beside_the_network(run, true_config):
     assert "about as well as torchbar" in page and page.count("<img") == 2
 
 
-def test_a_report_with_nothing_held_out_says_so(run, config):
+def test_a_report_with_no_score_says_why(run, config, monkeypatch):
+    monkeypatch.setattr(Forecaster, "one_step", lambda *_: torch.zeros(2) @ torch.zeros(3))
+    page = (run(config(), report=True) / "report.html").read_text()
+    assert "could not be scored: inconsistent tensor size" in page
     page = (run(config({"validation": 0}), report=True) / "report.html").read_text()
     assert "Set data.validation" in page and page.count("<img") == 1
 

@@ -39,6 +39,7 @@ class Coincidences:
     edges: np.ndarray
     seen: np.ndarray
     expected: np.ndarray
+    window: tuple[int, int] | None = None  # the first and last lag, if the pair has its own
 
 
 def plot_course(course: Course, nodes: list[str]) -> Figure:
@@ -69,9 +70,18 @@ def plot_coincidences(edges: Sequence[Coincidences], lags: int) -> Figure:
     figure = Figure(figsize=(9.5, 0.7 + 2.1 * rows), dpi=110, layout="constrained")
     for number, edge in enumerate(edges, start=1):
         axes = figure.add_subplot(rows, 3, number)
+        first, last = edge.window or (1, lags)
         axes.axvspan(
-            0.5, lags + 0.5, color="#ffb300", alpha=0.25, lw=0, zorder=3, label="fitted lags"
+            first - 0.5,
+            last + 0.5,
+            color="#ffb300",
+            alpha=0.25,
+            lw=0,
+            zorder=3,
+            label="fitted lags",
         )
+        if edge.window:  # a few lags would be lost among the far ones
+            axes.set_xlim(-lags - 0.5, 1.5 * lags + 0.5)
         axes.stairs(edge.seen, edge.edges, fill=True, color="#b4b4b4", label="seen")
         style: dict[str, Any] = {"baseline": None, "color": LOWERS, "lw": 1.4}
         axes.stairs(edge.expected, edge.edges, label="expected without the edge", **style)

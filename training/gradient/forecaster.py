@@ -83,8 +83,9 @@ class Forecaster:
 
     def one_step(self, record: Record, known: Tensor, first: int) -> tuple[np.ndarray, np.ndarray]:
         """The expected true events from step `first` on: before each step's record, and after."""
-        length, copies = self.model.identity["window"], 1 if self.by_means else PARTICLES
         bounds = np.unique(np.r_[_trial_starts(record), len(record)].clip(first))
+        length = min(self.model.identity["window"], np.diff(bounds).max())
+        copies = 1 if self.by_means else PARTICLES
         origins = np.concatenate([*map(np.arange, bounds, bounds[1:], [length] * len(bounds))])
         ends = bounds[np.searchsorted(bounds, origins, side="right")]
         found = np.zeros((2, len(record) - first, record.num_nodes))

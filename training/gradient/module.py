@@ -1,8 +1,7 @@
 """The Lightning module: a gradient step on a minibatch, then a threshold and a projection."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from fnmatch import fnmatchcase
 from functools import partial
 from pathlib import Path
@@ -13,7 +12,6 @@ import torch
 import torch.nn.functional as F
 from pytorch_lightning.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torchbar import Events, EventWindows, HawkesProcess, InputError
 from torchbar.checks import check_choice, check_count, listing, warn
@@ -24,13 +22,14 @@ from ..checkpoints import check_ranks_agree, check_resumable, first_change, read
 from . import recipe
 from .course import TRAINING, VALIDATION, Course
 from .data import WINDOW, WindowData
-from .objective import Objective
+from .objective import Objective, seeded
 from .plain import PlainCounts, PlainNetwork
 from .proximal import ProximalStep
 from .resuming import Stage, resumable, settle_epoch
+from .schedule import schedule_of, step_on_plateau
 from .survey import survey
 
-LEARNING_RATE, NEVER = 0.01, 2**62
+LEARNING_RATE = 0.01
 FIXED = (
     *("loss", "q", "particles", "missing", "lags", "warm_up", "lam", "radius", "constrained"),
     *("interval", "seed", "family"),
@@ -224,17 +223,9 @@ class GradientModule(pl.LightningModule):
         optimizer = self.make_optimizer([x for x in self.parameters() if x.requires_grad])
         if self.make_scheduler is None:
             return optimizer
-        schedule = {
-            "scheduler": self.make_scheduler(optimizer),
-            "interval": self.hparams["interval"],
-        }
-        if isinstance(schedule["scheduler"], ReduceLROnPlateau):
-            monitor = schedule["monitor"] = getattr(schedule["scheduler"], "monitor", TRAINING)
-            if monitor == VALIDATION:
-                self._needs_validation("The scheduler")
-            if monitor in self.course.curves:
-                # Lightning would step it after the epoch's checkpoint, and with no new loss too.
-                schedule["frequency"] = NEVER
+        schedule = schedule_of(self.make_scheduler(optimizer), self.hparams["interval"])
+        if schedule.get("monitor") == VALIDATION:
+            self._needs_validation("The scheduler")
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
     def on_train_epoch_start(self) -> None:
@@ -300,11 +291,8 @@ class GradientModule(pl.LightningModule):
     def on_train_epoch_end(self) -> None:
         self._log_mean(TRAINING)
         self.log_dict(self.metrics())
-        for config in self.trainer.lr_scheduler_configs:
-            if config.frequency == NEVER and self.stage is Stage.LAST_BATCH:
-                loss = self.course.latest(str(config.monitor), self.current_epoch + 1)
-                if loss is not None:
-                    self.lr_scheduler_step(config.scheduler, loss)
+        if self.stage is Stage.LAST_BATCH:
+            step_on_plateau(self.trainer, self.course)
         self.stage = Stage.CUT_SHORT if self.stage is Stage.WITHIN_EPOCH else Stage.BETWEEN_EPOCHS
 
     def on_train_end(self) -> None:
@@ -374,12 +362,3 @@ class GradientModule(pl.LightningModule):
             )
         model.identity = identity
         return model
-
-
-@contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch's global generators for a while, and then put them back."""
-    others = [] if device.type == "cpu" else [device]
-    with torch.random.fork_rng(others, device_type=device.type if others else "cuda"):
-        (torch if others else torch.default_generator).manual_seed(seed)
-        yield

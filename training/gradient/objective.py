@@ -1,7 +1,8 @@
 """Calls a model and a loss on a batch of windows, in the way that keeps the loss right."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -90,3 +91,12 @@ class Objective:
                 f"with A shaped {shape}. For a model that returns logits, set loss to 'particles'."
             )
         return result
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch's global generators for a while, and then put them back."""
+    others = [] if device.type == "cpu" else [device]
+    with torch.random.fork_rng(others, device_type=device.type if others else "cuda"):
+        (torch if others else torch.default_generator).manual_seed(seed)
+        yield

@@ -50,6 +50,8 @@ def publish(
         files += ", edges.csv, network.npz"
 
     metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
+    if best := model.course.best:
+        metrics = {best["name"]: best["loss"]}
     metrics |= model.metrics()
     for logger in trainer.loggers:
         if isinstance(logger, TensorBoardLogger):
@@ -63,8 +65,7 @@ def publish(
     print_lines(
         ["", f"Stopped after {trainer.current_epoch} epochs, {trainer.global_step:,} steps."]
     )
-    if best := model.course.best:
-        metrics = model.metrics() | {best["name"]: best["loss"]}
+    if best:
         print_lines([f"The results are those of epoch {best['epoch']}, which was the best."])
     print_lines([f"  {name:18}{value:.5g}" for name, value in sorted(metrics.items())])
     print_warnings(warnings)
@@ -90,5 +91,5 @@ def _doubts(model: GradientModule) -> Iterator[str]:
             yield (
                 f"Most steps of {listing(model.identity['nodes'][j] for j in starved)} were left "
                 "out, because a node that they have a weight on was not watched. Use a larger "
-                "lam, so that fewer weights are non-zero, or the particle loss."
+                "lam, so that fewer weights are non-zero, or the mean-field loss."
             )

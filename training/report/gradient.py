@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchbar import InputError
+from torchbar.checks import shortened
 from torchbar.fit import fit_observed
 from torchbar.plots.calibration import in_groups, plot_groups
 from torchbar.plots.style import LOWERS, NEUTRAL, RAISES, new_figure
@@ -83,7 +84,8 @@ def write_report(
                 scored.expected, scored.outcomes, counted=model.counted
             )
             figures["calibration"] = plot_groups(predicted, seen, margin, model.counted)
-        except (InputError, FloatingPointError) as error:
-            page["held_out"], page["why_not"] = None, str(error)
+        except Exception as error:  # the user's model may raise anything, and its run is still good
+            cause = "" if isinstance(error, InputError) else "The model could not be scored: "
+            page["held_out"], page["why_not"] = None, shortened(f"{cause}{error}")
     page["grade"], page["verdict"] = verdict(page["held_out"])
     write_page(path, "gradient.html", page, figures, progress)
