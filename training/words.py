@@ -29,7 +29,7 @@ def duration(steps: float, events: Events) -> str:
         ratios = {unit: round(seconds / size, 2) for unit, size in UNITS.items()}
         sizes = ((unit, UNITS[unit]) for unit, ratio in ratios.items() if ratio >= 2 or ratio == 1)
         unit, size = next(sizes, ("millisecond", 0.001))
-        count = round(seconds / size, 1 if seconds < 3 * size else None)
+        count = round(seconds / size, 1 if seconds < 5 * size else None)
     return f"{count:,g} {unit}{'s' * (count != 1)}"
 
 

@@ -140,6 +140,7 @@ def test_the_verdict_follows_the_held_out_scores(network, gains, grade):
         ("1d", 14, "2 weeks"),
         ("1d", 10, "10 days"),
         ("1s", 150, "2.5 minutes"),
+        ("1d", 3.5, "3.5 days"),
         ("1mo", 1, "1 month"),
         ("7d", 52.18, "1 year"),
     ],

@@ -304,6 +304,12 @@ def test_the_report_scores_it_beside_the_network(run, true_config):
     assert "about as well as torchbar" in page and page.count("<img") == 2
 
 
+def test_a_warning_about_the_file_comes_once(run, config, tmp_path, capsys):
+    (tmp_path / "log.csv").write_text((tmp_path / "log.csv").read_text() + "8,A\n")
+    run(config(trainer={"max_epochs": 1}))
+    assert capsys.readouterr().err.count("'A'") == 1
+
+
 def test_a_report_with_no_score_says_why(run, config, monkeypatch):
     monkeypatch.setattr(Forecaster, "one_step", lambda *_: torch.zeros(2) @ torch.zeros(3))
     page = (run(config(), report=True) / "report.html").read_text()

@@ -36,6 +36,7 @@ def publish(
     report: bool,
 ) -> None:
     warnings = [*data.events.summary.get("warnings", []), *warnings, *_doubts(model)]
+    warnings = [*dict.fromkeys(warnings)]
     buffer = io.BytesIO()
     torch.save({name: x.cpu() for name, x in model.module.state_dict().items()}, buffer)
     with replacing(folder / "weights.pt") as file:
