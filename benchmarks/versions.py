@@ -1,4 +1,4 @@
-"""Time and memory of a default fit with p-values, beside another version of torchbar.
+"""Time and memory of a default fit with p-values, alone or beside another version of torchbar.
 
 Each case runs once in a fresh process for each version, after a small fit that warms it up. Both
 get the same occupied cells, since their readers may differ.
@@ -106,7 +106,7 @@ def measure(python: str, file: Path, options: dict[str, Any], limit: float) -> l
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("python", help="The interpreter of an environment with the other version.")
+    parser.add_argument("python", nargs="?", help="The interpreter of another version, to compare.")
     parser.add_argument("--data", type=Path, default=DATA)
     parser.add_argument("--limit", type=float, default=150, help="Seconds for a case.")
     parser.add_argument("--all", action="store_true", help="Try the other version on every case.")
@@ -116,7 +116,8 @@ def main() -> None:
         for name, events, options, compared in cases(arguments.data):
             file = store(events, Path(folder))
             run = partial(measure, file=file, options=options, limit=arguments.limit)
-            other = run(arguments.python) if compared or arguments.all else ["-"] * 3
+            compared = arguments.python and (compared or arguments.all)
+            other = run(arguments.python) if compared else ["-"] * 3
             rows.append([name, *other, *run(sys.executable)])
             print(*rows[-1], file=sys.stderr)
     columns = [
