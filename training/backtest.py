@@ -123,11 +123,8 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
         later = len(events) - (start := first_origin(config.start, events))
         most = max(MOST_CELLS // len(events.nodes), 1) if config.horizon == 1 else MOST_ORIGINS
         every = -(-later // most) if config.every is None else config.every
-        period = (
-            -(-later // (1 if train else FITS))
-            if config.refit_every is None
-            else config.refit_every
-        )
+        fits = 1 if train else FITS
+        period = -(-later // fits) if config.refit_every is None else config.refit_every
         progress = cli.trainer.progress_bar_callback is not None
         table = run_backtest(
             events, options, start, config.horizon, period, every, SAMPLES, progress, train

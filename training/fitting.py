@@ -31,12 +31,13 @@ def run(arguments: Sequence[str], prog: str) -> None:
     with short_errors():
         look_in_current_folder(read := with_configs_read(arguments))
         if names_a_class(read):
-            cli: NetworkCLI = GradientCLI(arguments, prog, FIRST_OPTIONS)
+            cli: Any = GradientCLI(arguments, prog, FIRST_OPTIONS)
             with collecting_warnings(show_others=True) as doubts:
                 folder = _train(cli, prog)
             if folder:
-                parts: Any = cli.trainer, cli.model, cli.datamodule
-                gradient_results.publish(*parts, folder, doubts, cli.config.report)  # type: ignore[call-arg]
+                gradient_results.publish(
+                    cli.trainer, cli.model, cli.datamodule, folder, doubts, cli.config.report
+                )
         elif folder := _train(cli := NetworkCLI(arguments, prog, FIRST_OPTIONS), prog):
             publish(cli.trainer, cli.model, cli.datamodule, folder, cli.config.report)
 

@@ -71,13 +71,13 @@ def parse(arguments: Sequence[str], prog: str) -> Any:
     return parser.parse_args(list(arguments))
 
 
-def open_run(run: Path, module: str | None) -> tuple[Network, Any, Any]:
-    """The network, and what takes the place of `Question` and of `smooth_events` for its model."""
+def open_run(run: Path, module: str | None) -> tuple[Network, Events, Any, Any]:
+    """The network, its events, and what replaces `Question` and `smooth_events` for its model."""
     if (run / "network.npz").exists() or not (run / "weights.pt").exists():
         network = load_network(run / "network.npz")
         if module is not None:
             raise InputError("This run's model is torchbar's own, so leave --module out.")
-        return network, Question, smooth_events
+        return network, load_events(run / "events.npz"), Question, smooth_events
     if module is None:
         raise InputError(
             "This run trained a model of your own. Name its class, as in --module models.MyModel: "
@@ -89,11 +89,9 @@ def open_run(run: Path, module: str | None) -> tuple[Network, Any, Any]:
 
     with collecting_warnings(show_others=True) as doubts:
         model = open_model(run, module)
-    forecaster, frame = (
-        Forecaster(model),
-        as_network(model, load_events(run / "events.npz"), doubts),
-    )
-    return frame, partial(OwnQuestion, forecaster), forecaster.filtered
+    forecaster, events = Forecaster(model), load_events(run / "events.npz")
+    frame = as_network(model, events, doubts)
+    return frame, events, partial(OwnQuestion, forecaster), forecaster.filtered
 
 
 def recording_for(
@@ -166,8 +164,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
     with short_errors():
         options = parse(sys.argv[1:] if arguments is None else arguments, prog)
         run, horizon = Path(options.run).expanduser(), check_count(options.horizon, "--horizon")
-        network, question, smooth = open_run(run, options.module)
-        events = load_events(run / "events.npz")
+        network, events, question, smooth = open_run(run, options.module)
         table, kept = options.covariates and read_numbers(options.covariates), len(events)
         if options.data.path is not None:
             newer = continue_run(options.data.as_dict(), run, events)
