@@ -27,7 +27,6 @@ docs: setup
 # The suite on the oldest version of each dependency that pyproject.toml allows.
 test-oldest:
 	$(PYTHON) -m venv build/oldest
-	sed -nE 's/^(.* = \[| +)"([a-z-]+)(\[.*\])?>=([0-9.]+).*/\2==\4/p' pyproject.toml \
-		| grep -v setuptools > build/oldest.txt
+	$(PYTHON) tests/oldest.py > build/oldest.txt
 	build/oldest/bin/python -m pip install --quiet --constraint build/oldest.txt --editable ".[dev]"
 	OMP_NUM_THREADS=1 build/oldest/bin/python -m pytest --numprocesses 2

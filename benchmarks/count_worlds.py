@@ -10,8 +10,8 @@ from scipy import stats
 from torch import Tensor
 
 from torchbar import CountNetwork, HawkesProcess
-from torchbar.fitted.sources import spectral_radius
-from torchbar.network import reported
+from torchbar.networks.network import reported
+from torchbar.networks.sources import spectral_radius
 
 from .common import markdown, quiet_fit, seeded
 from .random_worlds import FDR, KINDS, LARGEST_TERM, log_uniform

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from torchbar import BARProcess, Network, thin
 from torchbar.background.model import Background
+from torchbar.binary.assessment import assess
+from torchbar.binary.phases import Fit
+from torchbar.binary.solver.losses import Losses
+from torchbar.binary.solver.problem import Problem
+from torchbar.binary.solver.solver import Solver
 from torchbar.data.sources import as_events
-from torchbar.fitting.assessment import assess
-from torchbar.fitting.phases import Fit
-from torchbar.network import reported
-from torchbar.solver.losses import Losses
-from torchbar.solver.options import Options
-from torchbar.solver.problem import Problem
-from torchbar.solver.solver import Solver
+from torchbar.networks.network import reported
+from torchbar.options import Options
 
 from .common import markdown, quiet_fit, seeded
 from .worlds import on_and_off, smooth

@@ -73,7 +73,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=DATA)
     data, rows = parser.parse_args().data, []
-    command = [sys.executable, "-c", "import training.fitting"]
+    command = [sys.executable, "-c", "import training.commands.fit"]
     imports = best_time(lambda: subprocess.run(command, check=True), 1)
     with tempfile.TemporaryDirectory() as folder:
         measure(["--config", "demo", "--trainer.default_root_dir", folder])

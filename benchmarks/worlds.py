@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
 from torchbar import BARProcess, thin
-from torchbar.network import reported
+from torchbar.networks.network import reported
 from torchbar.simulate import random_process
 
 from .common import markdown, quiet_fit, seeded

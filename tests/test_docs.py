@@ -11,7 +11,7 @@ import torchbar
 from examples import jobs, shapes, tutorial, weekly
 from torchbar import plots
 from training.__main__ import main
-from training.cli import NetworkCLI
+from training.commands.cli import NetworkCLI
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from tests import oldest
 from torchbar import load_network
 
 ROOT = Path(__file__).parents[1]
@@ -27,3 +28,8 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
         files = (path for path in (source / name).rglob("*.*") if "__pycache__" not in path.parts)
         assert all((site / path.relative_to(source)).exists() for path in files)
     assert (site / "training" / "configs" / "demo.yaml").exists()
+
+
+def test_every_dependency_has_an_oldest_version_to_test():
+    pinned = dict(pin.split("==") for pin in oldest.pins())
+    assert len(pinned) == len(oldest.REQUIREMENTS) and {"h5py", "jinja2"} <= pinned.keys()

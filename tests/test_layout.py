@@ -10,8 +10,8 @@ import pytest
 
 from torchbar import fit_network
 from torchbar.estimator import NetworkEstimator
-from torchbar.solver.options import Options
-from training.module import NetworkModule
+from torchbar.options import Options
+from training.newton.module import NetworkModule
 
 ROOT = Path(__file__).parents[1]
 SOURCES = {
@@ -21,9 +21,12 @@ SOURCES = {
 }
 # Each part may import only those before it.
 ORDERS = {
-    "torchbar": "checks support process hawkes simulate loss families "
-    "events reading data background fitted network count_network solver "
-    "evidence filtering fitting counts fit backtesting selection estimator plots api __init__",
+    "torchbar": "checks support process hawkes simulate loss families events reading data "
+    "options diagnostics background networks forecasting binary counts fit selection estimator "
+    "plots api __init__",
+    "torchbar.binary": "solver evidence phases assessment __init__",
+    "training": "runs newton gradient report commands fit inspect predict backtest __main__ "
+    "__init__",
     "torchbar.reading": "words request trials values counts formats times layouts sources __init__",
 }
 
@@ -62,14 +65,22 @@ def test_the_library_knows_nothing_of_the_commands():
     assert not used & {"training", "pytorch_lightning", "yaml", "jsonargparse", "argparse"}
 
 
-@pytest.mark.parametrize("module", SOURCES)
-def test_private_names_stay_in_their_file(module):
+def foreign_private_names(module):
     nodes = list(ast.walk(SOURCES[module]))
     own = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
     own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
     used = {node.attr for node in attributes} | {n.name for n in nodes if isinstance(n, ast.alias)}
-    assert not {name for name in used - own if name[0] == "_" and name[:2] != "__"}
+    return {name for name in used - own if name[0] == "_" and name[:2] != "__"}
+
+
+def test_private_names_stay_in_their_file():
+    assert not {module: names for module in SOURCES if (names := foreign_private_names(module))}
+
+
+def test_the_top_of_training_holds_only_what_is_run():
+    names = {path.stem for path in (ROOT / "training").glob("*.py")}
+    assert names == {"__init__", "__main__", "fit", "inspect", "predict", "backtest"}
 
 
 @pytest.mark.parametrize("public", [fit_network, NetworkEstimator, NetworkModule])
@@ -77,4 +88,4 @@ def test_the_public_signatures_have_the_options_and_their_defaults(public):
     options, found = (inspect.signature(each).parameters for each in (Options, public))
     given = {name: each.default for name, each in found.items() if name not in ("data", "progress")}
     assert given == {name: options[name].default for name in given}
-    assert public is NetworkEstimator or set(options) - set(given) == {"version", "windows"}
+    assert set(options) - set(given) == {"refinements"}

@@ -117,3 +117,22 @@ def test_a_pickle_from_0_5_keeps_each_pairs_window():
 def test_a_pickle_from_0_6_keeps_its_mean_field_loss():
     old = pickle.loads((RELEASES / "0.6.0" / "objects.pickle").read_bytes())
     assert old["loss"](old["step"], old["z"]).item() == pytest.approx(old["answers"]["loss"])
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "torchbar.network.LagKey",
+        "torchbar.network._replay",
+        "torchbar.network.compare_networks",
+        "torchbar.filtering.Totals",
+        "torchbar.filtering.filter.FilterResult",
+        "torchbar.filtering.forecast.Totals",
+        "torchbar.backtesting.rolling.backtest",
+        "training.module.NetworkModule",
+        "training.data.EventData",
+    ],
+)
+def test_a_pickle_finds_what_has_moved(name):
+    module, _, attribute = name.rpartition(".")
+    assert pickle.loads(f"c{module}\n{attribute}\n.".encode()).__name__ == attribute

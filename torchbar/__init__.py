@@ -1,22 +1,38 @@
 """Learn who influences whom from event logs in which some events went unrecorded."""
 
-import sys
 from importlib import import_module
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from .checks import InputError as InputError
 from .checks import TorchbarWarning as TorchbarWarning
 from .events import Events as Events
 from .reading import read_events as read_events
+from .support.moved import MovedModules
 
-# Where pickles from earlier releases look for their classes, and where those are now.
+_NETWORKS = ["networks.network", "networks.uncertainty", "networks.files", "networks.comparison"]
+_FORECASTS = ["forecasting.filter", "forecasting.forecast"]
 _MOVED = {
-    "inference": "filtering",
-    "clock": "support.clock",
-    "intervals": "fitted.intervals",
-    "timeline": "fitted.timeline",
+    "backtesting": [],
+    "backtesting.rolling": ["selection.backtest"],
+    "clock": ["support.clock"],
+    "count_network": ["networks.counts"],
+    "families.logits": ["networks.binary_predictor"],
+    "families.predictor": ["networks.count_predictor"],
+    "filtering": _FORECASTS,
+    "filtering.filter": _FORECASTS,
+    "filtering.forecast": _FORECASTS,
+    "fitted": [],
+    "fitted.intervals": ["networks.uncertainty"],
+    "fitted.sources": ["networks.sources"],
+    "fitted.timeline": ["networks.timeline"],
+    "inference": _FORECASTS,
+    "intervals": ["networks.uncertainty"],
+    "network": _NETWORKS,
+    "solver": [],
+    "solver.options": ["options"],
+    "timeline": ["networks.timeline"],
 }
+MovedModules(__name__, _MOVED)
 
 if TYPE_CHECKING:
     from .api import *  # noqa: F403
@@ -24,6 +40,8 @@ else:
 
     def __getattr__(name: str) -> Any:
         """The rest loads torch, which takes seconds, so it waits until it is used."""
+        if name in _MOVED:
+            return import_module(f".{name}", __name__)
         if not name.startswith("_") or name == "__all__":
             api = import_module(".api", __name__)
             globals().update({each: getattr(api, each) for each in [*api.__all__, "__all__"]})
@@ -33,13 +51,3 @@ else:
 
     def __dir__() -> list[str]:
         return sorted({*__getattr__("__all__"), *globals()})
-
-
-class _Moved(ModuleType):
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):  # as tools ask that go through all loaded modules
-            raise AttributeError(name)
-        return getattr(import_module(f".{_MOVED[self.__name__.split('.')[1]]}", __name__), name)
-
-
-sys.modules.update({f"{__name__}.{old}": _Moved(f"{__name__}.{old}") for old in _MOVED})

@@ -1,7 +1,7 @@
 """Input checks shared by the whole library."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, Literal
 
@@ -67,3 +67,8 @@ def check_degree(q: Any) -> Degree:
     if isinstance(q, bool) or not isinstance(q, Integral) or int(q) < 1:
         raise InputError(f"q must be 'exact' or a whole number, 1 or more; got {q!r}.")
     return int(q)
+
+
+def picked(arguments: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """Some of a function's `locals()`, which a debugger may add to at any moment."""
+    return {name: arguments[name] for name in names}

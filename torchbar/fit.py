@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-from .checks import Degree, warn
-from .count_network import CountNetwork
+from .checks import Degree, picked, warn
 from .data.sources import as_events
 from .data.windows import Observations
-from .network import Network
-from .solver.options import Options
+from .networks.counts import CountNetwork
+from .networks.network import Network
+from .options import PUBLIC, Options
 from .support.progress import phase
 
 if TYPE_CHECKING:
-    from .fitting.assessment import Assessment
+    from .binary.assessment import Assessment
 
 __all__ = ["fit_network"]
 
@@ -90,9 +90,7 @@ def fit_network(
         >>> network.edges(fdr=0.01).select("source", "target").rows()
         [('0', '1')]
     """
-    options = Options(
-        **{name: value for name, value in locals().items() if name not in ("data", "progress")}
-    )
+    options = Options(**picked(locals(), PUBLIC))
     events = as_events(data)
     with phase("Fitting", progress):
         network = solve(events, options)
@@ -125,8 +123,8 @@ def fit_counts(seen: Observations, options: Options) -> CountNetwork:
 
 
 def fit_and_assess(seen: Observations, options: Options, streaming: bool = False) -> "Assessment":
-    from .fitting.assessment import assess  # these load SciPy and Numba
-    from .fitting.phases import Fit
-    from .solver.problem import Problem
+    from .binary.assessment import assess  # these load SciPy and Numba
+    from .binary.phases import Fit
+    from .binary.solver.problem import Problem
 
     return assess(Fit(Problem(seen, options, streaming)).run())

@@ -1,9 +1,9 @@
-"""Fit a network: torchbar fit --config configs/demo.yaml"""
+"""Fit a network: python -m training.fit --config demo"""
 
 import sys
 from collections.abc import Sequence
 
-from .help import help_text
+from .commands.help import help_text
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.fit") -> None:
@@ -11,7 +11,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
     if list(arguments) in (["--help"], ["-h"]):
         print(help_text(prog))
         sys.exit()
-    from .fitting import run  # only now, since it loads Lightning
+    from .commands.fit import run  # only now, since it loads Lightning
 
     run(arguments, prog)
 

@@ -19,10 +19,7 @@ from .response import places_of
 from .scales import Contrasts, Scale, calibrate
 from .tree import Forest, Level
 
-LEVELS_A_DEVIATION = 4  # rounding then adds half a percent to the variance of the offsets
-LEVEL_SIZES = 0.02, 0.125  # the largest lets int8 reach 16 logits
 MOST_TREES = 16  # with 8, dropping a few steps still moves the weights by several percent
-FEW_NODES = 5  # below that, the cost of a background would hardly fall with their number
 LEAVES_AT_ONCE = 2**21  # times the nodes, over all trees
 
 
@@ -38,17 +35,12 @@ class Residuals(Protocol):
         """The correlations of the errors in blocks of this width, when the network is right."""
 
 
-def effort_for(size: int, counted: bool) -> float:
-    """The share of the cells and trees that so many nodes get. Pairs are fitted by the thousand."""
-    return 1.0 if counted else min(size / FEW_NODES, 1) ** 3
-
-
 def estimate_background(
-    events: Events, old: Background, left: Residuals, finest: int, plain: bool = False
+    events: Events, old: Background, left: Residuals, finest: int, averaged: bool = True
 ) -> Background | None:
     """A fresh estimate on the cells of `old`, under which `left` was tallied. None if flat.
 
-    A `plain` one is that of a checkpoint from version 2: one tree, not calibrated.
+    Unless it is `averaged`, the drift comes from one tree and is not calibrated.
     """
     family, tally, cells = left.family, left.tally, Cells.of(events, old.starts)
     steps, observed, expected, errors, _ = tally.T
@@ -75,7 +67,9 @@ def estimate_background(
         expected[:] = exposure * rate * mean(drift + cycles + response) / mean(response)
         place = times // old.grain
         folded = np.array([[np.bincount(place, terms) for terms in node.T] for node in tally]).mT
-        forest = Forest(places_of(old.grain, folded.shape[1]), 1, MOST_TREES, family.counted)
+        forest = Forest(
+            places_of(old.grain, folded.shape[1]), 1, MOST_TREES, family.poisson_residuals
+        )
         multipliers, _, _ = _explain(forest, folded, left, folded=True)
         new = replace(new, response=family.offsets(multipliers, rate))
         response = new.response_at(times)
@@ -84,18 +78,14 @@ def estimate_background(
         expected *= mean(drift + cycles + response) / mean(drift)
 
     leaves = min(len(old.starts), len(events) / finest) * len(rate)
-    effort = effort_for(len(rate), family.counted)
-    trees = 1 if plain else int(np.clip(LEAVES_AT_ONCE * effort / leaves, 1, MOST_TREES))
-    forest = Forest(cells, finest, 1 << trees.bit_length() - 1, family.counted)
-    multipliers, scales, clear = _explain(forest, tally, left, plain)
+    effort = family.background_effort(len(rate))
+    trees = int(np.clip(LEAVES_AT_ONCE * effort / leaves, 1, MOST_TREES if averaged else 1))
+    forest = Forest(cells, finest, 1 << trees.bit_length() - 1, family.poisson_residuals)
+    multipliers, scales, clear = _explain(forest, tally, left, averaged)
     if not (clear or new.amplitudes.any() or old.grain):
         return None
     offsets = cycles + response + family.offsets(multipliers, rate)
-    deviation = np.sqrt((cells.lengths / len(events) @ offsets**2).max())
-    step = np.clip(deviation / LEVELS_A_DEVIATION, *LEVEL_SIZES)
-    rounded = (offsets / step).round().clip(-127, 127).astype(np.int8, order="C")
-    if family.counted:  # which makes no patterns, and whose large counts would show the rounding
-        rounded, step = offsets.clip(-30, 30).astype(np.float32), 1.0
+    rounded, step = family.stored_offsets(offsets, cells.lengths / len(events))
     parts = zip(*scales[::-1], strict=True) if scales else (old.widths, old.loadings, old.own)
     widths, loadings, own = (np.array(part)[: len(scales)] for part in parts)
     return replace(
@@ -104,7 +94,11 @@ def estimate_background(
 
 
 def _explain(
-    forest: Forest, tally: np.ndarray, left: Residuals, plain: bool = False, folded: bool = False
+    forest: Forest,
+    tally: np.ndarray,
+    left: Residuals,
+    calibrated: bool = True,
+    folded: bool = False,
 ) -> tuple[np.ndarray, list[tuple], bool]:
     """Each cell's multipliers, the scales at which rates move, and whether any stands out."""
 
@@ -117,7 +111,7 @@ def _explain(
             contrasts = Contrasts(scores, information, coupling, forest.trees)
         scale = contrasts.learn() if alone else contrasts.learn_shared()
         estimates = scale.shrink(scores, information) if scale else np.zeros_like(scores)
-        if scale and not plain:
+        if scale and calibrated:
             estimates = calibrate(scale, estimates, scores, information, forest.trees)
         return contrasts.stand_out(alone), scale, estimates
 

@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from ..events import Events, counts_of
+from ..families.base import Family
+from ..families.binary import BINARY
 from .cells import Cells, cut_cells, finest_width
 from .cycles import CELLS_A_TURN, find_cycles
-from .estimate import Residuals, effort_for
+from .estimate import Residuals
 from .model import Background
 from .response import find_response
 from .scales import Contrasts
@@ -21,12 +23,11 @@ FIRST_CELLS = 2**14  # the least for a first look
 
 
 class Search:
-    def __init__(self, events: Events, lags: int, counted: bool = False) -> None:
-        # Terms that multiply large counts add in their logarithms.
-        events = replace(events, counts=np.log2(1 + counts_of(events)) if counted else None)
+    def __init__(self, events: Events, lags: int, family: Family = BINARY) -> None:
+        events = replace(events, counts=family.spectrum_values(counts_of(events)))
         self.events, self.size, self.finest = events, len(events.nodes), finest_width(lags)
         self.most_cells = max(MOST_CELLS // self.size, 64)
-        self.effort = effort_for(self.size, counted)
+        self.effort = family.background_effort(self.size)
 
     @cached_property
     def cycles(self) -> np.ndarray:

@@ -8,19 +8,18 @@ import numpy as np
 import torch
 
 from ..checks import Grave, listing
-from ..count_network import CountNetwork
-from ..evidence.diagnosis import doubts_about_record
-from ..evidence.recording import doubts_about_silences
-from ..fitted.intervals import Uncertainty
-from ..fitted.sources import spectral_radius
-from ..fitted.timeline import Timeline
+from ..diagnostics import doubts_about_record, doubts_about_silences
+from ..forecasting.predictors.counts import fit_predictor
+from ..networks.counts import CountNetwork
+from ..networks.sources import spectral_radius
+from ..networks.timeline import Timeline
+from ..networks.uncertainty import Uncertainty
 from ..support.threads import one_blas_thread
 from .background import Drift
 from .equations import Equations
 from .evidence import Findings, conclude
 from .model import Model
 from .phases import EPIDEMIC, LATE, CountFit
-from .prediction import fit_predictor
 from .problem import CountProblem
 from .totals import measure_sources
 
@@ -86,7 +85,7 @@ def sketch(problem: CountProblem, model: Model) -> CountNetwork:
         calendar=seen.covariates.terms,
         converged=False,
         warnings=[],
-        evidence=Uncertainty(A, np.ones(A.shape), np.ones(A.shape), np.zeros(A.shape, bool)),
+        evidence=Uncertainty.untested(A, 1.0),
         timeline=Timeline.of(seen, np.ones(len(A)), background),
         delays=torch.tensor(problem.spans.by_lag(model.shares)),
         dispersion=torch.tensor(model.dispersion),

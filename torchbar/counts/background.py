@@ -9,6 +9,7 @@ from scipy import sparse
 from ..background.cells import Cells, cut_cells
 from ..background.estimate import estimate_background
 from ..background.model import Background
+from ..families.base import Family
 from ..families.counts import COUNTS
 from ..support.clock import DAY
 from .delays import Spans
@@ -92,7 +93,7 @@ def _comes_round(log: Log, period: float) -> bool:
 class Left:
     """The `Residuals` of a pass. Its weights make them vary as Poisson counts would."""
 
-    family = COUNTS
+    family: Family = COUNTS
 
     def __init__(self, sums: Sums) -> None:
         self.sums, self.starts, model = sums, sums.starts, sums.model

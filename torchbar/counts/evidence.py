@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..fitted.intervals import Uncertainty
+from ..networks.uncertainty import CountUncertainty
 from .equations import Equations, Solved, Tests
 from .kernel import total_error
 from .problem import CountProblem
@@ -32,17 +32,11 @@ class Findings:
     common_error: float
     widening: float
 
-    def uncertainty(self, problem: CountProblem) -> Uncertainty:
-        """No weight is negative, so no negative estimate is a finding."""
-        allowed, common = problem.allowed, np.array(self.common_error)
-        estimates = np.where(allowed, self.tests.estimates, 0)
-        errors = np.where(allowed, self.tests.errors, 1)
-        p_values = 2 * special.ndtr(-estimates.clip(0) / errors)
-        # The factor's error grows with the true weight, which may lie at the upper limit.
-        largest = estimates + 2 * np.hypot(errors, common * estimates.clip(0))
-        errors = np.hypot(errors, common * largest.clip(0, 2 * estimates.clip(0)))
-        mapped = problem.neighbours > 0
-        return Uncertainty(estimates, errors, p_values, allowed, None, common, mapped)
+    def uncertainty(self, problem: CountProblem) -> CountUncertainty:
+        tests, mapped = self.tests, problem.neighbours > 0
+        return CountUncertainty.of(
+            tests.estimates, tests.errors, problem.allowed, self.common_error, mapped
+        )
 
 
 def conclude(equations: Equations) -> Findings:

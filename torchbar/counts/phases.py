@@ -8,7 +8,7 @@ import numpy as np
 
 from ..background.model import Background
 from ..checks import InputError
-from ..fitted.sources import by_source, spectral_radius
+from ..networks.sources import by_source, spectral_radius
 from ..support.threads import one_blas_thread
 from .background import Drift, blank_background, revise_background
 from .model import Model

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..background.search import Search
 from ..checks import InputError
-from ..data.neighbours import as_map
 from ..data.windows import Observations
-from ..solver.options import Options
+from ..families.counts import COUNTS
+from ..options import Options
 from .delays import Spans
 from .log import Log
 from .scale import TimeScale, find_time_scale
@@ -42,7 +42,7 @@ class CountProblem:
         if not len(replace(seen, events=replace(seen.events, counts=None)).cells()[0]):
             raise InputError("No event was recorded, so there is nothing to fit.")
 
-        self.search = Search(self.events, 1, counted=True)
+        self.search = Search(self.events, 1, COUNTS)
         self.scale = find_time_scale(self.events, self.search)
         most = max(min(len(seen) // LEAST_TURNS, longest // 2), 1)
         first = min(REACH * self.scale.steps, most)
@@ -55,7 +55,7 @@ class CountProblem:
 
         rate = self.log.rate
         self.allowed = options.permitted(self.nodes, size) & np.outer(rate > 0, rate > 0)
-        self.neighbours = as_map(options.neighbours, self.nodes) * self.allowed
+        self.neighbours = options.neighbours_of(self.nodes) * self.allowed
         self.single = self.allowed & (self.neighbours == 0)
         pooled = self.single & (self.single.sum(1, keepdims=True) >= FEWEST_POOLED)
         self.pool = pooled * (rate / (pooled @ rate).clip(1e-100))[:, None]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..fitted.sources import Sources, by_source, spectral_radius
+from ..networks.sources import Sources, by_source, spectral_radius
 from .equations import Equations, scatter
 from .evidence import Findings
 from .selection import precisions

@@ -70,10 +70,10 @@ class Recording:
         return np.c_[nodes, bounds[periods], bounds[periods + 1]]
 
 
-def events_a_cell(events: Events, recording: Recording) -> np.ndarray:
+def events_a_cell(events: Events, recording: Recording, family: Family = BINARY) -> np.ndarray:
     """For each node, the n for which a share `1 - (1 - p)^n` of its occupied cells is recorded."""
     size = len(events.nodes)
-    if events.counts is None or recording.missing == "cells":
+    if events.counts is None or recording.missing == "cells" or family.counted:
         return np.ones(size)
     steps, nodes = np.divmod(events.cells, size)
     merged, single = (
@@ -96,15 +96,21 @@ def as_recording(p: Any, events: Events, missing: str = "events") -> Recording:
     return with_late_reports(as_given(p, events, missing), events)
 
 
+def late_shares(events: Events) -> np.ndarray:
+    """The share of each step's reports that is in, from the first incomplete step to the last."""
+    if (arrivals := events.arrivals) is None:
+        return np.ones(0)
+    start, its_bin = events.origins[-1].tolist()
+    first = start + max(arrivals.stop - arrivals.reach - its_bin, 0)
+    shares = arrivals.shares_at(bins_at(events, np.arange(first, len(events))))
+    return shares[np.maximum.accumulate(shares < 1)]
+
+
 def with_late_reports(recording: Recording, events: Events) -> Recording:
-    if (arrivals := events.arrivals) is None or len(events.origins) > 1:
+    if len(events.origins) > 1 or not len(shares := late_shares(events)):
         return recording
-    stop = arrivals.stop - int(events.origins[0, 1])
-    late = np.arange(max(stop - arrivals.reach, 0), min(stop, len(events)))
-    if not len(late):
-        return recording
-    shares = arrivals.shares_at(bins_at(events, late))
-    starts = np.union1d(recording.starts, [*late[np.diff(shares, prepend=1) != 0], late[-1] + 1])
+    late = np.arange(len(events) - len(shares), len(events))
+    starts = np.union1d(recording.starts, [*late[np.diff(shares, prepend=1) != 0], len(events)])
     factors = np.r_[shares, 1][(starts - late[0]).clip(-1, len(late)), None]
     return Recording(starts, recording.p[recording.period_of(starts)] * factors, recording.missing)
 

@@ -45,13 +45,13 @@ class Observations:
         last = int(cells[-1]) // size + 1 if long else len(self)
         return self[max(last - most_cells // size, 0) : last]
 
-    def cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def cells(self, family: Family = BINARY) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The step, node and unbiased value of each watched cell with a record."""
         cells = np.asarray(self.events.cells)
         steps = cells // len(self.events.nodes)
         nodes = steps * -len(self.events.nodes)
         nodes += cells
-        values = self.recording.values(self.events, steps, nodes, self.family)
+        values = self.recording.values(self.events, steps, nodes, family)
         if not len(gaps := self.events.gaps):
             return steps, nodes, values
         stride = len(self) + 1

@@ -1,47 +1,48 @@
-"""What the background, the checks, the filters and the report ask of a distribution."""
+"""What the background, the checks, the forecasts and the report ask of a distribution."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-Curve = Callable[[Any], np.ndarray]
+LEAST_CHANCE = 1e-12
 
 
-@dataclass(frozen=True)
-class Family:
-    """A mean is the expected value of a true cell. Functions act on arrays, cell by cell.
+class Family(ABC):
+    """A mean is the expected value of a true cell. Methods act on arrays, cell by cell.
 
     Attributes:
-        link: From a mean to the scale on which weights and offsets add.
-        mean: Its inverse.
+        counted: Whether a cell's value is its number of events, and not just whether it has any.
         largest_mean: What a background may raise a mean to.
-        dispersion: From a mean and p, the variance of the unbiased value over that mean.
-        unbiased: From recorded counts and p, a value whose mean is that of the true cell.
-        process: The sampler, from `A` and `nu`.
-        filter: From a `Record`, a method, a number of particles and a generator.
-        smoother: From a `Record` and a method.
-        paths: From a `Record` and a method. Its `simulate(steps, origin, factors, random)` gives
-            means and true events, `(samples, steps, M)`. Steps before the origin agree with the
-            record, and a path's `factors` multiply the nodes' means, or their odds.
+        poisson_residuals: Whether a fit weights its residuals to vary as Poisson counts do.
         unit: That of a weight.
+        mean_name: What a table calls the mean of a kind of events, such as "true".
     """
 
-    link: Curve
-    mean: Curve
+    name: str
+    counted: bool
     largest_mean: float
-    dispersion: Callable[[Any, Any], np.ndarray]
-    unbiased: Callable[[np.ndarray, np.ndarray], np.ndarray]
-    process: Callable[..., Any]
-    filter: Callable[..., Any]
-    smoother: Callable[..., Any]
-    paths: Callable[..., Any]
+    least_weight: float
+    poisson_residuals: bool
     unit: str
+    mean_name: str
 
-    @property
-    def counted(self) -> bool:
-        return self.largest_mean > 1
+    @abstractmethod
+    def link(self, mean: Any) -> np.ndarray:
+        """From a mean to the scale on which offsets add."""
+
+    @abstractmethod
+    def mean(self, linked: Any) -> np.ndarray:
+        """The inverse link."""
+
+    @abstractmethod
+    def dispersion(self, mean: Any, p: Any) -> np.ndarray:
+        """The variance of the unbiased value, over its mean."""
+
+    @abstractmethod
+    def unbiased(self, counts: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """From recorded counts, a value whose mean is that of the true cell."""
 
     def variance(self, mean: Any, p: Any = 1) -> np.ndarray:
         """Of the unbiased value, which at p = 1 is the true cell."""
@@ -51,3 +52,25 @@ class Family:
         """What multiplies a mean by so much, as far as it can grow."""
         mean = mean.clip(1e-12, self.largest_mean)
         return self.link((multipliers * mean).clip(1e-300, self.largest_mean)) - self.link(mean)
+
+    @abstractmethod
+    def spectrum_values(self, counts: np.ndarray) -> np.ndarray | None:
+        """What each occupied cell counts for in the search for cycles. None is 1 for all."""
+
+    @abstractmethod
+    def background_effort(self, num_nodes: int) -> float:
+        """The share of the usual cells and trees that the background of so many nodes gets."""
+
+    @abstractmethod
+    def stored_offsets(self, offsets: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
+        """A background's levels, and the size of one. `shares` are the cells' shares of time."""
+
+    @abstractmethod
+    def log_score(self, z: np.ndarray, means: np.ndarray, dispersion: Any) -> np.ndarray:
+        """The negative log-likelihood of `z`, under an equal mixture along the first axis."""
+
+    @abstractmethod
+    def quantiles(
+        self, levels: Sequence[float], means: np.ndarray, dispersion: Any, draws: Any = None
+    ) -> Iterator[np.ndarray]:
+        """Of that mixture. If it has several parts, `draws()` must give a sample from each."""

@@ -1,19 +1,17 @@
 """The Bernoulli family: a cell holds an event or none, and weights add to its log-odds."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from ..process import BARProcess
-from .base import Family
-from .filters.methods import build_filter, build_smoother
-from .filters.record import Record
-
-if TYPE_CHECKING:
-    from .filters.paths import BinaryPaths
+from .base import LEAST_CHANCE, Family
 
 LARGEST_TERM = 8.0  # of `occupancy`: larger ones would add more noise than they remove bias
+LEVELS_A_DEVIATION = 4  # rounding then adds half a percent to the variance of the offsets
+LEVEL_SIZES = 0.02, 0.125  # the largest lets int8 reach 16 logits
+FEW_NODES = 5  # below that, the cost of a background would hardly fall with their number
 
 
 def exact_counts(p: np.ndarray) -> np.ndarray:
@@ -32,21 +30,43 @@ def occupancy(counts: np.ndarray, p: np.ndarray) -> np.ndarray:
     return 1 - weight * (1 - 1 / p) ** np.minimum(counts, most + 1)
 
 
-def build_paths(record: Record, method: str) -> "BinaryPaths":
-    from .filters.paths import BinaryPaths  # it loads Numba
+class Bernoulli(Family):
+    name, unit, mean_name = "binary", "log odds", "probability_{}_event"
+    counted = poisson_residuals = False
+    largest_mean, least_weight = 0.99, -math.inf
 
-    return BinaryPaths(record, method)
+    def link(self, mean: Any) -> np.ndarray:
+        return np.log(mean / (1 - mean))
+
+    def mean(self, linked: Any) -> np.ndarray:
+        return 1 / (1 + np.exp(-np.maximum(linked, -80)))
+
+    def dispersion(self, mean: Any, p: Any) -> np.ndarray:
+        return 1 / p - mean  # Z / p has the mean square `mean / p`
+
+    def unbiased(self, counts: np.ndarray, p: np.ndarray) -> np.ndarray:
+        return occupancy(counts, p)
+
+    def spectrum_values(self, counts: np.ndarray) -> None:
+        return None
+
+    def background_effort(self, num_nodes: int) -> float:
+        return min(num_nodes / FEW_NODES, 1) ** 3  # users fit pairs of neurons by the thousand
+
+    def stored_offsets(self, offsets: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
+        """Rounded, since the solver's cost grows with the number of distinct offsets."""
+        step = np.clip(np.sqrt((shares @ offsets**2).max()) / LEVELS_A_DEVIATION, *LEVEL_SIZES)
+        return (offsets / step).round().clip(-127, 127).astype(np.int8, order="C"), step
+
+    def log_score(self, z: np.ndarray, means: np.ndarray, dispersion: Any) -> np.ndarray:
+        chance = means.mean(0).clip(LEAST_CHANCE, 1 - LEAST_CHANCE)
+        return -np.log(np.where(z, chance, 1 - chance))
+
+    def quantiles(
+        self, levels: Sequence[float], means: np.ndarray, dispersion: Any, draws: Any = None
+    ) -> Iterator[np.ndarray]:
+        none = 1 - means.mean(0)
+        return ((none < level) * 1.0 for level in levels)
 
 
-BINARY = Family(
-    link=lambda chance: np.log(chance / (1 - chance)),
-    mean=lambda logit: 1 / (1 + np.exp(-np.maximum(logit, -80))),
-    largest_mean=0.99,
-    dispersion=lambda chance, p: 1 / p - chance,  # Z / p has the mean square chance / p
-    unbiased=occupancy,
-    process=BARProcess.from_parameters,
-    filter=build_filter,
-    smoother=build_smoother,
-    paths=build_paths,
-    unit="log odds",
-)
+BINARY = Bernoulli()

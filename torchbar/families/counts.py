@@ -1,37 +1,77 @@
 """The family of counts: a negative binomial, whose baseline the offsets multiply."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from ..checks import InputError
-from ..hawkes import HawkesProcess
-from .base import Family
-from .filters.record import Record
+from .base import LEAST_CHANCE, Family
 
-if TYPE_CHECKING:
-    from .filters.linear import LinearFilter
+LEAST_DISPERSION = 1e-7  # below it, the Poisson's formula is the more exact
 
 
-def build_filter(record: Record, method: str, *_: Any) -> "LinearFilter":
-    from .filters.linear import LinearFilter  # it loads SciPy and Numba
+def log_chance(counts: np.ndarray, means: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+    """Of a negative binomial, which thinning leaves with its dispersion."""
+    from scipy import special
 
-    if method not in ("auto", LinearFilter.method):
-        raise InputError(
-            f"Counts have one filter, 'linear', so leave method unset; got {method!r}."
-        )
-    return LinearFilter(record)
+    size = 1 / dispersion.clip(LEAST_DISPERSION)
+    scores = np.where(dispersion > LEAST_DISPERSION, -size * np.log1p(means / size), -means)
+    k, mean, size = counts[seen := counts > 0], means[seen], size[seen]
+    extra = -np.log(k) - special.betaln(size, k) - k * np.log(size + mean)
+    scores[seen] += special.xlogy(k, mean) + np.where(
+        size < 1 / LEAST_DISPERSION, extra, -special.gammaln(k + 1)
+    )
+    return scores
 
 
-COUNTS = Family(
-    link=np.log,
-    mean=lambda log: np.exp(np.minimum(log, 80)),
-    largest_mean=np.inf,
-    dispersion=lambda mean, p: np.ones_like(mean) / p,
-    unbiased=np.divide,
-    process=HawkesProcess.from_parameters,
-    filter=build_filter,
-    smoother=build_filter,
-    paths=lambda record, _: build_filter(record, "auto"),
-    unit="events brought on",
-)
+class NegativeBinomial(Family):
+    name, unit, mean_name = "counts", "events brought on", "expected_{}_events"
+    counted = poisson_residuals = True
+    largest_mean, least_weight = np.inf, 0.0
+
+    def link(self, mean: Any) -> np.ndarray:
+        return np.log(mean)
+
+    def mean(self, linked: Any) -> np.ndarray:
+        return np.exp(np.minimum(linked, 80))
+
+    def dispersion(self, mean: Any, p: Any) -> np.ndarray:
+        return np.ones_like(mean) / p
+
+    def unbiased(self, counts: np.ndarray, p: np.ndarray) -> np.ndarray:
+        return counts / p
+
+    def spectrum_values(self, counts: np.ndarray) -> np.ndarray:
+        return np.log2(1 + counts)  # factors on large counts add in their logarithms
+
+    def background_effort(self, num_nodes: int) -> float:
+        return 1.0
+
+    def stored_offsets(self, offsets: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
+        """Not rounded, since large counts would show it."""
+        return offsets.clip(-30, 30).astype(np.float32), 1.0
+
+    def log_score(self, z: np.ndarray, means: np.ndarray, dispersion: Any) -> np.ndarray:
+        from scipy.special import logsumexp
+
+        logs = log_chance(*np.broadcast_arrays(z, means.clip(LEAST_CHANCE), dispersion))
+        return -logs[0] if len(logs) == 1 else np.log(len(logs)) - logsumexp(logs, axis=0)
+
+    def quantiles(
+        self, levels: Sequence[float], means: np.ndarray, dispersion: Any, draws: Any = None
+    ) -> Iterator[np.ndarray]:
+        if draws is not None:
+            yield from np.quantile(draws(), levels, 0, method="inverted_cdf") * 1.0
+            return
+        from scipy.stats import nbinom
+
+        means, size = np.broadcast_arrays(means, 1 / np.maximum(dispersion, LEAST_DISPERSION))
+        size, chance = size[0], (size / (size + means))[0]
+        none = chance**size
+        for level in levels:
+            values, some = np.zeros(size.shape), none < level
+            values[some] = nbinom.ppf(level, size[some], chance[some])
+            yield values
+
+
+COUNTS = NegativeBinomial()

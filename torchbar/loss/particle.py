@@ -135,7 +135,6 @@ class ParticleMissingLoss(MissingLoss):
         shifts = uniform(steps, batch, 1, nodes)
         floors = (~real).to(p).unsqueeze(1).unbind(2)  # no draw fills a padded step
         combs = (torch.arange(count, device=z.device) + uniform(steps, batch, 1)) / count
-        firsts = torch.arange(batch, device=z.device)[:, None] * count
 
         x, history = z.new_zeros(batch * count, nodes), []
         losses, shares = [], []
@@ -149,14 +148,14 @@ class ParticleMissingLoss(MissingLoss):
             weights = running[..., -1].softmax(1)
             shares.append(weights)
 
-            parents = torch.searchsorted(weights.cumsum(1), combs[t]).clamp(max=count - 1)
-            parents = (parents + firsts).flatten()
+            parents = resample(weights, combs[t])
             chances = event.sub_(either).exp_().sub_(floors[t]).view(-1, nodes)
             x = (strata[t] + shifts[t]).frac_().view(-1, nodes) < chances.index_select(0, parents)
             model.keep(parents)
             history.append((x, parents))
 
-        picks = (uniform(steps, batch) * count).long().clamp(max=count - 1) + firsts.T
+        picks = (uniform(steps, batch) * count).long().clamp(max=count - 1)
+        picks = picks + count * torch.arange(batch, device=z.device)
         evidence = torch.stack(losses, 1).logsumexp(2) - math.log(count)
         evidence = evidence.diff(prepend=torch.zeros_like(evidence[..., :1]))
         evidence = evidence + p.where(z, 1).log().sum_to_size(evidence.shape)
@@ -168,6 +167,13 @@ class ParticleMissingLoss(MissingLoss):
             (excess,) = unwrapped((variances - LARGEST_VARIANCE) * counted)
             if excess.sum() > 0:
                 warn(COLLAPSED)
+
+
+def resample(weights: Tensor, comb: Tensor) -> Tensor:
+    """Systematic resampling of `(batch, particles)`: each one's parent, as a flat index."""
+    batch, count = weights.shape
+    parents = torch.searchsorted(weights.cumsum(1), comb).clamp(max=count - 1)
+    return (parents + count * torch.arange(batch, device=weights.device)[:, None]).flatten()
 
 
 def _prefixes(scored: Tensor) -> list[tuple[Tensor, Tensor, int]]:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..count_network import CountNetwork
-from ..fitted.sources import SOURCES
+from ..networks.counts import CountNetwork
+from ..networks.sources import SOURCES
 from .style import NEUTRAL, RAISES, as_text, new_figure, say_nothing_to_draw, shorten, time_ticks
 
 COLOURS = dict(zip(SOURCES, ("#2166ac", "#e08214", "#8073ac", "#c8c8c8"), strict=True))

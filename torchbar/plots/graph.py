@@ -10,7 +10,7 @@ from matplotlib.patches import Circle, FancyArrowPatch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..network import Network
+from ..networks.network import Network
 from .order import as_shown
 from .style import (
     LOWERS,

@@ -8,7 +8,7 @@ import polars as pl
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from ..network import Network
+from ..networks.network import Network
 from .order import as_shown
 from .style import (
     LOWERS,

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..checks import warn
+from ..checks import picked, warn
 from ..events import Events
 from .request import MOST_STEPS, Column, Columns, Label, Request
 
@@ -94,7 +94,7 @@ def read_events(
         tensor([[0., 1., 0., 0., 0.],
                 [0., 1., 0., 0., 1.]])
     """
-    request = Request(**{name: value for name, value in locals().items() if name != "path"})
+    request = Request(**picked(locals(), Request.__annotations__))
     from .sources import read_source
 
     events = read_source(path, request)

@@ -1,4 +1,4 @@
-"""Fits over a range of settings: penalty levels, and guesses of p."""
+"""What takes many fits: backtests, a path of penalty levels, and guesses of p."""
 
 from .path import PenaltyPath
 

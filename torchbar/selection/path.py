@@ -11,8 +11,8 @@ from ..checks import InputError, check_count, warn
 from ..data.sources import as_events
 from ..events import Events, without_transitions
 from ..fit import solve
-from ..network import Network
-from ..solver.options import Options
+from ..networks.network import Network
+from ..options import Options
 from ..support.tensors import Recorded
 
 if TYPE_CHECKING:
@@ -54,8 +54,9 @@ def fit_path(
     if not len(strictness):
         raise InputError("strictness must list at least one level.")
     bounds = np.linspace(0, len(events), check_count(folds, "folds", least=2) + 1).astype(int)
-    levels = [Options(p, strictness=float(level), **options) for level in strictness]
-    if levels[0].counted:
+    settings = Options.of(p, options)
+    levels = [replace(settings, strictness=float(level)) for level in strictness]
+    if settings.counted:
         raise InputError("Counts have no penalty to choose, so fit_path is for binary events.")
     losses = []
     for level in levels:
@@ -77,9 +78,9 @@ def fit_path(
 
 def _held_out(events: Events, options: Options, start: int, stop: int) -> tuple[float, int]:
     """The summed loss on a block, and its steps, for a fit that saw nothing of it."""
+    from ..binary.phases import Fit
+    from ..binary.solver.problem import Problem
     from ..data.windows import cut_window
-    from ..fitting.phases import Fit
-    from ..solver.problem import Problem
 
     seen = options.observe(events)
     hidden = replace(seen, events=without_transitions(seen.events, [(start, stop)]))

@@ -11,11 +11,12 @@ from ..data.sources import as_events
 from ..data.windows import Observations
 from ..events import Events, cells_by_node, counts_of
 from ..families.binary import exact_counts
-from ..filtering.inputs import prepare
-from ..solver.options import Options
+from ..forecasting.filters.marginals import MarginalFilter
+from ..forecasting.inputs import prepare
+from ..options import Options
 
 if TYPE_CHECKING:
-    from ..solver.solution import Solution
+    from ..binary.solver.solution import Solution
 
 __all__ = ["PEstimate", "estimate_p"]
 
@@ -56,7 +57,7 @@ def estimate_p(data: Any, lags: int = 1, **options: Any) -> PEstimate:
     """
     if "p" in options:
         raise InputError("estimate_p finds p, so it takes none.")
-    settings = Options(1.0, lags=check_count(lags, "lags"), **options)
+    settings = Options.of(1.0, options | {"lags": check_count(lags, "lags")})
     estimate = profile_p(settings.observe(as_events(data)), settings)
     for message in estimate.warnings:
         warn(message)
@@ -65,9 +66,9 @@ def estimate_p(data: Any, lags: int = 1, **options: Any) -> PEstimate:
 
 def profile_p(seen: Observations, options: Options, most_cells: int = MOST_CELLS) -> PEstimate:
     """Refit at each p with the edges and the background held, and score by the filter."""
-    from ..evidence.uncertainty import measure_edges
-    from ..fitting.phases import Fit, refit
-    from ..solver.problem import Problem
+    from ..binary.evidence.uncertainty import measure_edges
+    from ..binary.phases import Fit, refit
+    from ..binary.solver.problem import Problem
 
     if options.counted:
         raise InputError(
@@ -149,7 +150,7 @@ def _with_spare_lags(options: Options) -> Options:
     """One more block, as long as the lags that were asked for."""
     from scipy import linalg
 
-    from ..solver.design import as_lag_basis
+    from ..binary.solver.design import as_lag_basis
 
     lags, basis = options.lags, as_lag_basis(options.lag_basis, options.lags)
     basis = np.eye(lags) if basis is None else basis
@@ -171,13 +172,13 @@ def _least_p(events: Events, watched: np.ndarray) -> float:
 
 
 def _log_likelihood(fitted: "Solution") -> float:
-    from ..fitting.assessment import sketch
+    from ..binary.assessment import sketch
 
     seen, network = fitted.observations, sketch(fitted)
     record = prepare(network, seen.events, seen.recording, seen.covariates.table(slice(None)))
     if fitted.background is not None:
         record = replace(record, base=network.baseline(), varying=True)
-    return fitted.family.filter(record, "marginal").log_likelihood().sum().item()
+    return MarginalFilter(record).log_likelihood().sum().item()
 
 
 def _read_off(scores: dict[float, float], least: float) -> tuple[float, float, float]:
@@ -197,8 +198,8 @@ def _read_off(scores: dict[float, float], least: float) -> tuple[float, float, f
 
 def _doubts(fitted: "Solution", lags: int, rival: bool) -> list[str]:
     """Whatever else ties events together can pass for missed events."""
-    from ..evidence.dependence import Dependence
-    from ..evidence.uncertainty import measure_edges
+    from ..binary.evidence.dependence import Dependence
+    from ..binary.evidence.uncertainty import measure_edges
 
     size, reasons = len(fitted.nodes), []
     left = fitted.add_up(Dependence(fitted, lags))

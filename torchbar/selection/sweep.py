@@ -1,6 +1,7 @@
 """Refits under several guesses of p."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 from ..checks import InputError, warn
 from ..data.sources import as_events
 from ..fit import solve
-from ..network import Network, listed, pair_table, reported
-from ..solver.options import Options
+from ..networks.network import Network, listed, pair_table, reported
+from ..options import Options
 from ..support.tensors import Recorded
 
 if TYPE_CHECKING:
@@ -29,7 +30,8 @@ def sweep_p(data: Any, p: Sequence[Recorded], fdr: float = 0.1, **options: Any) 
     if not isinstance(p, Sequence | np.ndarray) or not len(p):
         raise InputError(f"p must list the values to try, such as [0.5, 0.7, 0.9]; got {p!r}.")
     events = as_events(data)
-    networks = [solve(events, Options(guess, **options)) for guess in p]
+    first = Options.of(p[0], options)
+    networks = [solve(events, replace(first, p=guess)) for guess in p]
     for network in networks:
         for message in network.warnings:
             warn(f"At p={network.p.mean():.3g}: {message}")

@@ -22,12 +22,14 @@ OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reas
 COMPILING = (
     "torchbar is compiling its loops, which can take a minute. Later runs will find them ready."
 )
+_OURS: list[object] = []
 
 
 def compiled(function: Function) -> Function:
     dispatcher = numba.njit(**OPTIONS)(function)  # type: ignore[call-overload]
     with suppress(RuntimeError, OSError):  # with no folder to write to, each process compiles
         dispatcher._cache = SourceCache(function)
+    _OURS.append(dispatcher)
     return dispatcher
 
 
@@ -37,8 +39,8 @@ class FirstCompilation(event.Listener):
     said = False
 
     def on_start(self, started: event.Event) -> None:
-        ours = started.data["dispatcher"].py_func.__module__.startswith("torchbar.")
-        if ours and not self.said:
+        # It hears every compilation in the process, so it must assume nothing of the others.
+        if not self.said and any(started.data.get("dispatcher") is each for each in _OURS):
             self.said = True
             logging.getLogger("torchbar").warning(COMPILING)
 

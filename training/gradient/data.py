@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..data import EventData
+from ..runs.data import EventData
 
 WINDOW = 64
 

@@ -1,26 +1,33 @@
 """Runs a trained model through a record and beyond it, by particles, in windows like its own."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbar import Events, Network, baseline_inputs
-from torchbar.families.filters.record import Record
-from torchbar.filtering.forecast import Question
-from torchbar.filtering.futures import Paths
-from torchbar.filtering.inputs import covariate_values, prepare
+from torchbar import Events, baseline_inputs
+from torchbar.forecasting.filters.record import Observed
+from torchbar.forecasting.forecaster import Forecaster, Layout, Paths
 from torchbar.loss.mean_field import filled_in, log_chances
+from torchbar.loss.particle import resample
 from torchbar.loss.steps import Stepper
 
+from .frame import timeline_for
 from .module import GradientModule
 from .objective import step_of
 
 CELLS_AT_ONCE = 2**18  # of one step, over windows and particles
 PARTICLES, LEAST_MEAN, LARGEST_MEAN = 128, 1e-12, 1e12
+
+
+@dataclass(frozen=True)
+class Record(Observed):
+    known: Tensor  # the covariates, (T, C)
+
+    by_step: ClassVar[tuple[str, ...]] = *Observed.by_step, "known"
 
 
 class Windows(NamedTuple):
@@ -72,16 +79,41 @@ class Linear:
         self.recent = self.recent[rows]  # until the record ends, particles share all the rest
 
 
-class Forecaster:
-    """`known` is always the covariates of the record's steps, `(T, C)`."""
+class TrainedForecaster(Forecaster):
+    """Its noise is seeded by the origin. `fitted` are the events that it was trained on."""
 
-    def __init__(self, model: GradientModule) -> None:
-        self.model = model.cpu().eval()
+    def __init__(self, model: GradientModule, fitted: Events) -> None:
+        self.model, self.family = model.cpu().eval(), model.family
+        nodes, timeline = model.identity["nodes"], timeline_for(model, fitted)
+        known = timeline.covariates
+        self.layout = Layout(self.family, len(nodes), nodes, known.names, known.terms, timeline)
         self.by_means = model.hparams["loss"] == "mean_field"
         if next(model.parameters()).dtype != torch.float64:
             model.float()
 
-    def one_step(self, record: Record, known: Tensor, first: int) -> tuple[np.ndarray, np.ndarray]:
+    def prepare(self, events: Events, p: Any, covariates: Any, horizon: int = 0) -> Record:
+        observed = self.layout.observed(events, p, horizon)
+        known = self.layout.covariate_values(replace(events, num_steps=len(observed)), covariates)
+        return Record(**vars(observed), known=known)
+
+    def one_step(self, record: Record, first: int) -> tuple[np.ndarray, np.ndarray]:
+        return (means := self._filter(record, first)[0]), np.zeros_like(means)
+
+    def smooth(self, record: Record) -> Tensor:
+        """From the steps up to each one alone."""
+        return torch.from_numpy(self._filter(record, 0)[1])
+
+    def paths(
+        self, record: Record, origins: list[int], horizon: int, samples: int, random: Any
+    ) -> Iterator[Iterable[Paths]]:
+        return ([self._simulate(record, origin, horizon, samples)] for origin in origins)
+
+    def futures(
+        self, record: Record, events: Events, horizon: int, samples: int, random: Any, back: int = 0
+    ) -> Iterator[Paths]:
+        yield self._simulate(record, len(record) - horizon, horizon, samples, back)
+
+    def _filter(self, record: Record, first: int) -> np.ndarray:
         """The expected true events from step `first` on: before each step's record, and after."""
         bounds = np.unique(np.r_[_trial_starts(record), len(record)].clip(first))
         length = min(self.model.identity["window"], np.diff(bounds).max())
@@ -89,55 +121,31 @@ class Forecaster:
         origins = np.concatenate([*map(np.arange, bounds, bounds[1:], [length] * len(bounds))])
         ends = bounds[np.searchsorted(bounds, origins, side="right")]
         found = np.zeros((2, len(record) - first, record.num_nodes))
-        for rows, windows in self._cut(record, known, origins, self.model.history, length, copies):
+        for rows, windows in self._cut(record, origins, self.model.history, length, copies):
             watched = Windows(windows.z, windows.p, windows.known, windows.z.shape[1])
             for t, step in enumerate(self._follow(watched, copies, first), -windows.seen):
                 if 0 <= t < length:
                     inside = origins[rows] + t < ends[rows]
                     means = torch.stack([step.before.mean(1), step.after.mean(1)]).numpy()
                     found[:, origins[rows][inside] + t - first] = means[:, inside]
-        return found[0], found[1]
+        return found
 
-    def filtered(self, frame: Network, z: Events, p: Any, covariates: Any) -> Tensor:
-        """As `smooth_events`, but from the steps up to each one alone."""
-        record, known = prepare(frame, z, p, covariates), covariate_values(frame, z, covariates)
-        return torch.from_numpy(self.one_step(record, known, 0)[1])
-
-    def paths(
-        self,
-        record: Record,
-        known: Tensor,
-        origins: np.ndarray,
-        horizon: int,
-        samples: int,
-        back: int = 0,
-    ) -> Iterator[Paths]:
-        """For each origin, the `back` steps before it and the `horizon` after."""
+    def _simulate(
+        self, record: Record, origin: int, horizon: int, samples: int, back: int = 0
+    ) -> Paths:
+        """The `back` steps before the origin and the `horizon` after."""
         context = self.model.history + max(self.model.identity["window"] - horizon, back)
-        for origin in origins.tolist():
-            ((_, windows),) = self._cut(
-                record, known, np.array([origin]), context, horizon, samples
-            )
-            steps = [
-                step
-                for t, step in enumerate(self._follow(windows, samples, origin))
-                if -back <= t - windows.seen < horizon
-            ]
-            means, events, rows = [], [], torch.arange(samples)
-            for step in reversed(steps):
-                events.append(step.events[0, rows])
-                means.append(step.before[0, rows := step.parents[rows]])
-            parts = [torch.stack(each[::-1], 1).double().numpy() for each in (means, events)]
-            yield Paths(parts[0], parts[1], 0 * parts[0] if self.model.counted else None)
+        ((_, windows),) = self._cut(record, np.array([origin]), context, horizon, samples)
+        steps = enumerate(self._follow(windows, samples, origin), -windows.seen)
+        means, events, rows = [], [], torch.arange(samples)
+        for step in reversed([step for t, step in steps if -back <= t < horizon]):
+            events.append(step.events[0, rows])
+            means.append(step.before[0, rows := step.parents[rows]])
+        parts = [torch.stack(each[::-1], 1).double().numpy() for each in (means, events)]
+        return Paths(parts[0], parts[1], np.zeros_like(parts[0]))
 
     def _cut(
-        self,
-        record: Record,
-        known: Tensor,
-        origins: np.ndarray,
-        context: int,
-        length: int,
-        copies: int,
+        self, record: Record, origins: np.ndarray, context: int, length: int, copies: int
     ) -> Iterator[tuple[np.ndarray, Windows]]:
         """Batches of windows, each from `context` steps before its origin or its trial's start."""
         trials, like = _trial_starts(record), next(self.model.parameters())
@@ -149,7 +157,8 @@ class Forecaster:
                 offsets = np.arange(-seen, max(length, self.model.history + 1 - seen))
                 steps = (origins[rows, None] + offsets).clip(max=len(record) - 1)
                 z = record.z[steps].to(like).where(record.watched[steps], torch.nan)
-                yield rows, Windows(z, record.p[steps].to(like), known[steps].to(like), seen)
+                p, known = record.p[steps].to(like), record.known[steps].to(like)
+                yield rows, Windows(z, p, known, seen)
 
     @torch.no_grad()
     def _follow(self, windows: Windows, copies: int, seed: int) -> Iterator[Step]:
@@ -172,11 +181,10 @@ class Forecaster:
             parents = rows
             if not self.by_means and t < windows.seen:
                 comb = (torch.arange(copies) + torch.rand(batch, 1, generator=generator)) / copies
-                chosen = torch.searchsorted(weights.softmax(1).cumsum(1), comb.to(y))
-                parents = (chosen.clamp(max=copies - 1) + rows[::copies, None]).flatten()
+                parents = resample(weights.softmax(1), comb.to(y))
                 after = after.reshape(-1, nodes)[parents].view_as(y)
                 model.keep(parents)
-            if self.model.counted:
+            if self.family.counted:
                 events = z + torch.poisson((after - z).clamp(0, LARGEST_MEAN), generator)
             else:
                 events = torch.bernoulli(after, generator=generator)
@@ -185,31 +193,12 @@ class Forecaster:
 
     def _update(self, y: Tensor, z: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The means before a step's record and after it, and each particle's log-likelihood."""
-        if self.model.counted:  # the recorded and the missed are independent Poisson counts
+        if self.family.counted:  # the recorded and the missed are independent Poisson counts
             means = y.clamp(min=LEAST_MEAN)
             return means, z + (1 - p) * means, (z * means.log() - p * means).sum(-1)
         recorded, alone = z > 0, (y + (-p).log1p()).sigmoid()
         after = filled_in(y, recorded, p) if self.by_means else alone.masked_fill(recorded, 1)
         return y.sigmoid(), after, log_chances(y, recorded, p).sum(-1)
-
-
-class OwnQuestion(Question):
-    """`frame` is a network that tells the model's nodes, bins and covariates: see `as_network`."""
-
-    def __init__(
-        self, forecaster: Forecaster, frame: Network, z: Events, p: Any, horizon: int, given: Any
-    ) -> None:
-        super().__init__(frame, z, p, horizon, given)
-        longer = replace(self.events, num_steps=len(self.events) + horizon)
-        known = covariate_values(frame, longer, given)
-        self.forecaster, self.known = forecaster, known[-len(self.record) :]
-
-    def paths(self, samples: int, back: int = 0) -> Iterator[Paths]:
-        origin = np.array([self.past])
-        return self.forecaster.paths(self.record, self.known, origin, self.horizon, samples, back)
-
-    def means(self, samples: int, method: str = "auto") -> Tensor:
-        return torch.from_numpy(next(self.paths(samples)).means.mean(0))
 
 
 def _trial_starts(record: Record) -> np.ndarray:

@@ -2,32 +2,38 @@
 
 import math
 from collections.abc import Callable, Iterable
-from fnmatch import fnmatchcase
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import pytorch_lightning as pl
 import torch
-import torch.nn.functional as F
 from pytorch_lightning.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor, nn
 
 from torchbar import Events, EventWindows, HawkesProcess, InputError
 from torchbar.checks import check_choice, check_count, listing, warn
+from torchbar.options import FAMILIES
 from torchbar.reading.sources import read_numbers
 from torchbar.support.tensors import check_fraction
 
-from ..checkpoints import check_ranks_agree, check_resumable, first_change, read_checkpoint, stamp
+from ..runs.checkpoints import (
+    check_ranks_agree,
+    check_resumable,
+    first_change,
+    read_checkpoint,
+    stamp,
+)
+from ..runs.metrics import squared_error, weight_metrics
 from . import recipe
 from .course import TRAINING, VALIDATION, Course
 from .data import WINDOW, WindowData
 from .objective import Objective, seeded
-from .plain import PlainCounts, PlainNetwork
-from .proximal import ProximalStep
+from .plain import PLAIN_MODELS, PlainNetwork
+from .proximal import ProximalStep, parameters_named
 from .resuming import Stage, resumable, settle_epoch
 from .schedule import schedule_of, step_on_plateau
-from .survey import survey
+from .survey import doubts_about, survey
 
 LEARNING_RATE = 0.01
 FIXED = (
@@ -91,9 +97,9 @@ class GradientModule(pl.LightningModule):
         if isinstance(module, nn.Module):
             raise InputError("module must make the model from the number of nodes: pass its class.")
         check_count(seed, "seed", least=0)
-        check_choice(family, "family", ("binary", "counts"))
-        self.counted = family == "counts"
-        if self.counted and (loss, q, missing) != ("unbiased", "exact", "events"):
+        check_choice(family, "family", [*FAMILIES])
+        self.family = FAMILIES[family]
+        if self.family.counted and (loss, q, missing) != ("unbiased", "exact", "events"):
             raise InputError(
                 "Counts have one loss, which is exact. Leave loss, q and missing unset."
             )
@@ -102,7 +108,6 @@ class GradientModule(pl.LightningModule):
         self.make_optimizer = optimizer or partial(torch.optim.Adam, lr=LEARNING_RATE)
         self.data: WindowData | None = None
         self.identity: dict[str, Any] = {}
-        self.fits_a_part = False  # as in a backtest, where the covariates go on beyond the events
         self.arguments = recipe.arguments_of(module)
         self.course, self.stage = Course(), Stage.BETWEEN_EPOCHS
 
@@ -111,11 +116,13 @@ class GradientModule(pl.LightningModule):
         """What the loss takes `p` to be a fraction of."""
         return self.hparams["missing"] if self.hparams["loss"] == "unbiased" else "cells"
 
+    @cached_property
+    def covariates(self) -> Any:
+        """The columns of the file that `covariates` names, or None."""
+        return self.hparams["covariates"] and read_numbers(self.hparams["covariates"])
+
     def windows(self, events: Events, length: int, span: slice) -> EventWindows:
-        table = self.hparams["covariates"] and read_numbers(self.hparams["covariates"])
-        if table and self.fits_a_part:
-            table = {name: column[: len(events)] for name, column in table.items()}
-        known = {"covariates": table, "calendar": self.hparams["calendar"]}
+        known = {"covariates": self.covariates, "calendar": self.hparams["calendar"]}
         return EventWindows(events, length, self.history, span=span, **known)
 
     def attach(self, data: WindowData) -> None:
@@ -128,21 +135,10 @@ class GradientModule(pl.LightningModule):
         settings, nodes = self.hparams, data.events.nodes
         p = check_fraction(settings["p"], nodes)
         windows = self.windows(data.events, data.window or WINDOW, slice(data.split))
-        skipped, missing = settings["lags"] * (settings["loss"] == "unbiased"), self.missing
-        self.survey = found = survey(windows, p, "counts" if self.counted else missing, skipped)
-        if not found.steps:
-            raise InputError(
-                f"No trial is longer than lags = {skipped}, so there is nothing to fit."
-            )
-        impossible = [name for name, rate in zip(nodes, found.rates, strict=True) if rate > 1]
-        if impossible and not self.counted:
-            warn(f"{listing(impossible)} are recorded more often than p allows. Use a larger p.")
-        if found.has_counts and missing != settings["missing"]:
-            warn(
-                "Some cells hold several events, and this loss takes p for the fraction of "
-                "occupied cells that is recorded. If it is, set missing to 'cells'. If it is that "
-                "of events, use a smaller bin_width, or the unbiased loss."
-            )
+        skipped = settings["lags"] * (settings["loss"] == "unbiased")
+        self.survey = found = survey(windows, p, self.family, self.missing, skipped)
+        for doubt in doubts_about(found, nodes, self.family, self.missing != settings["missing"]):
+            warn(doubt)
 
         facts = {"nodes": nodes, "covariates": windows.covariates.names, "p": p.tolist()}
         if self.identity:
@@ -156,11 +152,10 @@ class GradientModule(pl.LightningModule):
         self.identity |= recipe.of_steps(self.make_optimizer, self.make_scheduler)
         self.data = data
 
-    def identify(self, trainer: pl.Trainer, data: WindowData) -> dict[str, Any]:
-        """Attach the data, and tell all that a resumed run must share with the one it continues."""
+    def prepare(self, trainer: pl.Trainer, data: WindowData, checkpoint: Any = None) -> None:
+        """Settle `identity`: all that a resumed run must share with the one that it continues."""
         self.attach(data)
         self.identity |= recipe.of_trainer(trainer, data.batch_size)
-        return self.identity
 
     def _check_columns(self, facts: dict[str, Any]) -> None:
         for name in ("nodes", "covariates"):
@@ -173,7 +168,7 @@ class GradientModule(pl.LightningModule):
     def _build(self, facts: dict[str, Any], rates: Tensor) -> None:
         settings, names = self.hparams, self.hparams["constrained"]
         if self.make_module is None:
-            plain = PlainCounts if self.counted else PlainNetwork
+            plain = PLAIN_MODELS[self.family.name]
             self.module: nn.Module = plain(rates, settings["lags"], len(facts["covariates"]))
             names = ["process.A"] if names is None else names
         else:
@@ -182,16 +177,7 @@ class GradientModule(pl.LightningModule):
         self.objective = Objective(facts["p"], settings)
         self.layers = recipe.of_model(self.module)  # before training can change any
 
-        named = [name for name, x in self.module.named_parameters() if x.requires_grad]
-        matches = {
-            each: [name for name in named if fnmatchcase(name, each)] for each in names or ()
-        }
-        if not all(matches.values()) or (settings["lam"] and not matches):
-            raise InputError(
-                "lam and radius act on the parameters that constrained names, but it names "
-                f"{listing(matches) or 'none'}. The model has {listing(named)}."
-            )
-        self.constrained = sorted({name for each in matches.values() for name in each})
+        self.constrained = parameters_named(self.module, names or [], needed=settings["lam"] > 0)
         self.objective.check(self.module, bool(facts["covariates"]))
 
     def setup(self, stage: str) -> None:
@@ -202,7 +188,8 @@ class GradientModule(pl.LightningModule):
                 {"nodes": data.events.nodes, "covariates": windows.covariates.names}
             )
             return
-        check_ranks_agree(self.trainer, self.identify(self.trainer, data))
+        self.prepare(self.trainer, data)
+        check_ranks_agree(self.trainer, self.identity)
         for callback in self.trainer.early_stopping_callbacks:
             if callback.monitor == VALIDATION:
                 self._needs_validation("EarlyStopping")
@@ -215,7 +202,9 @@ class GradientModule(pl.LightningModule):
     def configure_optimizers(self) -> Any:
         parameters = [self.module.get_parameter(name) for name in self.constrained]
         processes = [part for part in self.modules() if isinstance(part, HawkesProcess)]
-        rates = [x for part in processes for x in part.parameters()] + parameters * self.counted
+        rates = [
+            x for part in processes for x in part.parameters()
+        ] + parameters * self.family.counted
         self.proximal = ProximalStep(
             [*parameters], self.hparams["lam"], self.hparams["radius"], rates
         )
@@ -300,17 +289,10 @@ class GradientModule(pl.LightningModule):
             self.module.load_state_dict(self.course.best["weights"])
 
     def metrics(self) -> dict[str, float]:
-        metrics: dict[str, Any] = {}
-        if weights := [self.module.get_parameter(name).detach() for name in self.constrained]:
-            rows = [x.flatten(1) if x.ndim > 1 else x[None] for x in weights]
-            metrics["edges"] = sum(x.count_nonzero() for x in rows)
-            metrics["largest_row_norm"] = max(x.float().abs().sum(1).max() for x in rows)
+        metrics = weight_metrics([*map(self.module.get_parameter, self.constrained)])
         if type(self.module) is PlainNetwork and self.data and self.data.truth is not None:
-            A, truth = self.module.process.A.detach().cpu(), self.data.truth.A.detach()
-            wider = truth.shape[1] - A.shape[1]
-            difference = F.pad(A, (0, max(wider, 0))) - F.pad(truth, (0, max(-wider, 0)))
-            metrics["squared_error"] = difference.square().sum()
-        return {name: float(value) for name, value in metrics.items()}
+            metrics["squared_error"] = squared_error(self.module.process.A, self.data.truth.A)
+        return metrics
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._check_finite(self.parameters())

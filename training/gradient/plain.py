@@ -49,3 +49,6 @@ class PlainCounts(PlainNetwork):
     def baseline(self, covariates: Tensor | None) -> Tensor:
         nu = self.process.nu * self.rates
         return nu if covariates is None else nu * F.linear(covariates, self.covariate_weights).exp()
+
+
+PLAIN_MODELS = {"binary": PlainNetwork, "counts": PlainCounts}

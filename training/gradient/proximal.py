@@ -6,13 +6,14 @@ project by the distance that `d` defines. Otherwise it comes to rest at another 
 
 import math
 from collections.abc import Iterator, Sequence
+from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, optim
+from torch import Tensor, nn, optim
 
 from torchbar import project_l1_ball
-from torchbar.checks import warn
+from torchbar.checks import InputError, listing, warn
 
 LEAST_METRIC = 1e-12
 NO_METRIC = (
@@ -61,6 +62,17 @@ def step_size(optimizer: optim.Optimizer, group: dict[str, Any], state: Any) -> 
         rate *= math.sqrt((memory - 4) * (memory - 2) * limit / (limit - 4) / (limit - 2) / memory)
     variance = state.get("max_exp_avg_sq", state["exp_avg_sq"]) / (1 - beta**steps)
     return StepSize(rate, variance.sqrt() + eps)
+
+
+def parameters_named(module: nn.Module, patterns: list[str], needed: bool) -> list[str]:
+    named = [name for name, x in module.named_parameters() if x.requires_grad]
+    matches = {each: [name for name in named if fnmatchcase(name, each)] for each in patterns}
+    if not all(matches.values()) or (needed and not matches):
+        raise InputError(
+            "lam and radius act on the parameters that constrained names, but it names "
+            f"{listing(matches) or 'none'}. The model has {listing(named)}."
+        )
+    return sorted({name for each in matches.values() for name in each})
 
 
 class ProximalStep:

@@ -11,7 +11,7 @@ import pytorch_lightning as pl
 import torch
 from torch import nn
 
-from ..command import read_config
+from ..runs.config import read_config
 
 TRAINER_OPTIONS = "precision", "accumulate_grad_batches", "gradient_clip_val", "limit_train_batches"
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 
-from ..checkpoints import KeepLast
+from ..runs.checkpoints import KeepLast
 
 Stage = Enum("Stage", "BETWEEN_EPOCHS WITHIN_EPOCH LAST_BATCH CUT_SHORT")
 

@@ -7,26 +7,54 @@ import numpy as np
 import torch
 
 from torchbar import BARProcess, CountNetwork, HawkesProcess, Network, filter_events
+from torchbar.binary import assessment as binary
+from torchbar.binary.phases import Fit
+from torchbar.binary.solver.lag_windows import design_for
+from torchbar.binary.solver.losses import Tally
+from torchbar.binary.solver.problem import Problem
+from torchbar.binary.solver.scoring import Scorer
 from torchbar.counts import assessment as counts
 from torchbar.counts.phases import CountFit
 from torchbar.counts.problem import CountProblem
 from torchbar.counts.sums import Sums
-from torchbar.data.windows import Observations, Window, dense_blocks
-from torchbar.fitting import assessment as binary
-from torchbar.fitting.phases import Fit
-from torchbar.solver.losses import Tally
-from torchbar.solver.options import Options
-from torchbar.solver.problem import Problem
-from torchbar.solver.scoring import Scorer
+from torchbar.data.windows import Observations, Window, dense_blocks, window_length
+from torchbar.options import Options
 
+from ..runs.checkpoints import swap_arrays
 from .migration import migrate
 
 
 class BinaryDriver:
+    process_class: Any = BARProcess
+
     def __init__(self, seen: Observations, options: Options) -> None:
         self.fit = Fit(Problem(seen, options, streaming=True))
         self.process = BARProcess(len(seen.events.nodes), options.lags).double()
         self.p, self.num_steps = self.fit.problem.rates.given_p, self.fit.problem.num_steps
+        self.reach = options.lags
+        self.identifying: dict[str, np.ndarray] = {}  # inputs that a resumed run must share
+
+    @staticmethod
+    def window_length(seen: Observations, options: Options) -> int:
+        design = design_for(options, np.ones(1), 0)
+        blocks = options.lags if design.awaits_scan else design.entries_an_event
+        return window_length(seen, blocks, streaming=True)
+
+    @staticmethod
+    def saved(scorer: Scorer) -> dict[str, Any]:
+        return swap_arrays(vars(scorer))
+
+    @staticmethod
+    def scorer_in(checkpoint: dict[str, Any]) -> Scorer | None:
+        """Version 1 kept no weights of covariates outside the optimizer."""
+        if fitted := checkpoint["torchbar"].get("fitted"):
+            return Scorer(**swap_arrays(fitted))
+        settings = checkpoint["hyper_parameters"]
+        if settings["covariates"] or settings["calendar"]:
+            return None
+        A, nu = (checkpoint["state_dict"][f"process.{name}"].cpu().numpy() for name in ("A", "nu"))
+        p = np.array(checkpoint["torchbar"]["identity"]["p"])
+        return Scorer(A, nu, np.zeros((len(A), 0)), p, settings["q"], np.arange(len(A)))
 
     def add(self, plan: Tally, window: Window) -> int:
         """Returns how many of `num_steps` the window holds."""
@@ -70,10 +98,27 @@ class BinaryDriver:
 class CountDriver:
     """Its `process` has each pair's weight over all delays, as if at a single lag."""
 
+    process_class: Any = HawkesProcess
+
     def __init__(self, seen: Observations, options: Options) -> None:
         self.fit = CountFit(CountProblem(seen, options))
         self.process = HawkesProcess(len(seen.events.nodes)).double()
         self.p, self.num_steps = self.fit.problem.log.p, len(seen)
+        self.reach = self.fit.problem.reaches[-1]
+        self.identifying = {"map": self.fit.problem.neighbours}
+
+    @staticmethod
+    def window_length(seen: Observations, options: Options) -> int:
+        return len(seen)  # a pass holds nothing of a window's size
+
+    @staticmethod
+    def saved(scorer: "CountScorer") -> dict[str, Any]:
+        return swap_arrays(dict(zip(("facts", "arrays"), scorer.network.to_archive(), strict=True)))
+
+    @staticmethod
+    def scorer_in(checkpoint: dict[str, Any]) -> "CountScorer":
+        fitted = swap_arrays(checkpoint["torchbar"]["fitted"])
+        return CountScorer(CountNetwork.from_archive(**fitted))
 
     def add(self, plan: Sums, window: Window) -> int:
         """The counts are already laid out by stretch, so a window only says which are due."""
@@ -104,6 +149,9 @@ class CountDriver:
 
     def assess(self) -> tuple[Network, CountFit]:
         return counts.assess_counts(self.fit), self.fit
+
+
+DRIVERS: dict[str, Any] = {"binary": BinaryDriver, "counts": CountDriver}
 
 
 @dataclass(frozen=True)

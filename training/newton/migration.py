@@ -1,11 +1,34 @@
-"""The solver's state in checkpoints of earlier versions, in today's terms."""
+"""Turns a checkpoint of an earlier version into today's settings and today's state."""
 
 from typing import Any
 
 import numpy as np
 
-from torchbar.fitting.phases import MOST_ROUNDS, Fit, Phase
-from torchbar.solver.rows import Rows
+from torchbar.binary.phases import MOST_ROUNDS, Fit, Phase
+from torchbar.binary.solver.rows import Rows
+from torchbar.options import Refinements
+
+# The first format version whose fits had each refinement. A fit ends as it began.
+INTRODUCED_IN = {
+    "diagnostics": 2,
+    "gaps_by_node": 2,
+    "averaged_background": 3,
+    "shared_input_tests": 3,
+    "firm_thresholding": 3,
+    "early_check": 4,
+}
+LATEST = max(INTRODUCED_IN.values())
+
+
+def began_in(checkpoint: dict[str, Any]) -> int:
+    facts = checkpoint["torchbar"]
+    return 1 if facts.get("from_version_1") else facts.get("began_in", facts["version"])
+
+
+def settings_of(version: int) -> tuple[dict[str, Any], Refinements]:
+    """The options that a fit of that version had no choice in, and its refinements."""
+    fixed = {"background": None, "missing": "cells"} if version == 1 else {}
+    return fixed, Refinements(**{name: version >= first for name, first in INTRODUCED_IN.items()})
 
 
 def migrate(state: dict[str, Any], fit: Fit) -> dict[str, Any]:

@@ -7,32 +7,27 @@ from typing import Any, Literal, Self
 import numpy as np
 import pytorch_lightning as pl
 import torch
-import torch.nn.functional as F
 
-from torchbar import BARProcess, CountNetwork, HawkesProcess, InputError, Network
+from torchbar import InputError, Network
 from torchbar.checks import listing
 from torchbar.data.windows import Observations, Window
+from torchbar.options import PUBLIC, Options
 from torchbar.reading.request import Label
 from torchbar.reading.sources import read_numbers
 from torchbar.selection.profile import WIDEST_OF_USE, PEstimate, profile_p
-from torchbar.solver.options import Options
-from torchbar.solver.scoring import Scorer
-from torchbar.solver.solver import Solver
 from torchbar.support.threads import one_blas_thread
 
-from ..checkpoints import (
+from ..runs.checkpoints import (
     check_ranks_agree,
     check_resumable,
     read_checkpoint,
-    scorer_in,
     stamp,
-    swap_arrays,
 )
-from ..data import EventData
-from .drivers import BinaryDriver, CountDriver, CountScorer
+from ..runs.data import EventData
+from ..runs.metrics import squared_error, weight_metrics
+from .drivers import DRIVERS
+from .migration import LATEST, began_in, settings_of
 from .optimizer import ProximalNewton
-
-VERSION_1 = {"background": None, "missing": "cells"}
 
 
 class NetworkModule(pl.LightningModule):
@@ -75,7 +70,8 @@ class NetworkModule(pl.LightningModule):
         self.options = Options(**{k: v for k, v in self.hparams.items() if not k.startswith("_")})
         self.automatic_optimization = False
         self.data: EventData | None = None
-        self.scorer: Scorer | CountScorer | None = None  # the fitted parameters, once there are any
+        self.driver_class, self.began_in = DRIVERS[family], LATEST
+        self.scorer: Any = None  # the fitted parameters, once there are any
         self.estimate: PEstimate | None = None
 
     @classmethod
@@ -85,7 +81,7 @@ class NetworkModule(pl.LightningModule):
         if "method" in checkpoint["torchbar"]["identity"]:
             raise InputError(f"{checkpoint_path} is from gradient steps. Use GradientModule.")
         settings = checkpoint["hyper_parameters"] | arguments
-        model = cls(**{name: settings[name] for name in settings.keys() & Options.__annotations__})
+        model = cls(**{name: settings[name] for name in settings.keys() & PUBLIC})
         model.on_load_checkpoint(checkpoint)
         return model
 
@@ -96,30 +92,27 @@ class NetworkModule(pl.LightningModule):
     @property
     def reach(self) -> int:
         """The longest lag that the fit has, or may come to have."""
-        if self.data is None and isinstance(self.scorer, CountScorer):
-            return self.scorer.network.lags
-        return self.options.lags or self.fit.problem.reaches[-1]
+        return self.options.lags or (self.driver.reach if self.data else self.scorer.network.lags)
 
-    @property
-    def solver(self) -> Solver:
-        return self.fit.solver
+    def prepare(self, trainer: pl.Trainer, data: EventData, checkpoint: Any = None) -> None:
+        """Settle `identity`: all that a resumed run must share with the one that it continues."""
+        if checkpoint is not None:
+            self._inherit(checkpoint)
+        self.attach(data)
 
-    def inherit(self, checkpoint: dict[str, Any]) -> None:
-        """A fit ends under the rules of the format that it began in."""
-        facts = checkpoint["torchbar"]
-        version = 1 if facts.get("from_version_1") else facts.get("began_in", facts["version"])
-        if version != self.options.version:
-            fixed: dict[str, Any] = VERSION_1 if version == 1 else {}
+    def _inherit(self, checkpoint: dict[str, Any]) -> None:
+        if (version := began_in(checkpoint)) != self.began_in:
+            fixed, refinements = settings_of(version)
             self.hparams.update(fixed)
-            self.options, self.data = replace(self.options, version=version, **fixed), None
+            self.options = replace(self.options, refinements=refinements, **fixed)
+            self.began_in, self.data = version, None
 
     def attach(self, data: EventData) -> None:
         """Check the options against the data, and size the parameters."""
         if data is self.data:
             return
         self._observe(data)
-        driver = CountDriver if self.options.counted else BinaryDriver
-        self.driver: Any = driver(self.seen[: data.split], self.options)
+        self.driver: Any = self.driver_class(self.seen[: data.split], self.options)
         self.data, self.process = data, self.driver.process
 
         events, recording = data.events[: data.split], self.seen.recording
@@ -138,8 +131,7 @@ class NetworkModule(pl.LightningModule):
                 data.split, events.counts, recording.starts, recording.p
             ),
         }
-        if self.options.counted:
-            self.identity["map"] = _digest(0, self.fit.problem.neighbours)
+        self.identity |= {name: _digest(0, x) for name, x in self.driver.identifying.items()}
 
     def _observe(self, data: EventData) -> None:
         data.lose(self.options.missing)
@@ -180,31 +172,23 @@ class NetworkModule(pl.LightningModule):
         return ProximalNewton(self.driver, shared)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        scorer, fitted = self.scorer or self.driver.scorer(), {}
-        if isinstance(scorer, CountScorer):
-            fitted["facts"], fitted["arrays"] = scorer.network.to_archive()
-        fitted = swap_arrays(fitted or vars(scorer))
-        stamp(checkpoint, identity=self.identity, fitted=fitted, began_in=self.options.version)
+        fitted = self.driver_class.saved(self.scorer or self.driver.scorer())
+        stamp(checkpoint, identity=self.identity, fitted=fitted, began_in=self.began_in)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         try:
             resuming = self.trainer.state.fn == "fit"
         except RuntimeError:  # load_from_checkpoint has no trainer
             resuming = False
-        self.inherit(checkpoint)
+        self._inherit(checkpoint)
         if resuming:
             self.attach(self.trainer.datamodule)  # type: ignore[attr-defined]
             check_resumable(checkpoint, self.identity)
             return
         self.identity, self.data = checkpoint["torchbar"]["identity"], None
         parameters = (checkpoint["state_dict"][f"process.{name}"] for name in ("A", "nu"))
-        if self.options.counted:
-            fitted = swap_arrays(checkpoint["torchbar"]["fitted"])
-            self.scorer = CountScorer(CountNetwork.from_archive(**fitted))
-            self.process = HawkesProcess.from_parameters(*parameters)
-        else:
-            self.scorer = scorer_in(checkpoint)
-            self.process = BARProcess.from_parameters(*parameters)
+        self.scorer = self.driver_class.scorer_in(checkpoint)
+        self.process = self.driver_class.process_class.from_parameters(*parameters)
 
     def on_train_start(self) -> None:
         self.first_epoch = self.trainer.current_epoch
@@ -275,16 +259,9 @@ class NetworkModule(pl.LightningModule):
             self.trainer.should_stop = True
 
     def metrics(self) -> dict[str, float]:
-        A = self.process.A.detach().cpu()
-        metrics = self.driver.metrics() | {
-            "edges": A.count_nonzero(),
-            "largest_row_norm": A.abs().sum(1).max(),
-        }
-        if self.data is not None and self.data.truth is not None and not self.options.counted:
-            truth = self.data.truth.A.detach()
-            wider = truth.shape[1] - A.shape[1]
-            difference = F.pad(A, (0, max(wider, 0))) - F.pad(truth, (0, max(-wider, 0)))
-            metrics["squared_error"] = difference.square().sum()
+        metrics = self.driver.metrics() | weight_metrics([self.process.A])
+        if self.data and type(self.data.truth) is type(self.process):
+            metrics["squared_error"] = squared_error(self.process.A, self.data.truth.A)
         return {name: float(value) for name, value in metrics.items()}
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ..checkpoints import swap_arrays
+from ..runs.checkpoints import swap_arrays
 from .drivers import BinaryDriver, CountDriver
 
 

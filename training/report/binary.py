@@ -1,30 +1,30 @@
 """The report on a fit of binary events."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchbar import InputError, Network, plots
+from torchbar import Events, InputError, Network, plots
+from torchbar.binary.assessment import Assessment
 from torchbar.checks import Grave
+from torchbar.data.windows import Observations
 from torchbar.events import cells_by_node
-from torchbar.fitting.assessment import Assessment
-from torchbar.network import held_back
+from torchbar.networks.network import held_back
 from torchbar.plots.calibration import in_groups, plot_groups
 from torchbar.plots.checks import plot_coincidences, plot_course, plot_profile
 from torchbar.plots.order import as_shown
 from torchbar.selection.profile import WIDEST_OF_USE, PEstimate, profile_p
 from torchbar.support.progress import phase
 
-from ..data import EventData
 from ..newton.module import NetworkModule
-from ..summary import advise_width
-from ..tables import share_on_itself
+from ..runs.data import EventData
+from ..runs.tables import share_on_itself
 from .evaluation import FDR, sensitivity
 from .exhibits import coincidences_of, course_of
 from .held_out import HeldOut, held_out
 from .page import EDGES_LISTED, render
+from .summary import advise_width
 
 MOST_PROFILED_CELLS = 4_000_000
 
@@ -91,6 +91,20 @@ def _estimate_p(found: Assessment, model: NetworkModule) -> PEstimate | None:
         return None
 
 
+def findings_of(network: Network) -> list[dict[str, Any]]:
+    return as_shown(network.edges(FDR).to_dicts())
+
+
+def describe(network: Network, events: Events) -> list[str]:
+    """What the terminal shows before the findings."""
+    return []
+
+
+def tables(network: Network, seen: Observations) -> dict[str, Any]:
+    """What a run writes beside edges.csv."""
+    return {}
+
+
 def write_report(
     path: Path,
     network: Network,
@@ -127,7 +141,7 @@ def write_report(
         "num_holding": sum(edge["holds"] for edge in edges),
         "edges": edges[:EDGES_LISTED],
         "sweep": sweep,
-        "windows": found.fitted.options.chooses_windows,
+        "windows": not found.fitted.design.screened,
     }
     figures = {}
     if sweep:
@@ -139,10 +153,8 @@ def write_report(
         }
     with phase("Scoring held-out steps", progress):
         try:
-            afresh = replace(found.fitted.options, windows=None)  # those have seen all the steps
-            page["held_out"] = scored = held_out(
-                model.seen, len(found.fitted.observations), network, afresh
-            )
+            fitted = len(found.fitted.observations)
+            page["held_out"] = scored = held_out(model.seen, fitted, network, found.fitted.options)
             groups = in_groups(scored.expected, scored.outcomes)
             figures["calibration"], page["astray"] = plot_groups(*groups), furthest_astray(*groups)
         except InputError as error:

@@ -7,9 +7,9 @@ from scipy import signal, stats
 from torchbar import CountNetwork
 from torchbar.data.windows import Observations
 from torchbar.events import counts_of, labels_at
-from torchbar.families.counts import build_filter
-from torchbar.filtering.inputs import prepare
-from torchbar.fitted.sources import by_source
+from torchbar.forecasting.filters.linear import LinearFilter
+from torchbar.forecasting.inputs import prepare_counts
+from torchbar.networks.sources import by_source
 from torchbar.plots.counts import CountCourse
 
 MOST_BLOCKS = 600
@@ -67,8 +67,8 @@ def true_totals(seen: Observations) -> np.ndarray:
 def true_counts(network: CountNetwork, seen: Observations) -> pl.DataFrame:
     """Of every cell, given all of the record, with 95% limits that take the network as known."""
     events, size = seen.events, len(network.nodes)
-    record = prepare(network, events, seen.recording, seen.covariates.table(slice(None)))
-    missed, variance = (each.ravel() for each in build_filter(record, "auto").missed())
+    record = prepare_counts(network, events, seen.recording, seen.covariates.table(slice(None)))
+    missed, variance = (each.ravel() for each in LinearFilter(record).missed())
     z, chance = record.z.numpy().ravel(), (missed / variance.clip(1e-300)).clip(1e-9, 1 - 1e-6)
     low, high = stats.nbinom.ppf(
         [[0.025], [0.975]], (missed * chance / (1 - chance)).clip(1e-12), chance

@@ -4,31 +4,31 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
-from torchbar import CountNetwork, InputError, plots
+from torchbar import CountNetwork, Events, InputError, plots
 from torchbar.checks import Grave
 from torchbar.counts.phases import CountFit
-from torchbar.network import reported
+from torchbar.data.windows import Observations
 from torchbar.plots.counts import plot_sources
 from torchbar.selection.sweep import compare_guesses
 from torchbar.support.progress import phase
 
-from ..data import EventData
 from ..newton.module import NetworkModule
-from ..words import (
-    delays_in_words,
-    effect_in_words,
-    findings_of,
-    links_of,
-    overall_shares,
-    why_so_low,
-)
-from .count_exhibits import MOST_LISTED_CELLS, course_by_source, true_totals
+from ..runs.data import EventData
+from .count_exhibits import MOST_LISTED_CELLS, course_by_source, true_counts, true_totals
 from .evaluation import FDR, under_other_guesses
 from .held_out import HeldOut, held_out
 from .page import EDGES_LISTED, render
+from .words import (
+    delays_in_words,
+    effect_in_words,
+    findings_of,
+    link_mask,
+    map_of,
+    overall_shares,
+    why_so_low,
+)
 
 LINKS_IN_WORDS, LINKS_DRAWN = 5, 40
 
@@ -42,7 +42,7 @@ def verdict(network: CountNetwork, scored: HeldOut | None, misfits: bool) -> tup
     if scored and scored.constant.gain < -2 * scored.constant.error:
         return "poor", "Do not rely on this network: constant rates predict later steps better."
 
-    links, reasons = bool(links_of(network)), []
+    links, reasons = bool(link_mask(network).any()), []
     if misfits:
         reasons.append("the checks below found reasons for doubt")
     elif network.warnings:
@@ -65,6 +65,26 @@ def verdict(network: CountNetwork, scored: HeldOut | None, misfits: bool) -> tup
     return "good", f"{subject} {trusted} predicts later steps better than {rival}."
 
 
+def describe(network: CountNetwork, events: Events) -> list[str]:
+    lines = ["Where the true events come from, with 95% intervals:", ""]
+    lines += [
+        "  {share:4.0%}  {origin} ({low:.0%} to {high:.0%})".format(**row)
+        for row in overall_shares(network)
+    ]
+    lines += ["", "Reproduction number: {:.2f} ({:.2f} to {:.2f}).".format(*network.reproduction())]
+    lines += filter(None, [why_so_low(network)])
+    if network.A.any():
+        lines.append(delays_in_words(network, events))
+    return [*lines, ""]
+
+
+def tables(network: CountNetwork, seen: Observations) -> dict[str, Any]:
+    """What a run writes beside edges.csv."""
+    listed = len(seen) * len(network.nodes) <= MOST_LISTED_CELLS
+    true = {"true_counts.csv": true_counts(network, seen)} if listed else {}
+    return {"shares.csv": network.shares()} | true
+
+
 def write_report(
     path: Path,
     network: CountNetwork,
@@ -73,7 +93,8 @@ def write_report(
     data: EventData,
     progress: bool,
 ) -> None:
-    seen, links = fit.problem.observations, links_of(network)
+    seen, findings, near = fit.problem.observations, findings_of(network), map_of(network)
+    links = [edge for edge in findings if edge["source"] != edge["target"]]
     with phase("Trying other values of p", progress):
         guesses = under_other_guesses(fit, network)
     holding = set(compare_guesses(guesses, FDR).filter("holds")["source", "target"].rows())
@@ -86,7 +107,6 @@ def write_report(
     misfits = bool(set(network.warnings) - set(data.events.summary.get("warnings", [])))
     page["grade"], page["verdict"] = verdict(network, page["held_out"], misfits)
 
-    findings = findings_of(network)
     shares = network.shares().group_by("node", maintain_order=True).all()
     page |= {
         "links": links,
@@ -101,20 +121,18 @@ def write_report(
         "misfits": misfits,
         "guesses": guesses,
         "delays": delays_in_words(network, data.events),
-        "near": fit.model.near if fit.problem.neighbours.any() else None,
+        "near": fit.model.near if near.any() else None,
         "overall": overall_shares(network),
         "guess_shares": [*map(overall_shares, guesses)],
         "nodes": [*zip(shares.to_dicts(), totals := true_totals(seen).tolist(), strict=False)],
         "total": totals[-1],
         "listed": len(seen) * len(network.nodes) <= MOST_LISTED_CELLS,
     }
-    course = course_by_source(network, seen, fit.problem.neighbours)
+    course = course_by_source(network, seen, near)
     figures = {"course": plot_sources(course, network.nodes), "shares": plots.plot_shares(network)}
     if network.A.any():
         figures |= {"delays": plots.plot_delays(network), "heat_map": plots.plot_heat_map(network)}
     if links:
-        single = reported(network, FDR) & (fit.problem.neighbours == 0)
-        np.fill_diagonal(single, False)
-        alone = replace(network, A=network.A * torch.from_numpy(single))
+        alone = replace(network, A=network.A * torch.from_numpy(link_mask(network)))
         figures["graph"] = plots.plot_graph(alone, FDR, LINKS_DRAWN)
     render(path, "counts.html", page, figures, network, model, data, progress)

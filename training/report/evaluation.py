@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from torchbar import CountNetwork, InputError, Network
+from torchbar.binary.assessment import Assessment
 from torchbar.counts.assessment import assess_counts
 from torchbar.counts.phases import CountFit
 from torchbar.counts.problem import CountProblem
 from torchbar.data.recording import Recording
-from torchbar.fitting.assessment import Assessment
 from torchbar.selection.sweep import compare_guesses
-from torchbar.solver.problem import Problem
 
 FDR = 0.1
 OTHER_GUESSES = 0.8, 1.2  # of p, as multiples
@@ -22,7 +21,7 @@ def refit(found: Assessment, recording: Recording) -> Network:
     """With another p. It starts from the fit at hand, and keeps its edges and its background."""
     seen = replace(found.fitted.observations, recording=recording)
     options = replace(found.fitted.options, tolerance=TOLERANCE)
-    return found.varied(Problem(seen, options, streaming=True)).network()
+    return found.varied(seen, options).network()
 
 
 @dataclass(frozen=True)

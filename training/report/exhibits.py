@@ -3,13 +3,13 @@
 import numpy as np
 
 from torchbar import Network
+from torchbar.binary.evidence.correlogram import Correlogram
+from torchbar.binary.evidence.placebo import placebo_spans
+from torchbar.binary.phases import refit
+from torchbar.binary.solver.solution import Solution
 from torchbar.events import labels_at
-from torchbar.evidence.correlogram import Correlogram
-from torchbar.evidence.placebo import placebo_spans
-from torchbar.fitting.phases import refit
 from torchbar.plots.checks import Coincidences, Course
 from torchbar.plots.style import edge_name
-from torchbar.solver.solution import Solution
 
 BLOCKS = 250
 

@@ -13,14 +13,14 @@ from torchbar.plots.calibration import in_groups, plot_groups
 from torchbar.plots.style import LOWERS, NEUTRAL, RAISES, new_figure
 from torchbar.support.progress import phase
 
-from ..command import collecting_warnings
 from ..gradient import GradientModule, WindowData
 from ..gradient.course import VALIDATION, Course
-from ..gradient.forecaster import Forecaster
+from ..gradient.forecaster import TrainedForecaster
 from ..gradient.frame import rival_options
-from ..summary import facts
+from ..runs.console import collecting_warnings
 from .held_out import HeldOut, held_out
 from .page import write_page
+from .summary import facts
 
 NONE_HELD_OUT = "The run held no steps out. Set data.validation, such as to 0.2, and fit again."
 
@@ -59,7 +59,9 @@ def score(model: GradientModule, data: WindowData) -> HeldOut:
     seen = options.observe(data.events)
     with collecting_warnings(show_others=True):  # they would be of the rival
         network = fit_observed(seen[: data.split], options, streaming=True)
-        return held_out(seen, data.split, network, options, Forecaster(model))
+        return held_out(
+            seen, data.split, network, options, TrainedForecaster(model, data.events[: data.split])
+        )
 
 
 def write_report(
@@ -72,18 +74,16 @@ def write_report(
         "fitted_steps": data.split,
         "best": model.course.best,
         "warnings": warnings,
-        "counted": model.counted,
-        "facts": facts(data.events, model.counted),
+        "counted": (counted := model.family.counted),
+        "facts": facts(data.events, counted),
         "settings": {k: v for k, v in model.hparams.items() if v is not None and k[0] != "_"}
         | model.arguments,
     }
     with phase("Scoring held-out steps", progress):
         try:
             page["held_out"] = scored = score(model, data)
-            predicted, seen, margin = in_groups(
-                scored.expected, scored.outcomes, counted=model.counted
-            )
-            figures["calibration"] = plot_groups(predicted, seen, margin, model.counted)
+            predicted, seen, margin = in_groups(scored.expected, scored.outcomes, counted=counted)
+            figures["calibration"] = plot_groups(predicted, seen, margin, counted)
         except Exception as error:  # the user's model may raise anything, and its run is still good
             cause = "" if isinstance(error, InputError) else "The model could not be scored: "
             page["held_out"], page["why_not"] = None, shortened(f"{cause}{error}")

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchbar import InputError, Network
-from torchbar.backtesting.contest import GUEST, MODELS, NETWORK, Contest, Guest
 from torchbar.data.windows import Observations
 from torchbar.fit import fit_observed
-from torchbar.solver.options import Options
+from torchbar.forecasting.backtests.contest import MODELS, NETWORK, OWN_MODEL, Contest
+from torchbar.forecasting.forecaster import Forecaster
+from torchbar.options import Options
+from torchbar.selection.backtest import contestants
 
 from .evaluation import TOLERANCE
 
@@ -41,14 +43,18 @@ class HeldOut:
     last_value: Rival
     expected: Tensor  # recorded events, in each watched cell
     outcomes: Tensor
-    guest: Rival | None = None  # if there is one, the gains and `expected` are its own
+    own_model: Rival | None = None  # if there is one, the gains and `expected` are its own
 
 
 def held_out(
-    seen: Observations, split: int, network: Network, options: Options, guest: Guest | None = None
+    seen: Observations,
+    split: int,
+    network: Network,
+    options: Options,
+    own_model: Forecaster | None = None,
 ) -> HeldOut:
     """`seen` is all the data, of which the network had the first `split` steps."""
-    options = options if options.counted else replace(options, tolerance=TOLERANCE)
+    options = replace(options, tolerance=TOLERANCE) if options.takes("tolerance") else options
     fitted = seen[:split]
     if refitted := split == len(seen):
         split -= max(round(HELD_OUT_SHARE * split), 1)
@@ -60,14 +66,13 @@ def held_out(
     steps = min(
         len(seen) - split, max(min(max(needed, SCORED_CELLS), MOST_SCORED_CELLS) // size, 1000)
     )
-    outcome = Contest(network, fitted, options, intervals=False, guest=guest).run(
-        seen, range(split, split + steps), 1
-    )
+    models = contestants(network, fitted, options) | ({OWN_MODEL: own_model} if own_model else {})
+    outcome = Contest(models, fitted, 0, intervals=False).run(seen, range(split, split + steps), 1)
     if not (watched := outcome.p > 0).any():
         raise InputError("No node was watched in the held-out steps.")
 
     losses = {k: (each["log_score"] * watched).sum((1, 2)) for k, each in outcome.scores.items()}
-    ours = GUEST if guest else NETWORK
+    ours = OWN_MODEL if own_model else NETWORK
     rivals = {
         name: Rival(each.sum() / watched.sum(), *total_and_error(each - losses[ours]))
         for name, each in losses.items()
@@ -86,7 +91,7 @@ def held_out(
         last,
         expected,
         z,
-        rivals.get(GUEST),
+        rivals.get(OWN_MODEL),
     )
 
 

@@ -14,12 +14,12 @@ from torchbar.checks import Grave
 from torchbar.support.progress import phase
 from torchbar.support.storage import write_text
 
-from ..data import EventData
 from ..newton.module import NetworkModule
-from ..summary import facts
-from ..tables import interval_in_words
-from ..words import duration
+from ..runs.data import EventData
+from ..runs.tables import interval_in_words
 from .evaluation import FDR
+from .summary import facts
+from .words import duration
 
 EDGES_LISTED = 100
 

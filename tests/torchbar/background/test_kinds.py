@@ -12,9 +12,9 @@ from torchbar import filter_events, load_network, read_events, thin
 from torchbar.background.cells import Cells
 from torchbar.background.response import find_response
 from torchbar.background.tree import Forest
+from torchbar.binary.evidence.dependence import Dependence
 from torchbar.data.sources import as_events
-from torchbar.evidence.dependence import Dependence
-from torchbar.network import reported
+from torchbar.networks.network import reported
 from torchbar.simulate import random_process
 
 

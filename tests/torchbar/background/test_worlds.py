@@ -22,9 +22,9 @@ from torchbar import (
     smooth_events,
 )
 from torchbar.background.scales import Scale
+from torchbar.binary.solver import stream
 from torchbar.data.sources import as_events
 from torchbar.estimator import NetworkEstimator
-from torchbar.solver import stream
 
 STEPS = 12_000
 

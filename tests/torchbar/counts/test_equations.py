@@ -14,7 +14,7 @@ from torchbar.counts.model import Model
 from torchbar.counts.problem import CountProblem
 from torchbar.counts.sums import NU, Sums
 from torchbar.data.sources import as_events
-from torchbar.solver.options import Options
+from torchbar.options import Options
 
 
 def pose(z, p, lags=2):

@@ -4,6 +4,7 @@ import inspect
 import subprocess
 import sys
 
+import numba
 import pytest
 
 from torchbar.support import compiled
@@ -70,3 +71,16 @@ def test_the_first_run_says_once_that_it_is_compiling(package):
     first, second = (subprocess.run(command, capture_output=True, text=True) for _ in range(2))
     assert first.stderr == compiled.COMPILING + "\n" and second.stderr == ""
     assert second.stdout.split() == ["12", "1"]
+
+
+def test_other_peoples_code_still_compiles():
+    generated = {}
+    exec("def double(x): return 2 * x", generated)
+    assert generated["double"].__module__ is None and numba.njit(generated["double"])(2) == 4
+
+    @numba.experimental.jitclass([("size", numba.int64)])
+    class Box:
+        def __init__(self, size):
+            self.size = size
+
+    assert Box(3).size == 3

@@ -1,0 +1,164 @@
+"""Coincidences of every pair by lag, against what a fit expects."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import chain, islice
+
+import numpy as np
+
+from ...support.compiled import compiled, unsigned
+from ...support.threads import in_threads, threads_for
+from ..solver.solution import Solution, Terms
+from ..solver.transitions import Transitions
+
+NUMBERS_AT_ONCE = 2**24
+CACHED_NUMBERS = 2**16
+FEWEST_ROWS = 16  # side by side, for vector instructions to pay
+
+
+class Correlogram:
+    """Arrays are `(target, span, source)`, in estimated true events.
+
+    Attributes:
+        spans: Each is the lags from `near` up to `far`.
+        surplus: The coincidences beyond those expected. Under the model its mean is zero.
+        expected: The coincidences expected.
+        jump: What one coincidence adds to the surplus, `(target, 1, source)`.
+    """
+
+    def __init__(
+        self, fitted: Solution, spans: Sequence[tuple[int, int]], rows: list[int] | None = None
+    ) -> None:
+        """`rows` limits it to some targets."""
+        self.fitted, self.spans, self.rows = fitted, np.array(spans), rows or fitted.live
+        M, p = fitted.design.num_nodes, fitted.rates.p
+        self.limits = np.unique(self.spans)
+        self.sums, self.totals = np.zeros((2, M, len(spans), M)), np.zeros((M, 1, 1))
+        (self.surplus, self.expected), self.jump = self.sums, 1 / np.outer(p, p)[:, None]
+
+    def arrays(self) -> list[np.ndarray]:
+        return [self.sums, self.totals]
+
+    def add(self, data: Transitions) -> None:
+        cells, runs = cells_of(data), len(data.size)
+        threads = threads_for(work := runs + len(cells[0]) * len(self.limits))
+        fitting = max(CACHED_NUMBERS // (2 * len(self.totals) * len(self.limits)), FEWEST_ROWS)
+        count = max(len(self.rows) // fitting // threads, 1) * threads  # so that no thread idles
+        together = min(-(-len(self.rows) // count), NUMBERS_AT_ONCE // runs + 1)
+        rows = chain.from_iterable(self.fitted.each_row(data, self.rows, lambda terms: terms))
+        while parts := [part for _ in range(threads) if (part := [*islice(rows, together)])]:
+            in_threads(partial(self._add_rows, data, cells), parts, work)
+
+    def _add_rows(self, data: Transitions, cells: tuple, rows: list[Terms]) -> None:
+        patterns = np.empty((len(rows), len(data.size)), np.uint32)
+        weights = [weigh(terms, terms.estimate.means) for terms in rows]
+        for own, terms, each in zip(patterns, rows, weights, strict=True):
+            self.add_row(data, terms, terms.listing.by_run(data.context, own), each)
+            self.totals[terms.row] += terms.counts @ each[:, 1]
+        by_row = patterns, np.cumsum([0, *map(len, weights)]), np.concatenate(weights)
+        sums = np.zeros((len(self.totals), len(self.limits), len(rows), 2))
+        _add_running_totals(
+            cells, self.limits, data.bounds, data.size, by_row, sums.reshape(len(sums), -1)
+        )
+        near, far = np.searchsorted(self.limits, self.spans.T)
+        self.sums[:, [terms.row for terms in rows]] += (sums[:, far] - sums[:, near]).T
+
+    def add_row(
+        self, data: Transitions, terms: Terms, patterns: np.ndarray, weights: np.ndarray
+    ) -> None:
+        """For a subclass to add more, given each run's pattern and each pattern's weights."""
+
+    @property
+    def slope(self) -> np.ndarray:
+        """How the surplus would grow with a weight at those lags: its variance at p = 1."""
+        return self._variance(np.ones(len(self.totals)))
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self._variance(self.fitted.rates.p)
+
+    def _variance(self, p: np.ndarray) -> np.ndarray:
+        """The target's variance times the source's, both weighted by the target's means."""
+        dispersion, width = self.fitted.family.dispersion, np.diff(self.spans)
+        source_mean = (self.expected / width / np.maximum(self.totals, 1e-300)).clip(0, 0.95)
+        of_target = dispersion(self.fitted.rates.rate, p)[:, None, None]
+        return self.expected.clip(1e-12) * dispersion(source_mean, p) * of_target
+
+    @property
+    def ratios(self) -> np.ndarray:
+        """Of the odds of the target after the source to those expected, to first order."""
+        return (1 + self.surplus / self.slope).clip(0)
+
+    def noise(self, spans: np.ndarray) -> np.ndarray:
+        """`(M, M)`: the usual variance of a ratio at one lag, over these spans and both ways."""
+        noise = np.median((self.variance / self.slope**2 * np.diff(self.spans))[:, spans], axis=1)
+        return (noise + noise.T) / 2
+
+    @property
+    def z(self) -> np.ndarray:
+        """With Bernstein's allowance, so that a few chance coincidences raise no alarm."""
+        allowance = self.jump * (self.surplus.clip(0) + self.jump) / 3
+        return self.surplus / np.sqrt(self.variance + allowance)
+
+
+def cells_of(data: Transitions) -> tuple[np.ndarray, ...]:
+    """The step, node and value of each record, and where its trial ends."""
+    steps, nodes, values = data.window.observations.cells()
+    trials = np.r_[data.window.observations.events.origins[:, 0], data.bounds[-1]]
+    return steps, unsigned(nodes), values, trials[np.searchsorted(trials, steps, side="right")]
+
+
+def weigh(terms: Terms, means: np.ndarray) -> np.ndarray:
+    """What each pattern adds to the surplus, and to the coincidences expected."""
+    return np.column_stack([terms.observed - means, means.clip(0, 1)]) * (terms.counts > 0)[:, None]
+
+
+@compiled
+def _add_running_totals(
+    cells: tuple,
+    limits: np.ndarray,
+    bounds: np.ndarray,
+    size: np.ndarray,
+    by_row: tuple,
+    sums: np.ndarray,
+) -> None:
+    """To each event's node, add the rows' running totals of two weights at each lag in `limits`.
+
+    A span is the difference of two, so a long one costs no more than a short one. The totals start
+    again for each stretch of events, which stays in the cache and skips the quiet steps.
+    """
+    steps, nodes, values, trial_ends = cells
+    patterns, firsts, weights = by_row
+    reach = limits[-1]
+    length, first = max(CACHED_NUMBERS // 5 // len(patterns), 4 * reach), 0
+    runs, counted = np.zeros(length + reach, np.uint32), np.zeros(length + reach)
+    totals, width = np.zeros((length + reach + 1) * 2 * len(patterns)), np.uint64(2 * len(patterns))
+    # Consecutive limits are added in one loop.
+    opens = np.flatnonzero(np.append(-2, limits[:-1]) != limits - 1)
+    counts = np.append(opens[1:], len(limits)) - opens
+    stretches = np.column_stack((opens, limits[opens], counts)).astype(np.uint64) * width
+    while first < len(steps):
+        start, last = steps[first], first
+        end = min(start + length, trial_ends[first])
+        while last + 1 < len(steps) and steps[last + 1] < min(end, steps[last] + reach):
+            last += 1
+        run, stop = np.searchsorted(bounds, start, side="right") - 1, steps[last] + reach
+        for step in range(start, stop):
+            run += run + 1 < len(size) and step >= bounds[run + 1]
+            runs[step - start] = run
+            counted[step - start] = size[run] > 0 and step < trial_ends[first]
+        for row in range(len(patterns)):
+            own, table = patterns[row], weights[firsts[row] :]
+            left, due, at = 0.0, 0.0, np.uint64(2 * row)
+            for step in range(np.uint64(stop - start)):
+                pattern, at = own[runs[step]], at + width
+                left += counted[step] * table[pattern, 0]
+                due += counted[step] * table[pattern, 1]
+                totals[at], totals[at + np.uint64(1)] = left, due
+        for event in range(first, last + 1):
+            node, value, now = nodes[event], values[event], np.uint64(steps[event] - start) * width
+            for i in range(len(stretches)):
+                place, lag, count = stretches[i, 0], stretches[i, 1], stretches[i, 2]
+                for q in range(count):
+                    sums[node, place + q] += value * totals[now + lag + q]
+        first = last + 1

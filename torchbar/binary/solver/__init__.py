@@ -1,0 +1,1 @@
+"""The proximal Newton fit of each row of `A`."""

@@ -1,1 +1,0 @@
-"""What a network keeps of its fit, besides the weights."""

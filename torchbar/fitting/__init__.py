@@ -1,1 +1,0 @@
-"""The course of a whole fit: its phases, and then its checks and tests."""

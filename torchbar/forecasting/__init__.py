@@ -1,0 +1,1 @@
+"""What was missed and what happens next: filters, predictors, paths, nowcasts and backtests."""

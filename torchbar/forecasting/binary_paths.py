@@ -1,0 +1,129 @@
+"""Simulates binary events onwards from a step of a record, with the averages moving along."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..networks.binary_predictor import LogitPredictor
+from ..networks.count_predictor import LASTING, after_changes
+from ..support.arithmetic import exp_within
+from ..support.compiled import compiled
+from .filters.averages import Averages, Core, State, restart, take_in, weigh
+from .filters.exact import ExactFilter
+from .filters.messages import LARGEST_LOGIT, Edges, list_edges
+from .filters.methods import build_filter
+from .filters.record import Record
+from .filters.sweeps import Stretch
+
+WARM_UP = 128  # times the lags, after which a filter has forgotten how it began
+
+
+class BinaryPaths:
+    def __init__(self, record: Record, method: str = "marginal") -> None:
+        self.predictor = record.predictor or LogitPredictor.plain(record.num_nodes)
+        self.record = self.settled = record
+        if record.predictor:  # its offsets are added as the record is read
+            self.settled = replace(record, base=record.base.clone(), varying=True, predictor=None)
+        self.method = method if ExactFilter.suits(self.settled) else "marginal"
+        self.averages, self.edges = (
+            Averages(self.predictor, record),
+            list_edges(record.A.cpu().numpy()),
+        )
+
+    def simulate(
+        self, steps: range, origin: int, factors: np.ndarray, random: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """See `Simulator`. The missed events before `steps` are drawn from the filter."""
+        record, samples = self.record, len(factors)
+        unread = self.settled.base[self.averages.step : steps.start]
+        self.averages.read(steps.start, offsets := np.empty(unread.shape))
+        if record.predictor:
+            unread += torch.from_numpy(offsets).to(unread)
+        before = self.settled[max(steps.start - WARM_UP * record.lags, 0) : steps.start]
+        engine = build_filter(before, self.method)
+        engine.run()
+        generator = torch.Generator(record.A.device).manual_seed(int(random.integers(2**62)))
+        histories = engine.draw(samples, generator).view(samples, record.lags, -1).flip(1)
+
+        part = record[steps.start : steps.stop]
+        z, watched, p, base, fresh = (
+            each.cpu().numpy().copy()
+            for each in (part.z, part.watched, part.p, part.base, part.fresh)
+        )
+        p[: origin - steps.start] *= watched[: origin - steps.start]
+        cells = Stretch(z, watched, p, base, fresh)
+        shape, state = (
+            (samples, len(steps), record.num_nodes),
+            (self.averages.core, self.averages.state),
+        )
+        chances, events = (
+            np.empty(shape),
+            np.empty((samples, record.lags + len(steps), record.num_nodes)),
+        )
+        events[:, : record.lags] = histories.cpu().numpy()
+        averages = after_changes(
+            self.averages.state.averages, self.predictor.rates, samples, random
+        )
+        _simulate(
+            self.edges,
+            *state,
+            averages,
+            cells,
+            origin - steps.start,
+            np.log(factors),
+            self.predictor.common,
+            random,
+            chances,
+            events,
+        )
+        return chances, events[:, record.lags :]
+
+
+@compiled
+def _simulate(
+    edges: Edges,
+    core: Core,
+    start: State,
+    averages: np.ndarray,
+    cells: Stretch,
+    known: int,
+    shifts: np.ndarray,
+    common: float,
+    random: np.random.Generator,
+    chances: np.ndarray,
+    events: np.ndarray,
+) -> None:
+    """`events` begins with each path's history. The first `known` steps keep their records."""
+    samples, steps, M = chances.shape
+    terms, logits, recorded = np.zeros(core.weights.shape), np.empty(M), np.empty(M, np.bool_)
+    lags, follows = events.shape[1] - steps, core.weights.any()
+    for path in range(samples):
+        state = State(averages[path], start.phases.copy(), start.tally.copy())
+        x, trial_start, shock = events[path].ravel(), 0, 1.0
+        for t in range(steps):
+            if cells.fresh[t]:
+                restart(core, state)
+                trial_start = (t + lags) * M
+            logits.fill(0)
+            if follows:
+                weigh(core, state, terms, cells.base[t], logits)
+            for e in range(len(edges.targets)):
+                cause = t * M + edges.sources[e]
+                if cause >= trial_start:
+                    logits[edges.targets[e]] += edges.weights[e] * x[cause]
+            if common > 0 and (t <= known or random.random() > LASTING):
+                shock = random.gamma(1 / common, common)
+            for m in range(M):
+                logit, p = logits[m] + cells.base[t, m] + shifts[path, m], cells.p[t, m]
+                chance = chances[path, t, m] = 1 / (1 + exp_within(-logit, LARGEST_LOGIT))
+                luck = random.random()
+                if t < known:
+                    recorded[m] = cells.z[t, m]
+                    happens = recorded[m] or luck * (1 - p * chance) < (1 - p) * chance
+                else:
+                    # Where a shock could pass 1, it is damped so that the mean stays.
+                    chance = min(chance * (1 + (shock - 1) * (1 - chance)), 1.0)
+                    happens, recorded[m] = luck < chance, luck < p * chance
+                x[(t + lags) * M + m] = happens
+            take_in(core, state, recorded, cells.p[t])

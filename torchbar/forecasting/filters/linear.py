@@ -1,0 +1,273 @@
+"""Follows true counts through a thinned record, one step at a time.
+
+A count is taken to be Poisson about a gamma rate, so the missed part of a cell has a closed form.
+Its mean stands in for it in later steps. "Predictions" in docs/counts-method.md has the formulas.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import signal, sparse
+from torch import Tensor
+
+from ...checks import InputError
+from ...families.counts import log_chance
+from ...networks.count_predictor import LASTING, Predictor, after_changes
+from ...support.compiled import compiled
+from .record import CountRecord
+
+LEAST_MEAN, LARGEST_MEAN = 1e-300, 1e15
+
+
+class Weights(NamedTuple):
+    """`A` in rows, over inputs that are sums of taps on the nodes' running totals."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    groups: np.ndarray  # of each tap
+    lags: np.ndarray
+    jumps: np.ndarray
+
+
+class Cells(NamedTuple):
+    z: np.ndarray
+    p: np.ndarray  # 0 where not watched
+    base: np.ndarray
+    season: np.ndarray
+    firsts: np.ndarray  # of each step's trial
+
+
+class Draw(NamedTuple):
+    """What makes the filter draw its counts. Those before `origin` agree with the record."""
+
+    origin: int
+    factors: np.ndarray
+    common: float
+    level: float  # of the baseline and the resting level
+    shock: np.ndarray  # holds that of the step before
+    random: np.random.Generator
+
+
+@dataclass
+class LinearFilter:
+    record: CountRecord
+    method = "linear"
+
+    def __post_init__(self) -> None:
+        record, self.size = self.record, self.record.num_nodes
+        A, delays = record.A.cpu().numpy(), record.delays
+        self.predictor = record.predictor or Predictor.plain(
+            A, record.p[:1].mean().item(), record.dispersion
+        )
+        self.rows = sparse.csr_array(A)
+        if delays is None:
+            lags = np.arange(record.lags).repeat(2)
+            taps = lags, lags + np.tile([0, 1], record.lags), np.tile([1.0, -1.0], record.lags)
+        else:
+            lags = np.flatnonzero(jumps := np.diff(delays, prepend=0, append=0))
+            taps = 0 * lags, lags, jumps[lags]
+        self.weights = Weights(
+            self.rows.indptr.astype(int), self.rows.indices.astype(int), self.rows.data, *taps
+        )
+
+        z, p, base = (
+            each.double().contiguous().cpu().numpy()
+            for each in (record.z, record.p * record.watched, record.base)
+        )
+        firsts = np.maximum.accumulate(np.arange(len(z)) * record.fresh.cpu().numpy())
+        season = np.ones(len(z)) if record.season is None else record.season
+        self.cells = Cells(z, p, base, season, firsts)
+        self.means, self.core, self.step = np.empty(z.shape), self.predictor.core(), 0
+        averages = np.zeros((len(self.predictor.scales), self.size))
+        self.state = self.means, np.zeros((len(z) + 1, self.size)), averages
+
+    def advance(self, stop: int, kept: np.ndarray | None = None) -> np.ndarray:
+        """Filter up to this step. Returns the predictor's inputs in the `kept` cells."""
+        kept, start, self.step = np.zeros(0, int) if kept is None else kept, self.step, stop
+        return _advance(self.cells, self.weights, self.core, *self.state, start, stop, kept, None)
+
+    def run(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The predicted and the filtered means, and each step's log-likelihood."""
+        self.advance(len(self.means))
+        (z, p), means = self.cells[:2], self.means
+        if not (means < LARGEST_MEAN).all():
+            raise InputError(
+                "The expected counts explode. The spectral radius of A is far above 1."
+            )
+        dispersion = self.predictor.dispersion_at(means)
+        filtered = z + (1 - p) * means * (1 + dispersion * z) / (1 + dispersion * p * means)
+        scores = log_chance(z, p * means, dispersion).sum(1)
+        return tuple(torch.from_numpy(each).to(self.record.A) for each in (means, filtered, scores))  # type: ignore[return-value]
+
+    def missed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance of each cell's missed events, given all of the record.
+
+        Later steps add their score times that variance, as in a linear smoother.
+        """
+        (z, p), missed = self.cells[:2], self.run()[1].cpu().numpy() - self.cells.z
+        dispersion, delays = self.predictor.dispersion_at(self.means), self.record.delays
+        damping = 1 / (1 + dispersion * p * self.means)
+        variance = missed * (1 + (1 - p) * self.means * dispersion * damping)
+        # A lone child says that a parent was missed, but not that a thousand were.
+        by_lag = self.rows.toarray().reshape(self.size, -1, self.size).swapaxes(0, 1)
+        largest = by_lag.max((0, 2)) * (1 if delays is None else delays.max())
+        errors = (
+            (z - p * self.means) * damping / (self.means + largest * variance.mean() + LEAST_MEAN)
+        )
+        later, bounds = np.zeros(z.shape), np.r_[np.unique(self.cells.firsts), len(z)]
+        for start, stop in zip(bounds, bounds[1:] * (p < 1).any(), strict=False):
+            if stop - start > 1 and delays is not None:
+                echoes = errors[stop - 1 : start : -1] @ by_lag[0]
+                spread = signal.oaconvolve(echoes, delays[:, None], axes=0)
+                later[start : stop - 1] = spread[len(echoes) - 1 :: -1]
+            for lag, weights in enumerate(by_lag[: max(stop - start - 1, 0) * (delays is None)], 1):
+                later[start : stop - lag] += errors[start + lag : stop] @ weights
+        return (missed + variance * later).clip(0), variance
+
+    def smooth(self) -> Tensor:
+        return torch.from_numpy(self.cells.z + self.missed()[0]).to(self.record.A)
+
+    def simulate(
+        self, steps: range, origin: int, factors: np.ndarray, random: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """See `Simulator`."""
+        self.advance(steps.start)
+        means, counts = np.empty((2, len(factors), len(steps), self.size))
+        model, common = (self.cells, self.weights, self.core), self.predictor.common
+        rest = self.predictor.rest  # the slowest average of all, which a change may only lower
+        changed = after_changes(
+            np.r_[self.state[2], rest[None]], np.r_[self.core[2], 0], len(factors), random
+        )
+        levels = ((changed[:, -1].sum(1) + 1e-100) / (rest.sum() + 1e-100)).clip(1e-9, 1)
+        state = *self.state[:2], changed[:, :-1].copy()
+        _simulate(
+            *model, *state, steps.start, origin, factors, common, levels, random, means, counts
+        )
+        return means, counts
+
+
+@compiled
+def _advance(
+    cells: Cells,
+    A: Weights,
+    predictor: tuple,
+    means: np.ndarray,
+    totals: np.ndarray,
+    averages: np.ndarray,
+    start: int,
+    stop: int,
+    kept: np.ndarray,
+    draw: Draw | None,
+) -> np.ndarray:
+    """`totals` run over the counts less their resting level, at which each trial starts."""
+    weights, rest, fades, dispersion, excess = predictor
+    M, K, found, counts = len(rest), len(fades), 0, np.empty(len(rest))
+    inputs, terms = np.empty((A.groups[-1] + 1) * M), np.empty(weights.shape[1])
+    table, overall, total = np.empty((len(kept), len(terms))), np.empty(K), rest.sum() + 1e-300
+    for t in range(start, stop):
+        for g in range(0, len(inputs), M):
+            inputs[g : g + M] = rest
+        for tap in range(len(A.lags)):
+            earlier = totals[max(t - A.lags[tap], cells.firsts[t])]
+            first, jump = A.groups[tap] * M, A.jumps[tap]
+            for j in range(M):
+                inputs[first + j] += jump * earlier[j]
+        for k in range(K):
+            if t == cells.firsts[t]:
+                averages[k] = rest
+            overall[k] = averages[k].sum() / total
+        for m in range(M):
+            driven = 0.0
+            for entry in range(A.starts[m], A.starts[m + 1]):
+                driven += A.values[entry] * inputs[A.columns[entry]]
+            terms[0], terms[1], terms[2], mean = cells.base[t, m], rest[m], max(driven, 0.0), 0.0
+            for k in range(K):
+                terms[3 + k], terms[3 + K + k] = averages[k, m], overall[k] * rest[m]
+            if draw is not None:
+                terms[0], terms[1] = terms[0] * draw.level, terms[1] * draw.level
+            for k in range(len(terms)):
+                mean += weights[m, k] * terms[k]
+            if found < len(kept) and kept[found] == t * M + m:
+                table[found], found = terms, found + 1
+
+            if draw is not None:
+                mean *= draw.factors[m]
+            mean = means[t, m] = min(max(mean * cells.season[t], LEAST_MEAN), LARGEST_MEAN)
+            z, p, d = cells.z[t, m], cells.p[t, m], dispersion[m] + excess[m] / mean
+            counts[m] = z + (1 - p) * mean * (1 + d * z) / (1 + d * p * mean)
+        if draw is not None:
+            known = 1.0 * (t < draw.origin)
+            _draw(
+                draw,
+                known * cells.z[t],
+                known * cells.p[t],
+                means[t],
+                dispersion + excess / means[t],
+                counts,
+            )
+        for m, count in enumerate(counts):
+            totals[t + 1, m] = totals[t, m] + count - rest[m]
+            for k in range(K):
+                averages[k, m] += fades[k] * (count - averages[k, m])
+    return table
+
+
+@compiled
+def _draw(
+    draw: Draw,
+    z: np.ndarray,
+    p: np.ndarray,
+    means: np.ndarray,
+    dispersion: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """A gamma factor for the step and one for each node, given the record; then the missed."""
+    random, common, seen, expected = draw.random, draw.common, 0.0, 0.0
+    for m in range(len(z)):
+        dispersion[m] = max(dispersion[m] - common, 0) / (1 + common)
+        damping = 1 / (1 + dispersion[m] * p[m] * means[m])
+        seen, expected = seen + z[m] * damping, expected + p[m] * means[m] * damping
+    shock = draw.shock[0]
+    if expected or not shock or random.random() > LASTING:
+        shock = random.gamma(1 / common + seen, common / (1 + common * expected)) if common else 1.0
+    draw.shock[0] = shock
+    for m, d in enumerate(dispersion):
+        mean = shock * means[m]
+        mean *= random.gamma(1 / d + z[m], d / (1 + d * p[m] * mean)) if d else 1.0
+        counts[m] = z[m] + random.poisson(min((1 - p[m]) * mean, LARGEST_MEAN))
+
+
+@compiled
+def _simulate(
+    cells: Cells,
+    A: Weights,
+    predictor: tuple,
+    means: np.ndarray,
+    totals: np.ndarray,
+    averages: np.ndarray,
+    start: int,
+    origin: int,
+    factors: np.ndarray,
+    common: float,
+    levels: np.ndarray,
+    random: np.random.Generator,
+    path_means: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """Each path writes over the filter's later steps, which the filter will write again."""
+    (samples, steps, M), rest, none = counts.shape, predictor[1], np.zeros(0, np.int64)
+    for path in range(samples):
+        draw = Draw(origin, factors[path], common, levels[path], np.zeros(1), random)
+        _advance(
+            cells, A, predictor, means, totals, averages[path], start, start + steps, none, draw
+        )
+        for t in range(steps):
+            for m in range(M):
+                count = totals[start + t + 1, m] - totals[start + t, m] + rest[m]
+                path_means[path, t, m], counts[path, t, m] = (
+                    means[start + t, m],
+                    abs(np.rint(count)),
+                )

@@ -1,0 +1,244 @@
+"""Networks and processes as forecasters. See "Intervals" in docs/forecast-method.md."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import InputError
+from ..data.recording import late_shares
+from ..data.windows import Observations
+from ..events import Events
+from ..networks.network import Model
+from .filters.methods import build_filter, build_smoother
+from .filters.record import CountRecord, Record
+from .forecaster import Forecaster, Paths
+from .inputs import layout_of, prepare, prepare_counts
+
+if TYPE_CHECKING:  # what loads Numba is imported on use
+    from .filters.linear import LinearFilter
+
+CELLS_AT_ONCE = 2**21
+# The error of the estimated reporting delays, in standard deviations, on a grid. Its prior is
+# Student's t with 3 degrees of freedom, since few weeks go into that deviation.
+DELAY_ERRORS = np.linspace(-4, 4, 13)
+LOG_PRIOR = -2 * np.log1p(DELAY_ERRORS**2 / 3)
+TEMPERING = 0.25  # of the incomplete steps' likelihood, which takes the nodes for independent
+
+
+class Simulator(Protocol):
+    def simulate(
+        self, steps: range, origin: int, factors: np.ndarray, random: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Means and true events, `(samples, steps, M)`. Origins must come in order.
+
+        Steps before the origin agree with the record. A path's `factors` multiply the nodes'
+        means, or their odds.
+        """
+
+
+class ModelForecaster(Forecaster):
+    """`method` is that of the filter, and `path_method` that of the one which starts the paths."""
+
+    nowcasts = True
+    fastest = "auto"  # the method to use where a filter is run many times
+
+    def __init__(self, model: Any, method: str = "auto", fast: bool = False) -> None:
+        self.model, self.layout, self.method = model, layout_of(model), method
+        self.path_method = self.fastest if fast else "auto"
+        if self.layout.nodes:
+            self.typical_lag = int(model.lags_of_columns().max())
+
+    @abstractmethod
+    def filter(self, record: Any, method: str, particles: int = 1, generator: Any = None) -> Any:
+        """Its `run()` gives the predicted and filtered means, and each step's log-likelihood."""
+
+    @abstractmethod
+    def fit_predictor(self, seen: Observations, rates: np.ndarray) -> Any:
+        """A predictor for the network, from the steps that it was fitted to and their rates."""
+
+    @abstractmethod
+    def simulator(self, record: Any) -> Simulator: ...
+
+    @abstractmethod
+    def information(self, record: Any, p: np.ndarray) -> np.ndarray:
+        """The Fisher information of one step, on the factor that multiplies each node's level."""
+
+    def dispersion(self, engine: Any, means: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(0.0, means.shape)
+
+    def one_step(self, record: Record, first: int) -> tuple[np.ndarray, np.ndarray]:
+        engine = self.filter(record, self.path_method)
+        means = engine.run()[0].numpy()[first:]
+        return means, self.dispersion(engine, means)
+
+    def means(
+        self,
+        record: Record,
+        horizon: int,
+        samples: int,
+        generator: torch.Generator,
+        futures: Callable[[], Iterator[Paths]],
+    ) -> Tensor:
+        return self.filter(record, self.method, samples, generator).run()[0][-horizon:]
+
+    def paths(
+        self, record: Record, origins: list[int], horizon: int, samples: int, random: Any
+    ) -> Iterator[Iterable[Paths]]:
+        simulate = self._sampler(record, random)
+        return (simulate(range(t, min(t + horizon, len(record))), t, samples) for t in origins)
+
+    def futures(
+        self, record: Record, events: Events, horizon: int, samples: int, random: Any, back: int = 0
+    ) -> Iterator[Paths]:
+        origin, shares = len(record) - horizon, late_shares(events)
+        steps = range(origin - max(back, len(shares)), len(record))
+        records, sizes = [record], np.array([samples])
+        if len(shares) and events.arrivals and (error := events.arrivals.error):
+            factors = (shares ** (np.exp(each * error) - 1) for each in DELAY_ERRORS)
+            records = [_with_scaled_p(record, origin, each) for each in factors]
+            by_step = (self.filter(each[:origin], self.fastest).run()[2] for each in records)
+            likelihoods = np.array([each[-len(shares) :].sum().item() for each in by_step])
+            posterior = torch.tensor(TEMPERING * likelihoods + LOG_PRIOR).softmax(0).numpy()
+            sizes = np.diff((posterior.cumsum() * samples).round(), prepend=0).astype(int)
+        for each, size in zip(records, sizes.tolist(), strict=True):
+            for paths in self._sampler(each, random)(steps, origin, size) if size else ():
+                yield Paths(*(x[:, -back - horizon :] for x in paths))
+
+    def _sampler(self, record: Record, random: Any) -> Callable[[range, int, int], Iterator[Paths]]:
+        """Each path has a gamma factor on each node, with the variance of its fitted level."""
+        engine, size = self.simulator(record), record.num_nodes
+        precision = np.full(size, 1e30)  # a process is exact
+        if timeline := self.layout.timeline:
+            fitted = len(timeline.span)
+            precision = (fitted * self.information(record, timeline.recording.mean(fitted))).clip(1)
+
+        def in_batches(steps: range, origin: int, samples: int) -> Iterator[Paths]:
+            for done in range(0, samples, batch := max(CELLS_AT_ONCE // (len(steps) * size), 1)):
+                factors = random.gamma(precision, 1 / precision, (min(batch, samples - done), size))
+                means, counts = engine.simulate(steps, origin, factors.clip(1e-9), random)
+                yield Paths(means, counts, self.dispersion(engine, means))
+
+        return in_batches
+
+
+class BinaryForecaster(ModelForecaster):
+    fastest = "marginal"
+
+    def prepare(self, events: Events, p: Any, covariates: Any, horizon: int = 0) -> Record:
+        record = prepare(self.model, events, p, covariates, horizon)
+        if not (self.layout.nodes and (predictor := self._predictor())):
+            return record
+        from .filters.averages import reweighted
+
+        return reweighted(replace(record, predictor=predictor), self.model.nu.detach().to(record.A))
+
+    def _predictor(self) -> Any:
+        """The average over nodes changes its meaning once some are cut, so that needs a refit."""
+        network, timeline = self.model, self.layout.timeline
+        found = network.predictor_of_nodes()
+        moves = timeline and timeline.background and timeline.background.moves
+        if not moves or (found and len(found.rest) == len(network.predictor.rest)):
+            return found
+        from .predictors.binary import fit_to_own_sample
+
+        found = fit_to_own_sample(network)
+        if timeline is network.timeline:  # the nodes are in the order that a kept predictor has
+            network.predictor = found
+        return found
+
+    def filter(self, record: Record, method: str, particles: int = 1, generator: Any = None) -> Any:
+        return build_filter(_with_predictor(record), method, particles, generator)
+
+    def smooth(self, record: Record) -> Tensor:
+        return build_smoother(_with_predictor(record, causal=False), self.method).smooth()
+
+    def fit_predictor(self, seen: Observations, rates: np.ndarray) -> Any:
+        from .predictors.binary import fit_predictor
+
+        return fit_predictor(self.model, seen, rates)
+
+    def simulator(self, record: Record) -> Simulator:
+        from .binary_paths import BinaryPaths
+
+        return BinaryPaths(record, self.path_method)
+
+    def information(self, record: Record, p: np.ndarray) -> np.ndarray:
+        predictor = record.predictor
+        rate = predictor.rest if predictor else self.layout.family.mean(self.model.nu.numpy())
+        return p * rate * (1 - rate) ** 2 / (1 - p * rate).clip(1e-12)
+
+    def means(
+        self,
+        record: Record,
+        horizon: int,
+        samples: int,
+        generator: torch.Generator,
+        futures: Callable[[], Iterator[Paths]],
+    ) -> Tensor:
+        means = super().means(record, horizon, samples, generator, futures)
+        if record.predictor and horizon > 1:  # which is not linear in the events to come
+            later = sum(paths.means[:, 1:].sum(0) for paths in futures()) / samples
+            means[1:] = torch.as_tensor(later)
+        return means
+
+
+class CountForecaster(ModelForecaster):
+    def prepare(self, events: Events, p: Any, covariates: Any, horizon: int = 0) -> CountRecord:
+        return prepare_counts(self.model, events, p, covariates, horizon)
+
+    def filter(self, record: CountRecord, method: str, *_: Any) -> "LinearFilter":  # type: ignore[override]
+        from .filters.linear import LinearFilter
+
+        if method not in ("auto", LinearFilter.method):
+            raise InputError(
+                f"Counts have one filter, 'linear', so leave method unset; got {method!r}."
+            )
+        return LinearFilter(record)
+
+    def smooth(self, record: CountRecord) -> Tensor:
+        return self.filter(record, self.method).smooth()
+
+    def fit_predictor(self, seen: Observations, rates: np.ndarray) -> Any:
+        from .predictors.counts import fit_predictor
+
+        return fit_predictor(self.model, seen, rates)
+
+    def simulator(self, record: CountRecord) -> Simulator:
+        return self.filter(record, "auto")
+
+    def information(self, record: CountRecord, p: np.ndarray) -> np.ndarray:
+        rate = record.predictor.rest if record.predictor else self.model.nu.numpy()
+        return p * rate / (1 + record.dispersion * p * rate)
+
+    def dispersion(self, engine: "LinearFilter", means: np.ndarray) -> np.ndarray:
+        return engine.predictor.dispersion_at(means)
+
+
+FORECASTERS: dict[str, Callable[..., ModelForecaster]] = {
+    "binary": BinaryForecaster,
+    "counts": CountForecaster,
+}
+
+
+def forecaster_of(model: Model, method: str = "auto", fast: bool = False) -> ModelForecaster:
+    return FORECASTERS[layout_of(model).family.name](model, method, fast)
+
+
+def _with_predictor(record: Record, causal: bool = True) -> Record:
+    """With what a binary predictor adds to the logits, so that any filter can take it."""
+    if not record.predictor:
+        return record
+    from .filters.averages import with_offsets
+
+    return with_offsets(record, causal)
+
+
+def _with_scaled_p(record: Record, origin: int, factors: np.ndarray) -> Record:
+    p = record.p.clone()
+    p[origin - len(factors) : origin] *= torch.from_numpy(factors).to(p)[:, None]
+    return replace(record, p=p.clamp(max=1))

@@ -1,0 +1,1 @@
+"""A fitted network of either family, what it keeps of its fit, and its file."""

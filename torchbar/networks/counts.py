@@ -1,0 +1,141 @@
+"""A fitted network of counts: its delays, its reproduction number, and where events come from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import InputError, check_share
+from ..families.base import Family
+from ..families.counts import COUNTS
+from ..hawkes import HawkesProcess, check_rates
+from .count_predictor import Predictor
+from .network import Network
+from .sources import SOURCES, Sources, spectral_radius
+from .uncertainty import normal_quantile
+
+if TYPE_CHECKING:
+    import polars as pl
+
+__all__ = ["CountNetwork"]
+
+OVERALL = "all nodes"
+
+
+@dataclass(eq=False, repr=False)
+class CountNetwork(Network):
+    """The result of `fit_network` with `family="counts"`. It has all that a `Network` has.
+
+    Attributes:
+        A: `(M, M)`: the true events at the target from one at the source, over all delays.
+        nu: The events a step that come from outside, before covariates and background multiply it.
+        delays: The share of an event's effect that comes at each lag, from lag 1.
+        dispersion: For each node, a count's variance is `mean + dispersion * mean**2`.
+    """
+
+    delays: Tensor = field(kw_only=True)
+    dispersion: Tensor = field(kw_only=True)
+    sources: Sources | Callable[[], Sources] | None = field(default=None, kw_only=True)
+    family: ClassVar[Family] = COUNTS
+    parts: ClassVar[dict[str, type]] = {"sources": Sources, "predictor": Predictor}
+    held_back_by: ClassVar[tuple[str, str]] = "choice of edges", "strictness"
+
+    def __repr__(self) -> str:
+        return f"Count{super().__repr__()}"
+
+    @property
+    def lags(self) -> int:
+        """The longest delay."""
+        return len(self.delays)
+
+    def delay(self, share: float = 0.5) -> int:
+        """The lag by which this share of an event's effect has come."""
+        passed = self.delays.numpy().cumsum()
+        return int(np.searchsorted(passed, check_share(share, "share", 0.5) - 1e-12)) + 1
+
+    def lags_of_columns(self) -> np.ndarray:
+        return np.full(len(self.nodes), self.delay())
+
+    def check(self) -> None:
+        """The parts that a user may have set, before any reaches compiled code."""
+        check_rates(self)
+        square, delays = self.A.shape[0] == self.A.shape[1], self.delays
+        shares = delays.ndim == 1 and (delays >= 0).all() and abs(delays.sum() - 1) < 1e-4
+        if not (square and shares):
+            raise InputError("For counts, A must be square, and delays shares that sum to 1.")
+
+    def bare_process(self) -> HawkesProcess:
+        self.check()
+        return HawkesProcess.from_parameters(
+            torch.kron(self.delays[None], self.A.contiguous()), self.nu, self.dispersion
+        )
+
+    def offset_by(self, offsets: Tensor) -> Tensor:
+        return self.nu * offsets.exp()
+
+    def reproduction(self, level: float = 0.95) -> tuple[float, float, float]:
+        """The spectral radius of `A`, as (estimate, low, high). Above 1, the counts would grow.
+
+        It is how many events each one leads to, once they have spread through the network.
+        """
+        low, high = self._sources().radius_limits(
+            normal_quantile(check_share(level, "level", 0.95))
+        )
+        estimate = spectral_radius(self.A.numpy())
+        return estimate, min(low, estimate), max(high, estimate)
+
+    def shares(self, level: float = 0.95) -> "pl.DataFrame":
+        """Where the true events come from, for each node and then for "all nodes".
+
+        The columns are node, source, share, low and high. The sources are "own past", "neighbours"
+        if there was a map, "other nodes" and "outside".
+        """
+        import polars as pl
+
+        found = self._sources()
+        shares, margin = (
+            found.shares,
+            normal_quantile(check_share(level, "level", 0.95)) * found.errors,
+        )
+        columns = {
+            "share": shares,
+            "low": (shares - margin).clip(0),
+            "high": (shares + margin).clip(max=1),
+        }
+        table = pl.DataFrame(
+            {
+                "node": np.repeat([*found_nodes(self), OVERALL], len(SOURCES)),
+                "source": SOURCES * len(shares),
+            }
+            | {name: values.ravel() for name, values in columns.items()}
+        )
+        return table if found.neighbours.any() else table.filter(pl.col("source") != "neighbours")
+
+    def _sources(self) -> Sources:
+        found = self.settled("sources")
+        if found is None or found.neighbours.shape != self.A.shape:
+            raise InputError(
+                "This network has no intervals: it comes from gradient steps, or its A was cut "
+                "down. Fit it again with fit_network."
+            )
+        return found
+
+    def to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        facts, arrays = super().to_archive()
+        arrays |= {"delays": self.delays.numpy(), "dispersion": self.dispersion.numpy()}
+        return facts | {"family": "counts"}, arrays
+
+    @classmethod
+    def from_archive(cls, facts: dict[str, Any], arrays: dict[str, np.ndarray]) -> Network:
+        del facts["family"]
+        facts |= {name: torch.from_numpy(arrays.pop(name)) for name in ("delays", "dispersion")}
+        return super().from_archive(facts, arrays)
+
+
+def found_nodes(network: CountNetwork) -> list[str]:
+    """In the order of the fit, if they have been reordered since."""
+    fitted = network.timeline.span.nodes if network.timeline else []
+    return fitted if set(fitted) == set(network.nodes) else network.nodes

@@ -1,0 +1,193 @@
+"""The uncertainty of every weight, with one class for each kind of confidence interval."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+NEARLY_QUADRATIC = 0.3  # standard errors below this leave an interval almost symmetric
+BEYOND_CHANCE = 5.0  # standard errors, from which the choice of a window adds little to a weight
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Wald intervals. Arrays are shaped like `A`, and an untested pair has a p-value of 1."""
+
+    estimates: np.ndarray
+    standard_errors: np.ndarray
+    p_values: np.ndarray
+    tested: np.ndarray
+
+    @classmethod
+    def untested(cls, A: np.ndarray, error: float) -> Self:
+        return cls(A, np.full(A.shape, error), np.ones(A.shape), np.zeros(A.shape, bool))
+
+    @property
+    def z(self) -> np.ndarray:
+        """The absolute z-scores that give the p-values."""
+        from scipy.special import ndtri
+
+        return -ndtri(self.p_values.clip(1e-300) / 2)
+
+    @property
+    def listed(self) -> np.ndarray:
+        """The entries of `A` that stand for an edge."""
+        return np.ones(self.tested.shape, bool)
+
+    def columns(self, mask: np.ndarray) -> dict[str, np.ndarray]:
+        """What names these entries in a table, beside their source, target and lag."""
+        return {}
+
+    def comparable(self) -> "Uncertainty":
+        """In the form in which two fits can be compared, entry by entry."""
+        return self
+
+    def test_families(self) -> list[np.ndarray]:
+        """Masks of the sets of tests within which the false discovery rate is controlled."""
+        return [self.tested]
+
+    def q_values(self) -> np.ndarray:
+        q_values = np.where(self.tested, self.p_values, 1.0)
+        for tests in self.test_families():
+            q_values[tests] = np.maximum(q_values[tests], benjamini_hochberg(self.p_values[tests]))
+        return q_values
+
+    def limits(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        margin = normal_quantile(level) * self.standard_errors
+        return self.estimates - margin, self.estimates + margin
+
+
+@dataclass(frozen=True)
+class LogitUncertainty(Uncertainty):
+    """Approximate profile-likelihood intervals, derived under "Intervals" in docs/inference.md.
+
+    Attributes:
+        flatness: From 0 to 1, how the loss levels off as a weight takes a chance to 0 or 1.
+    """
+
+    flatness: np.ndarray
+
+    def limits(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        k, centre, errors = normal_quantile(level), self.estimates, self.standard_errors
+        # The loss of a small count: steep towards a weight of zero, and flat away from it.
+        bend = (self.flatness * (errors / NEARLY_QUADRATIC).clip(max=1) ** 2).clip(1e-4)
+        x = bend * k * errors
+        inward = np.log1p(x + x**2 / 2)
+        for _ in range(4):  # Newton's method; SciPy's lambertw loses its digits for a small x
+            inward -= (np.expm1(inward) - inward - x**2 / 2) / np.expm1(inward).clip(1e-300)
+        with np.errstate(divide="ignore"):
+            outward = np.where(
+                centre > 0, -np.log1p(-x.clip(max=1)), np.where(x < 3, x + x**2 / 4, np.inf)
+            )
+        inward, outward = inward / bend, outward / bend
+
+        z = self.z
+        inward = np.where(
+            self.p_values < 1 - level,
+            np.minimum(inward, abs(centre) * np.minimum((k / z.clip(k)) ** 0.25, 1 - 1e-9)),
+            np.maximum(inward, abs(centre) * (1 + (k - z) / (4 * k))),
+        )
+        below, above = np.where(centre > 0, [inward, outward], [outward, inward])
+        return centre - below, centre + above
+
+
+@dataclass(frozen=True)
+class WindowUncertainty(LogitUncertainty):
+    """For a fit in which each pair has one window of lags, and so one test.
+
+    Attributes:
+        widths: A window's width at its first lag, and 0 elsewhere.
+    """
+
+    widths: np.ndarray
+
+    @property
+    def listed(self) -> np.ndarray:
+        return self.widths > 0
+
+    def columns(self, mask: np.ndarray) -> dict[str, np.ndarray]:
+        return {"width": self.widths[mask]}
+
+    def test_families(self) -> list[np.ndarray]:
+        return [self.listed]
+
+    def comparable(self) -> Uncertainty:
+        """Each pair's sum over its window, repeated at every lag.
+
+        The best of many windows overstates a weak effect (the winner's curse), so that is shrunk.
+        """
+        M, estimates = len(self.widths), self.estimates * (self.z / BEYOND_CHANCE).clip(max=1)
+        sums, errors, tested = (
+            np.tile((each * self.widths).reshape(M, -1, M).sum(1), self.widths.shape[1] // M)
+            for each in (estimates, self.standard_errors, self.tested)
+        )
+        return Uncertainty(sums, errors, self.p_values, tested > 0)
+
+
+@dataclass(frozen=True)
+class CountUncertainty(Uncertainty):
+    """For weights that are never negative, and are known only up to a common factor.
+
+    Attributes:
+        common_error: The standard error of that factor. It is in the weights' standard errors but
+            not in their p-values, since no factor moves a weight of 0.
+        mapped: The pairs of the map, which share one test.
+    """
+
+    common_error: np.ndarray
+    mapped: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        estimates: np.ndarray,
+        errors: np.ndarray,
+        tested: np.ndarray,
+        common_error: float,
+        mapped: np.ndarray,
+    ) -> Self:
+        """From standard errors that leave out the factor's. A negative estimate is no finding."""
+        from scipy.special import ndtr
+
+        estimates, errors = np.where(tested, estimates, 0), np.where(tested, errors, 1)
+        positive = estimates.clip(0)
+        p_values = 2 * ndtr(-positive / errors)
+        # The factor's error grows with the true weight, which may lie at the upper limit.
+        largest = estimates + 2 * np.hypot(errors, common_error * positive)
+        errors = np.hypot(errors, common_error * largest.clip(0, 2 * positive))
+        return cls(estimates, errors, p_values, tested, np.array(common_error), mapped)
+
+    def test_families(self) -> list[np.ndarray]:
+        """Most self-weights and neighbours are real, and would lower the threshold for the rest."""
+        single = self.tested & ~self.mapped
+        return [single, single & ~np.eye(len(single), dtype=bool)]
+
+    def limits(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """The factor's error shrinks with the weight, so the lower limit is above Wald's."""
+        k, centre, z = normal_quantile(level), self.estimates, self.z
+        low = centre * (1 - k / z.clip(1e-9)) / np.where(z > k, 1 + k * self.common_error, 1)
+        wald_low, high = super().limits(level)
+        return np.maximum(np.where(centre > 0, low, -np.inf), wald_low), high
+
+
+def from_fields(fields: dict[str, Any]) -> Uncertainty:
+    """The kind that has just these fields. In old pickles, those of other kinds are None."""
+    fields = {name: values for name, values in fields.items() if values is not None}
+    for kind in (Uncertainty, LogitUncertainty, WindowUncertainty, CountUncertainty):
+        if fields.keys() == kind.__dataclass_fields__.keys():
+            return kind(**fields)
+    raise KeyError(sorted(fields))
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors a two-sided interval reaches to each side."""
+    from scipy.special import ndtri
+
+    return float(ndtri((1 + level) / 2))
+
+
+def benjamini_hochberg(p_values: np.ndarray) -> np.ndarray:
+    """Their q-values. SciPy has this too, in a module that takes a second to import."""
+    order = np.argsort(-p_values)
+    scaled = p_values[order] * len(order) / np.arange(len(order), 0, -1)
+    return np.minimum.accumulate(scaled)[np.argsort(order)]

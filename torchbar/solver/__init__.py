@@ -1,1 +1,0 @@
-"""The proximal Newton fit. It needs SciPy, so only `options` is loaded with torchbar."""

@@ -1,0 +1,70 @@
+"""What a run of gradient steps saves, and says of its model."""
+
+import io
+from collections.abc import Iterator
+
+import torch
+
+from torchbar.checks import listing
+from torchbar.support.storage import replacing
+
+from ..gradient.frame import as_network
+from ..gradient.module import GradientModule
+from ..gradient.plain import PlainNetwork
+from ..report.gradient import write_report
+from ..runs.tables import write_csv
+from .publish import Results, Run
+
+LEAST_USED = 0.5
+UNTESTED = (
+    "These weights come from gradient steps, which test neither convergence nor any edge. For "
+    "intervals and p-values, fit without model.class_path."
+)
+
+
+def save(run: Run) -> Results:
+    trainer, model, data, files = run.trainer, run.model, run.data, ["weights.pt"]
+    warnings = [*data.events.summary.get("warnings", []), *run.warnings, *_doubts(model)]
+    warnings, buffer = [*dict.fromkeys(warnings)], io.BytesIO()
+    torch.save({name: x.cpu() for name, x in model.module.state_dict().items()}, buffer)
+    with replacing(run.folder / "weights.pt") as file:
+        file.write(buffer.getbuffer())
+    if isinstance(model.module, PlainNetwork):
+        warnings.append(UNTESTED)
+        network = as_network(model, data.events[: data.split], warnings)
+        network.save(run.folder / "network.npz")
+        edges = network.edges().select("source", "target", "lag", "weight")
+        write_csv(edges, run.folder / "edges.csv")
+        files += "edges.csv", "network.npz"
+
+    lines = [f"Stopped after {trainer.current_epoch} epochs, {trainer.global_step:,} steps."]
+    metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
+    if best := model.course.best:
+        lines.append(f"The results are those of epoch {best['epoch']}, which was the best.")
+        metrics = {best["name"]: best["loss"]}
+    metrics |= model.metrics()
+    lines += [f"  {name:18}{value:.5g}" for name, value in sorted(metrics.items())]
+    return Results(
+        files,
+        lines,
+        warnings,
+        metrics,
+        lambda path: write_report(path, model, data, warnings, run.progress),
+    )
+
+
+def _doubts(model: GradientModule) -> Iterator[str]:
+    radius = model.hparams["radius"]
+    if model.metrics().get("largest_row_norm", 0) >= 0.99 * radius:
+        yield (
+            f"The l1 ball binds (radius {radius:g}), so some weights are held back. Raise radius "
+            "if they should be stronger."
+        )
+    if model.objective.usage is not None:
+        counted, watched = model.objective.usage
+        if starved := (counted < LEAST_USED * watched).nonzero().flatten().tolist():
+            yield (
+                f"Most steps of {listing(model.identity['nodes'][j] for j in starved)} were left "
+                "out, because a node that they have a weight on was not watched. Use a larger "
+                "lam, so that fewer weights are non-zero, or the mean-field loss."
+            )

@@ -1,0 +1,216 @@
+"""Forecast, and list likely missed events: torchbar predict --run FOLDER --horizon 4"""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from jsonargparse import ArgumentParser
+
+from torchbar import (
+    Events,
+    InputError,
+)
+from torchbar.checks import check_count
+from torchbar.data.covariates import Covariates, as_covariates
+from torchbar.data.recording import Recording, as_given, with_late_reports
+from torchbar.data.windows import DENSE_CELLS, dense_blocks
+from torchbar.events import counts_of, labels_at
+from torchbar.forecasting.forecaster import Forecaster
+from torchbar.reading.sources import read_numbers
+
+from ..runs.config import parser_options, read_config
+from ..runs.console import collecting_warnings, print_lines, print_warnings, short_errors
+from ..runs.tables import write_csv, write_figure
+from .newer import continue_run
+from .opening import Opened, open_run
+from .outlook import Outlook
+
+NODES_SHOWN = 15
+
+
+def parse(arguments: Sequence[str], prog: str) -> Any:
+    parser = ArgumentParser(prog=prog, description=__doc__, **parser_options())
+    add = parser.add_argument
+    add("--run", type=str, required=True, help="A run's folder.")
+    add("--module", type=str | None, help="The class of the run's model, if it is your own.")
+    add("--horizon", type=int, default=1, help="How many steps to forecast.")
+    add("--missed", type=int, default=200, help="How many of the likeliest missed events to list.")
+    add("--data.path", type=str | None, help="Newer data, which continues the run's own.")
+    add("--data.end", type=str | None, help="Where the newer data ends.")
+    add("--data.as_of", type=str | None, help="The time at which to take the newer log.")
+    add("--p", type=float | None, help="The fraction recorded after the run's last step.")
+    add("--covariates", type=str | None, help="A file with a row for each step, past and future.")
+    add(
+        "--output",
+        type=str | None,
+        help="The CSV to write; other files go beside it. By default, predictions.csv in the run.",
+    )
+    add(
+        "--quantiles",
+        action="store_true",
+        help="Write quantiles.csv, or --output, for forecast hubs.",
+    )
+    add(
+        "--recorded",
+        action="store_true",
+        help="Those quantiles are of recorded events, not true ones.",
+    )
+    return parser.parse_args(list(arguments))
+
+
+def recording_for(events: Events, kept: int, p: float | None, run: Opened) -> Recording:
+    """The first `kept` steps are the run's, and keep its p. Rules for p hold at any date."""
+    given, timeline = run.p, run.model.layout.timeline
+    if timeline is not None and len(timeline.recording.p) > 1:
+        given = read_config(run.folder / "config.yaml")["model"]
+        given = given.get("init_args", given)["p"]
+        given = timeline.recording.p[0] if given == "estimate" else given
+    if from_file := isinstance(given, str):
+        if not kept and p is None:
+            raise InputError(
+                "The run's file of p is for its own steps. Give --p for the newer data."
+            )
+        if p is None:
+            print_warnings(["The file of p ends with the run, so its last row goes on. See --p."])
+    old = as_given(given, run.events if from_file else events)
+    if p is None:
+        return with_late_reports(old, events)
+    earlier, later = old.starts < kept, as_given(p, events).p
+    joined = Recording(np.r_[old.starts[earlier], kept], np.r_[old.p[earlier], later])
+    return with_late_reports(joined, events)
+
+
+def _rows(events: Events, steps: np.ndarray, nodes: np.ndarray, kind: str) -> pl.DataFrame:
+    columns: dict[str, Any] = {"kind": [kind] * len(steps)}
+    if len(events.origins) > 1:
+        columns["trial"] = np.searchsorted(events.origins[:, 0], steps, side="right")
+    columns |= {"time": labels_at(events, steps), "node": [events.nodes[j] for j in nodes]}
+    return pl.DataFrame(
+        columns, schema_overrides=dict.fromkeys(("kind", "time", "node"), pl.String)
+    )
+
+
+def likeliest_missed(
+    model: Forecaster, events: Events, p: Recording, given: Covariates, count: int
+) -> tuple[pl.DataFrame, float]:
+    """The cells with the most missed events in the mean, and how many to expect in all."""
+    size, counted = len(events.nodes), model.layout.family.counted
+    cells, means, expected = np.zeros(0, int), np.zeros(0), 0.0
+    for span, inner in dense_blocks(range(len(events)), size, _memory(model) // 4):
+        smoothed = model.smooth(model.prepare(events[span], p[span], given.table(span)))
+        missed = (smoothed - events[span].to_dense(smoothed.dtype, counts=counted))[inner].flatten()
+        expected += missed.sum().item()
+        best = missed.topk(min(count, int((missed > 0).sum())))
+        first = (span.start + inner.start) * size
+        cells, means = np.r_[cells, best.indices + first], np.r_[means, best.values]
+    order = np.lexsort((cells, -means))[:count]
+    rows = _rows(events, cells[order] // size, cells[order] % size, "missed")
+    name = "expected_missed_events" if counted else "probability_true_event"
+    return rows.with_columns(pl.Series(name, means[order])), expected
+
+
+def _nowcast_in_words(outlook: Outlook) -> list[str]:
+    last, (mean, low, high) = outlook.events[-outlook.late_steps :], outlook.nowcast[0].overall
+    seen = _recorded(outlook.model, last)
+    return [
+        f"Nowcast: the last {len(last):,} step(s) are incomplete, with {seen:,} events so far.",
+        f"They held about {mean:,.0f} true ones (90% interval: {low:,.0f} to {high:,.0f}).",
+    ]
+
+
+def _recorded(model: Forecaster, events: Events) -> int:
+    return int(counts_of(events).sum()) if model.layout.family.counted else len(events.cells)
+
+
+def _memory(model: Forecaster) -> int:
+    """The steps after which a filter has forgotten how it began."""
+    return 200 * model.typical_lag
+
+
+def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.predict") -> None:
+    with short_errors():
+        options = parse(sys.argv[1:] if arguments is None else arguments, prog)
+        run, horizon = Path(options.run).expanduser(), check_count(options.horizon, "--horizon")
+        opened = open_run(run, options.module)
+        model, events, layout = opened.model, opened.events, opened.model.layout
+        table, kept = options.covariates and read_numbers(options.covariates), len(events)
+        if options.data.path is not None:
+            newer = continue_run(options.data.as_dict(), run, events)
+            print_warnings(newer.notes)
+            events, kept = newer.events, newer.kept
+            lengths = {len(column) for column in (table or {}).values()}
+            if newer.first and lengths == {len(events) - newer.first + horizon}:
+                print_warnings(["The covariates begin with the newer data, so the history does."])
+                events, kept = events[newer.first :], 0
+        elif options.data.end is not None or options.data.as_of is not None:
+            raise InputError(
+                "--data.end and --data.as_of are for newer data, so give --data.path too."
+            )
+        if options.recorded and not options.quantiles:
+            raise InputError("--recorded is for the table of quantiles, so give --quantiles too.")
+
+        past, size = len(events), len(events.nodes)
+        p = recording_for(replace(events, num_steps=past + horizon), kept, options.p, opened)
+        given = as_covariates(table, layout.calendar, replace(events, num_steps=past + horizon))
+        first = max(past - max(DENSE_CELLS // size, _memory(model)), 0)
+        outlook = Outlook(
+            model, events[first:], p[first:], given.table(slice(first, None)), horizon
+        )
+        with collecting_warnings(show_others=True) as doubts:
+            chances, totals = outlook.question.means(), outlook.totals[0]
+
+        ahead = p.p[p.period_of(past + np.arange(horizon))]
+        merged = layout.timeline.multiplicity if layout.timeline else 1
+        recorded = chances.numpy() * (1 - (1 - ahead) ** merged)
+        names = [layout.family.mean_name.format(kind) for kind in ("true", "recorded")]
+        steps, nodes = np.divmod(np.arange(horizon * size), size)
+        forecast = _rows(events, past + steps, nodes, "forecast").with_columns(
+            pl.Series(names[0], chances.flatten().numpy()), pl.Series(names[1], recorded.flatten())
+        )
+        count = check_count(options.missed, "--missed", least=0)
+        missed, expected = likeliest_missed(model, events, p, given, count)
+        output = hubs = Path(options.output or run / "predictions.csv")
+        if options.quantiles:
+            hubs = hubs if options.output else run / "quantiles.csv"
+            output = hubs.with_name(
+                "predictions.csv" if hubs.name != "predictions.csv" else "means.csv"
+            )
+            write_csv(outlook.for_hubs(options.recorded), hubs)
+        write_csv(pl.concat([forecast, missed], how="diagonal"), output)
+        with collecting_warnings(show_others=False) as more:
+            write_figure(outlook.fan_chart(), chart := output.with_name("forecast.png"))
+        late = _nowcast_in_words(outlook) if outlook.late_steps else []
+
+    busiest = chances.sum(0).argsort(descending=True, stable=True)[:NODES_SHOWN].tolist()
+    rows = [(events.nodes[j], chances[:, j].sum(), totals.by_node[j]) for j in busiest]
+    rows.append((f"all {size} nodes", chances.sum(), totals.overall))
+    width = max(len(name) for name, _, _ in rows)
+    lines = [
+        f"True events, recorded or not, in the {horizon} step(s) from {forecast['time'][0]}:",
+        "",
+    ]
+    lines.append(f"  {'':{width}}  expected  90% interval")
+    lines += [
+        f"  {name:{width}}  {mean:8.2f}  {low:.0f} to {high:.0f}"
+        for name, mean, (_, low, high) in rows
+    ]
+    lines += [
+        "",
+        f"About {recorded.sum():.1f} of them will be recorded."
+        + " A node counts once a step." * (not layout.family.counted),
+    ]
+    seen = _recorded(model, events)
+    lines.append(
+        f"In the past {past:,} steps, {seen:,} were recorded and about {expected:,.0f} missed."
+    )
+    lines += [
+        *late,
+        f"The forecast and the {len(missed):,} likeliest missed events are in {output}",
+    ]
+    lines += [f"Its quantiles are in {hubs}"] * options.quantiles + [f"Its chart is {chart}"]
+    print_lines(lines)
+    print_warnings([*dict.fromkeys([*doubts, *more, *opened.warnings])])

@@ -1,0 +1,69 @@
+"""Ends a run, however it was fitted: the events, the summary, TensorBoard and the report."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+from pytorch_lightning.loggers import TensorBoardLogger
+
+from torchbar.events import save_events
+from torchbar.support.storage import naming
+
+from ..runs.console import print_lines, print_warnings, printing_warnings
+
+
+@dataclass(frozen=True)
+class Run:
+    """`warnings` are those that were raised in training."""
+
+    trainer: pl.Trainer
+    model: Any
+    data: Any
+    folder: Path
+    warnings: list[str]
+
+    @property
+    def progress(self) -> bool:
+        return self.trainer.progress_bar_callback is not None
+
+
+@dataclass(frozen=True)
+class Results:
+    """What is left to show, once a way of fitting has saved its own `files`."""
+
+    files: list[str]
+    lines: list[str]
+    warnings: list[str]
+    metrics: dict[str, float]
+    write_report: Callable[[Path], None]
+    figures: dict[str, Callable[[], Any]] = field(default_factory=dict)
+
+
+def publish(run: Run, save: Callable[[Run], Results], report: bool) -> None:
+    save_events(run.data.events, run.folder / "events.npz")
+    results = save(run)
+    print_lines(["", *results.lines])
+    print_warnings(results.warnings)
+    with printing_warnings():
+        for logger in run.trainer.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                with naming(logger.log_dir):
+                    _log(logger, run, results)
+        if report:
+            results.write_report(run.folder / "report.html")
+    files = ["report.html"] * report + results.files
+    print_lines(["", f"Results are in {run.folder}: {', '.join(files)}"])
+    print_lines([f"Training curves: tensorboard --logdir {run.folder.parent}"])
+
+
+def _log(logger: TensorBoardLogger, run: Run, results: Results) -> None:
+    step = run.trainer.global_step
+    for name, draw in results.figures.items():
+        logger.experiment.add_figure(name, draw(), step, close=False)
+    settings = {k: v for k, v in run.model.hparams.items() if v is not None and k[0] != "_"}
+    settings |= {"nodes": len(run.data.events.nodes), "steps": run.data.split}
+    plain = {name: v if isinstance(v, int | float) else str(v) for name, v in settings.items()}
+    logger.log_hyperparams(plain, {f"final/{k}": v for k, v in results.metrics.items()}, step)
+    logger.finalize("success")

@@ -1,5 +1,0 @@
-"""Where released programs import the Lightning module from."""
-
-from .newton.module import NetworkModule
-
-__all__ = ["NetworkModule"]

@@ -1,0 +1,81 @@
+"""A network of counts in plain words."""
+
+from typing import Any
+
+import numpy as np
+
+from torchbar import CountNetwork, Events
+from torchbar.networks.network import reported
+from torchbar.plots.order import as_shown
+
+from .evaluation import FDR
+
+UNITS = {"year": 31_556_952, "month": 2_629_746, "week": 604_800, "day": 86_400, "hour": 3600}
+UNITS |= {"minute": 60, "second": 1}
+ORIGINS = {
+    "own past": "from the node's own earlier events",
+    "neighbours": "from its neighbours",
+    "other nodes": "from other nodes",
+    "outside": "from outside",
+}
+
+
+def duration(steps: float, events: Events) -> str:
+    """Such as "2 weeks": in the largest unit that it fills twice, or exactly once."""
+    clock = events.clock
+    if clock is None or not clock.dated:
+        count, unit = round(float(steps), 1), "step"
+        if clock is not None and clock.width != 1:
+            return f"{steps * float(clock.width):,.4g} (in the file's unit of time)"
+    else:
+        seconds = steps * float(clock.width) * (UNITS["month"] if clock.monthly else 1e-6)
+        ratios = {unit: round(seconds / size, 2) for unit, size in UNITS.items()}
+        sizes = ((unit, UNITS[unit]) for unit, ratio in ratios.items() if ratio >= 2 or ratio == 1)
+        unit, size = next(sizes, ("millisecond", 0.001))
+        count = round(seconds / size, 1 if seconds < 5 * size else None)
+    return f"{count:,g} {unit}{'s' * (count != 1)}"
+
+
+def map_of(network: CountNetwork) -> np.ndarray:
+    return network.settled("sources").neighbours
+
+
+def link_mask(network: CountNetwork) -> np.ndarray:
+    """The findings between two different nodes. A map's pairs are not found one by one."""
+    return reported(network, FDR) & (map_of(network) == 0) & ~np.eye(len(network.nodes), dtype=bool)
+
+
+def findings_of(network: CountNetwork) -> list[dict[str, Any]]:
+    """Links first, and the strongest first. The map's pairs are left out."""
+    near, place = map_of(network), {node: index for index, node in enumerate(network.nodes)}
+    edges = as_shown(network.edges(FDR).to_dicts())
+    return [edge for edge in edges if not near[place[edge["target"]], place[edge["source"]]]]
+
+
+def effect_in_words(edge: dict[str, Any], network: CountNetwork, events: Events) -> str:
+    delay = duration(network.delay(), events)
+    return (
+        f"Each event in {edge['source']} leads to {edge['weight']:.2g} events "
+        f"({edge['low']:.2g} to {edge['high']:.2g}) in {edge['target']}, about {delay} later."
+    )
+
+
+def delays_in_words(network: CountNetwork, events: Events) -> str:
+    half, most = (duration(network.delay(share), events) for share in (0.5, 0.9))
+    if half == most:
+        return f"Nine tenths of an event's effect comes within {most}."
+    return f"Half of an event's effect comes within {half}, and nine tenths within {most}."
+
+
+def overall_shares(network: CountNetwork) -> list[dict[str, Any]]:
+    table = network.shares()
+    rows = table.tail(table["source"].n_unique()).to_dicts()
+    return [row | {"origin": ORIGINS[row["source"]]} for row in rows]
+
+
+def why_so_low(network: CountNetwork) -> str:
+    """In a cascade most events follow others, and yet the reproduction number is near 0."""
+    followers = 1 - overall_shares(network)[-1]["share"]
+    if not link_mask(network).any() or network.reproduction()[0] >= followers / 2:
+        return ""
+    return "It is low because the chains of links end, and seldom lead back to where they began."
