@@ -19,8 +19,6 @@ try:
 except ImportError:
     raise ImportError("torchbar.estimator needs scikit-learn: pip install scikit-learn") from None
 
-__all__ = ["NetworkEstimator"]
-
 
 class NetworkEstimator(BaseEstimator):
     """It takes the options of `fit_network`, and `X` is a `(T, M)` raster or `Events`.

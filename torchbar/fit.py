@@ -14,8 +14,6 @@ from .support.progress import phase
 if TYPE_CHECKING:
     from .binary.assessment import Assessment
 
-__all__ = ["fit_network"]
-
 
 def fit_network(
     data: Any,

@@ -13,8 +13,6 @@ from .checks import InputError, check_count
 from .process import BARProcess, lagged, offset_for
 from .support.tensors import check_raster, count_lags
 
-__all__ = ["HawkesProcess"]
-
 
 class HawkesProcess(nn.Module):
     """Counts whose mean is `nu + A [X[t-1], ..., X[t-L]]`, and Poisson unless overdispersed.

@@ -11,8 +11,6 @@ from torch import Tensor, nn
 from .checks import InputError, check_count
 from .support.tensors import check_binary, check_fraction, check_raster, count_lags
 
-__all__ = ["BARProcess", "thin"]
-
 CELLS_AT_ONCE = 2**23
 
 

@@ -12,8 +12,6 @@ from ..checks import InputError, check_count
 from .covariates import as_covariates
 from .sources import as_events
 
-__all__ = ["EventWindows"]
-
 
 class Batch(NamedTuple):
     """Windows of events. One alone lacks the first axis.

@@ -12,8 +12,6 @@ from .base import MissingLoss, counted_steps, flatten_nu, used_steps
 from .cells import as_tensor, check_fractions, survey, usable_cells
 from .precision import without_autocast
 
-__all__ = ["UnbiasedCountLoss"]
-
 
 class UnbiasedCountLoss(MissingLoss):
     """A loss on thinned counts whose mean is the squared error of the complete counts.

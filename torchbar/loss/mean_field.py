@@ -11,8 +11,6 @@ from .base import MissingLoss
 from .sequences import as_sequences
 from .steps import Step
 
-__all__ = ["MeanFieldLoss"]
-
 
 class MeanFieldLoss(MissingLoss):
     """Cross-entropy of the recorded events, for a model of the complete ones.

@@ -14,8 +14,6 @@ from .sequences import Sequences, as_sequences
 from .steps import Step, Stepper
 from .transforms import has_values, unwrapped
 
-__all__ = ["ParticleMissingLoss"]
-
 LARGEST_VARIANCE = 0.1  # relative, of the estimate of a typical step's likelihood
 COLLAPSED = (
     "The particles collapsed: at a typical step a few of them carry all the weight, so the loss is "

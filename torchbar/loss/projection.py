@@ -6,8 +6,6 @@ from torch import Tensor
 from ..checks import InputError
 from .precision import widest_float
 
-__all__ = ["project_l1_ball"]
-
 
 def project_l1_ball(
     A: Tensor, radius: float | Tensor = 1.0, *, metric: Tensor | None = None

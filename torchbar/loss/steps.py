@@ -8,8 +8,6 @@ from torch import Tensor, nn
 
 from ..checks import InputError, check_count
 
-__all__ = ["SequenceStep"]
-
 Step = Callable[..., tuple[Tensor, Any]]
 
 

@@ -24,8 +24,6 @@ from .precision import without_autocast
 from .taylor import taylor_softplus
 from .transforms import Operation, has_values, is_mapped, unwrapped
 
-__all__ = ["UnbiasedMissingLoss", "baseline_inputs"]
-
 
 class UnbiasedMissingLoss(MissingLoss):
     """A loss on thinned events whose mean is the cross-entropy of the complete events.

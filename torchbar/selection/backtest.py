@@ -17,8 +17,6 @@ from ..options import Options
 if TYPE_CHECKING:
     import polars as pl
 
-__all__ = ["backtest"]
-
 
 def backtest(
     events: Any,

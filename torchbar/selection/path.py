@@ -18,8 +18,6 @@ from ..support.tensors import Recorded
 if TYPE_CHECKING:
     import polars as pl
 
-__all__ = ["PenaltyPath", "fit_path"]
-
 
 @dataclass(frozen=True)
 class PenaltyPath:

@@ -16,8 +16,6 @@ from ..support.tensors import Recorded
 if TYPE_CHECKING:
     import polars as pl
 
-__all__ = ["sweep_p"]
-
 
 def sweep_p(data: Any, p: Sequence[Recorded], fdr: float = 0.1, **options: Any) -> "pl.DataFrame":
     """Refit under each guess of `p`, and show which edges hold throughout.
