@@ -1,7 +1,7 @@
 """The Hawkes process in discrete time: each event brings on so many more, on average."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .checks import InputError, check_count
-from .process import BARProcess, lagged, offset_for
+from .process import BARProcess, Process, lagged
 from .support.tensors import check_raster, count_lags
 
 
-class HawkesProcess(nn.Module):
+class HawkesProcess(Process):
     """Counts whose mean is `nu + A [X[t-1], ..., X[t-L]]`, and Poisson unless overdispersed.
 
     Attributes:
@@ -30,14 +30,10 @@ class HawkesProcess(nn.Module):
     """
 
     dispersion: Tensor
-    default_offset: Callable[[int], Tensor | None] | None = None  # a network's baseline, by steps
 
     def __init__(self, num_nodes: int, lags: int = 1) -> None:
-        super().__init__()
-        self.num_nodes = check_count(num_nodes, "num_nodes")
-        self.lags = check_count(lags, "lags")
-        self.A = nn.Parameter(torch.zeros(num_nodes, lags * num_nodes))
-        self.nu = nn.Parameter(torch.ones(num_nodes))
+        super().__init__(num_nodes, lags)
+        nn.init.ones_(self.nu)
         self.register_buffer("dispersion", torch.zeros(num_nodes))
 
     @classmethod
@@ -52,9 +48,6 @@ class HawkesProcess(nn.Module):
         process.dispersion = extra.expand_as(process.nu).clone()
         check_rates(process)
         return process
-
-    def extra_repr(self) -> str:
-        return f"num_nodes={self.num_nodes}, lags={self.lags}"
 
     def forward(self, x: Tensor) -> Tensor:
         """The means of `x[..., L:, :]`: `(*, T, M)` to `(*, T-L, M)`."""
@@ -80,7 +73,7 @@ class HawkesProcess(nn.Module):
             dtype: That of the parameters by default.
         """
         shape = check_count(num_steps, "num_steps", least=0), self.num_nodes
-        offset = offset_for(self, shape[0], offset)
+        offset = self.checked_offset(shape[0], offset)
         check_rates(self)
         base = self.nu.cpu().double() * (1 if offset is None else offset.cpu().double().exp())
         A, dispersion = (each.cpu().double().numpy() for each in (self.A, self.dispersion))

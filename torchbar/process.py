@@ -21,7 +21,31 @@ def lagged(x: Tensor, lags: int) -> Tensor:
     return blocks[0] if lags == 1 else torch.cat(blocks, dim=-1)
 
 
-class BARProcess(nn.Module):
+class Process(nn.Module):
+    """What both processes have: weights `A` on the last `lags` steps, and a baseline `nu`."""
+
+    default_offset: Callable[[int], Tensor | None] | None = None  # a network's baseline, by steps
+
+    def __init__(self, num_nodes: int, lags: int = 1) -> None:
+        super().__init__()
+        self.num_nodes = check_count(num_nodes, "num_nodes")
+        self.lags = check_count(lags, "lags")
+        self.A = nn.Parameter(torch.zeros(num_nodes, lags * num_nodes))
+        self.nu = nn.Parameter(torch.zeros(num_nodes))
+
+    def extra_repr(self) -> str:
+        return f"num_nodes={self.num_nodes}, lags={self.lags}"
+
+    def checked_offset(self, num_steps: int, offset: Tensor | None) -> Tensor | None:
+        """The offset of a sample: the one given, or else the process's default."""
+        if offset is None and self.default_offset is not None:
+            offset = self.default_offset(num_steps)
+        if offset is not None and offset.shape != (shape := (num_steps, self.num_nodes)):
+            raise InputError(f"offset must have shape {shape}; got {tuple(offset.shape)}.")
+        return offset
+
+
+class BARProcess(Process):
     """The process `X[t] ~ Bernoulli(sigmoid(nu + A [X[t-1], ..., X[t-L]]))`.
 
     Attributes:
@@ -34,15 +58,6 @@ class BARProcess(nn.Module):
         >>> process(x).shape
         torch.Size([8, 3])
     """
-
-    default_offset: Callable[[int], Tensor | None] | None = None  # a network's baseline, by steps
-
-    def __init__(self, num_nodes: int, lags: int = 1) -> None:
-        super().__init__()
-        self.num_nodes = check_count(num_nodes, "num_nodes")
-        self.lags = check_count(lags, "lags")
-        self.A = nn.Parameter(torch.zeros(num_nodes, lags * num_nodes))
-        self.nu = nn.Parameter(torch.zeros(num_nodes))
 
     @classmethod
     def from_parameters(cls, A: Any, nu: Any) -> "BARProcess":
@@ -59,9 +74,6 @@ class BARProcess(nn.Module):
         process.A = nn.Parameter(A.clone())
         process.nu = nn.Parameter(nu.expand(len(A)).clone())
         return process
-
-    def extra_repr(self) -> str:
-        return f"num_nodes={self.num_nodes}, lags={self.lags}"
 
     def forward(self, x: Tensor) -> Tensor:
         """The logits of `x[..., L:, :]`: `(*, T, M)` to `(*, T-L, M)`."""
@@ -94,7 +106,7 @@ class BARProcess(nn.Module):
             dtype: That of the parameters by default. `torch.bool` is the smallest.
         """
         num_steps = check_count(num_steps, "num_steps", least=0)
-        offset = offset_for(self, num_steps, offset)
+        offset = self.checked_offset(num_steps, offset)
         batch = math.prod(batch_shape)
         x = self.A.new_zeros((batch, self.lags + num_steps, self.num_nodes), dtype=torch.bool)
         segment = max(1, CELLS_AT_ONCE // max(1, batch * self.num_nodes))
@@ -165,12 +177,3 @@ def thin(x: Tensor, p: Any, generator: torch.Generator | None = None) -> Tensor:
     seed = torch.randint(2**62, (), generator=generator, device=device).item()
     fresh = torch.Generator(x.device).manual_seed(int(seed))
     return x * (_uniform(x.shape, fresh, fractions) < fractions)
-
-
-def offset_for(process: Any, num_steps: int, offset: Tensor | None) -> Tensor | None:
-    """The offset of a sample: the one given, or else the process's default."""
-    if offset is None and process.default_offset is not None:
-        offset = process.default_offset(num_steps)
-    if offset is not None and offset.shape != (shape := (num_steps, process.num_nodes)):
-        raise InputError(f"offset must have shape {shape}; got {tuple(offset.shape)}.")
-    return offset

@@ -17,12 +17,17 @@ from .transforms import has_values, is_mapped, unwrapped
 
 class MissingLoss(nn.Module):
     p: Tensor
+    options_in_repr: tuple[str, ...] = ("reduction",)
 
-    def __init__(self, p: Recorded, reduction: str) -> None:
+    def __init__(self, p: Recorded, reduction: str = "batchmean") -> None:
         super().__init__()
         check_choice(reduction, "reduction", ("batchmean", "mean", "sum", "none"))
         self.register_buffer("p", check_fraction(p))
         self.reduction = reduction
+
+    def extra_repr(self) -> str:
+        options = ", ".join(f"{name}={getattr(self, name)!r}" for name in self.options_in_repr)
+        return f"p={self.p.tolist()}, {options}"
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # A rounded p would bias the loss, so casting the module moves p and nothing more.

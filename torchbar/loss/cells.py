@@ -74,7 +74,7 @@ def _exact_up_to(p: Tensor) -> Tensor:
     return (math.log(LARGEST_POWER) / odds.log()).floor().clamp(min=1).where(odds > 1, math.inf)
 
 
-def doubt_counts(z: Tensor, p: Tensor) -> None:
+def warn_about_counts(z: Tensor, p: Tensor) -> None:
     """Warn if "at least one" is a poor summary of these counts."""
     if not has_values(z) or is_mapped(z, p) or (occupied := int((z > 0).sum())) < FEWEST_JUDGED:
         return

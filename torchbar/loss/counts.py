@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..process import lagged
-from ..support.tensors import Recorded, check_raster, count_lags
+from ..support.tensors import check_raster, count_lags
 from .base import MissingLoss, counted_steps, flatten_nu, used_steps
 from .cells import as_tensor, check_fractions, survey, usable_cells
 from .precision import without_autocast
@@ -31,12 +31,6 @@ class UnbiasedCountLoss(MissingLoss):
         tensor(-3.)
     """
 
-    def __init__(self, p: Recorded, reduction: str = "batchmean") -> None:
-        super().__init__(p, reduction)
-
-    def extra_repr(self) -> str:
-        return f"p={self.p.tolist()}, reduction={self.reduction!r}"
-
     def forward(
         self, z: Tensor, A: Tensor, nu: Tensor, mask: Tensor | None = None, *, p: Any = None
     ) -> Tensor:
@@ -58,18 +52,16 @@ class UnbiasedCountLoss(MissingLoss):
             z, fractions = z.where(watched, 0), fractions.where(watched, 1)
             usable = usable_cells(watched, A.detach())
             counted = usable if counted is None else usable & counted
+        nu = nu if counted is None else nu.where(counted, 0)
 
         estimates = z / fractions.to(A)
         noise = estimates * (1 / fractions - 1).to(A)
         with without_autocast(A.device):
-            means = F.linear(lagged(estimates, lags), A) + (
-                nu if counted is None else nu.where(counted, 0)
-            )
+            means = F.linear(lagged(estimates, lags), A) + nu
             thinning = noise[..., lags:, :] + F.linear(lagged(noise, lags), A.square())
         loss = (estimates[..., lags:, :] - means).square() - thinning
         loss = loss if counted is None else loss.where(counted, 0)
         if self.reduction == "none":
             return loss
-        return self.average(
-            loss.sum(), loss.numel() if counted is None else counted.sum(), num_nodes
-        )
+        cells = loss.numel() if counted is None else counted.sum()
+        return self.average(loss.sum(), cells, num_nodes)

@@ -6,7 +6,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..support.tensors import Recorded
 from .base import MissingLoss
 from .sequences import as_sequences
 from .steps import Step
@@ -28,12 +27,6 @@ class MeanFieldLoss(MissingLoss):
         >>> z = torch.rand(8, 20, 3) < 0.2
         >>> MeanFieldLoss(p=0.6)(lambda x, state: (layer(x), None), z).backward()
     """
-
-    def __init__(self, p: Recorded, reduction: str = "batchmean") -> None:
-        super().__init__(p, reduction)
-
-    def extra_repr(self) -> str:
-        return f"p={self.p.tolist()}, reduction={self.reduction!r}"
 
     def forward(
         self,

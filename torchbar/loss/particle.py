@@ -58,12 +58,11 @@ class ParticleMissingLoss(MissingLoss):
         >>> ParticleMissingLoss(p=0.6)(lambda x, state: (layer(x), None), z).backward()
     """
 
+    options_in_repr = "particles", "reduction"
+
     def __init__(self, p: Recorded, particles: int = 16, reduction: str = "batchmean") -> None:
         super().__init__(p, reduction)
         self.particles = check_count(particles, "particles", least=2)
-
-    def extra_repr(self) -> str:
-        return f"p={self.p.tolist()}, particles={self.particles}, reduction={self.reduction!r}"
 
     def forward(
         self,

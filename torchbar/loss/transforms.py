@@ -44,9 +44,8 @@ class _Unwrap(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, axes: Sequence[int | None], *arguments: Any) -> tuple[None, None]:
         pairs = zip(arguments, axes, strict=True)
-        return _Unwrap.apply(
-            *(x if axis is None else x.movedim(axis, 0) for x, axis in pairs)
-        ), None
+        moved = (x if axis is None else x.movedim(axis, 0) for x, axis in pairs)
+        return _Unwrap.apply(*moved), None
 
 
 @dataclass(frozen=True)
@@ -88,9 +87,8 @@ class Operation:
         def plain(*tensors: Tensor) -> tuple[Tensor, ...]:
             results, pull = self._linearise(tensors[:count], varied)
             # The pullback is linear, so its own pullback is the derivative itself.
-            return torch.func.vjp(pull, tuple(map(torch.zeros_like, results)))[1](tensors[count:])[
-                0
-            ]
+            _, push = torch.func.vjp(pull, tuple(map(torch.zeros_like, results)))
+            return push(tensors[count:])[0]
 
         return Operation(plain, self.branching)
 

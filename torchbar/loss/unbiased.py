@@ -11,14 +11,7 @@ from ..checks import Degree, check_choice, check_count, check_degree
 from ..process import lagged
 from ..support.tensors import Recorded, check_raster, count_lags
 from .base import MissingLoss, counted_steps, flatten_nu, used_steps
-from .cells import (
-    as_tensor,
-    check_fractions,
-    doubt_counts,
-    occupancy,
-    survey,
-    usable_cells,
-)
+from .cells import as_tensor, check_fractions, occupancy, survey, usable_cells, warn_about_counts
 from .exact import estimated_logits, exact_loss
 from .precision import without_autocast
 from .taylor import taylor_softplus
@@ -48,6 +41,7 @@ class UnbiasedMissingLoss(MissingLoss):
     """
 
     missing = "events"  # for pickles from 0.1.0
+    options_in_repr = "q", "reduction", "missing"
 
     def __init__(
         self,
@@ -60,10 +54,6 @@ class UnbiasedMissingLoss(MissingLoss):
         super().__init__(p, reduction)
         check_choice(missing, "missing", ("events", "cells"))
         self.q, self.missing = check_degree(q), missing
-
-    def extra_repr(self) -> str:
-        options = f"q={self.q!r}, reduction={self.reduction!r}, missing={self.missing!r}"
-        return f"p={self.p.tolist()}, {options}"
 
     def forward(
         self, z: Tensor, A: Tensor, nu: Tensor, mask: Tensor | None = None, *, p: Any = None
@@ -150,7 +140,7 @@ class UnbiasedMissingLoss(MissingLoss):
             return z, p, None
 
         if counts:
-            doubt_counts(z, p)
+            warn_about_counts(z, p)
         watched = ~z.isnan() & (p > 0) if gaps else None
         estimates = occupancy(z, p) if counts else z / p
         return estimates if watched is None else estimates.where(watched, 0), None, watched

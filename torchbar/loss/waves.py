@@ -236,8 +236,5 @@ class _Waves:
     ) -> tuple[Tensor | None, ...]:
         if self.fused:
             return None, *(upstream * gradient for gradient in self.gradients), None
-        return (
-            None,
-            *_sweep_blocks(inputs, A, nu, p, upstream.expand(len(inputs), len(A)))[1:],
-            None,
-        )
+        upstream = upstream.expand(len(inputs), len(A))
+        return None, *_sweep_blocks(inputs, A, nu, p, upstream)[1:], None
