@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Literal
 from .checks import Degree, picked, warn
 from .data.sources import as_events
 from .data.windows import Observations
-from .networks.counts import CountNetwork
 from .networks.network import Network
 from .options import PUBLIC, Options
 from .support.progress import phase
@@ -92,10 +91,8 @@ def fit_network(
     events = as_events(data)
     with phase("Fitting", progress):
         network = solve(events, options)
-    if events is not data:  # read_events has raised its own
-        network.warnings[:0] = (
-            [] if hasattr(data, "columns") else events.summary.get("warnings", [])
-        )
+    if events is not data and not hasattr(data, "columns"):  # read_events has raised its own
+        network.warnings[:0] = events.summary.get("warnings", [])
     for message in network.warnings:
         warn(message)
     return network
@@ -107,12 +104,8 @@ def solve(data: Any, options: Options) -> Network:
 
 
 def fit_observed(seen: Observations, options: Options, streaming: bool = False) -> Network:
-    if options.counted:
-        return fit_counts(seen, options)
-    return fit_and_assess(seen, options, streaming).network()
-
-
-def fit_counts(seen: Observations, options: Options) -> CountNetwork:
+    if not options.counted:
+        return fit_and_assess(seen, options, streaming).network()
     from .counts.assessment import assess_counts  # these load SciPy and Numba
     from .counts.phases import CountFit
     from .counts.problem import CountProblem

@@ -13,7 +13,6 @@ from .data.edges import Edges, Map
 from .data.recording import varies
 from .data.windows import Observations, observe
 from .events import Events, without_transitions
-from .families.base import Family
 from .families.binary import BINARY
 from .families.counts import COUNTS
 from .support.tensors import check_fraction
@@ -33,8 +32,6 @@ NOT_FOR_WINDOWS = {
     "penalty": NOT_FOR_COUNTS["penalty"],
     "lam": NOT_FOR_COUNTS["lam"],
 }
-
-
 FAMILIES = {family.name: family for family in (BINARY, COUNTS)}
 
 
@@ -139,11 +136,7 @@ class Options:
 
     @property
     def counted(self) -> bool:
-        return self.distribution.counted
-
-    @property
-    def distribution(self) -> Family:
-        return FAMILIES[self.family]
+        return FAMILIES[self.family].counted
 
     def takes(self, name: str) -> bool:
         """Whether this kind of fit has such an option."""

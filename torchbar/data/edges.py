@@ -8,11 +8,13 @@ import numpy as np
 
 from ..checks import InputError, listing
 
-TRUTHS = {"": "0", "false": "0", "true": "1"}
+CELL_AS_NUMBER = {"": "0", "false": "0", "true": "1"}
 
 
 class Edges:
     """The value of `allowed` or `forbidden`. It is read once, and then serves every refit."""
+
+    needs_names = False  # whether a table has to name the nodes
 
     def __init__(self, name: str, given: Any) -> None:
         self.name, self.given = name, list(given) if isinstance(given, Iterator) else given
@@ -35,9 +37,10 @@ class Edges:
             "array indexed [target, source]."
         )
 
-    def _by_position(self, table: Any, nodes: list[str]) -> bool:
-        """Whether a table is a plain matrix, whose labels say nothing of the nodes."""
-        return table.shape[1] % len(nodes) == 0 and not set(map(str, table.columns)) & set(nodes)
+    def _is_plain_matrix(self, table: Any, nodes: list[str]) -> bool:
+        """Whether a table is read by position, since its labels say nothing of the nodes."""
+        named = set(map(str, table.columns)) & set(nodes)
+        return not self.needs_names and not named and _is_matrix(np.asarray(table), len(nodes))
 
     def _read(self, nodes: list[str]) -> tuple[np.ndarray, bool]:
         """The matrix, and whether it came from pairs."""
@@ -48,20 +51,17 @@ class Edges:
             if not os.path.exists(os.path.expanduser(given)):
                 raise InputError(f"{self.misshapen(size)} There is no file {os.fspath(given)!r}.")
             given = _from_table(read_text_columns(os.fspath(given)), nodes, self.name)
-        elif hasattr(given, "columns") and not (
-            _is_numeric(given) and len(given) == size and self._by_position(given, nodes)
-        ):
+        elif hasattr(given, "columns") and not self._is_plain_matrix(given, nodes):
             given = _from_table(_columns_of(given), nodes, self.name)
         elif hasattr(given, "toarray"):
             given = given.toarray()
+        is_array = hasattr(given, "shape")
         try:
-            is_array = hasattr(given, "shape")
             table = np.asarray(given) if is_array else np.array(list(given), object)
         except (TypeError, ValueError):
             raise self.misshapen(size) from None
-        if table.ndim == 2 and len(table) == size and table.shape[1] % size == 0:  # noqa: SIM102
-            if _is_numeric(table) and (is_array or table.shape[1] != 2):  # or they are pairs
-                return table.astype(float), False
+        if _is_matrix(table, size) and (is_array or table.shape[1] != 2):  # or they are pairs
+            return table.astype(float), False
         if table.size and table.shape[1:] != (2,):
             raise self.misshapen(size)
         position = {node: index for index, node in enumerate(nodes)}
@@ -77,6 +77,8 @@ class Edges:
 
 class Map(Edges):
     """The value of `neighbours`: weights with none on the diagonal. A pair counts both ways."""
+
+    needs_names = True  # or a map of other places would pass for one of these
 
     def _checked(self, matrix: np.ndarray, from_pairs: bool) -> np.ndarray:
         if matrix.shape[1] != len(matrix):
@@ -96,12 +98,11 @@ class Map(Edges):
             "either, with the nodes' names."
         )
 
-    def _by_position(self, table: Any, nodes: list[str]) -> bool:
-        return False  # a map of other places would pass for one of these
 
-
-def _is_numeric(table: Any) -> bool:
-    return np.array(np.asarray(table).tolist()).dtype.kind in "biuf"
+def _is_matrix(table: np.ndarray, size: int) -> bool:
+    """Whether it is numeric and shaped like `A`."""
+    shaped = table.ndim == 2 and len(table) == size and table.shape[1] % size == 0
+    return shaped and np.array(table.tolist()).dtype.kind in "biuf"
 
 
 def _columns_of(table: Any) -> list[tuple[str, list]]:
@@ -115,9 +116,8 @@ def _columns_of(table: Any) -> list[tuple[str, list]]:
 def _from_table(columns: list[tuple[str, list]], nodes: list[str], option: str) -> Any:
     """Pairs in two columns, or a matrix. Its rows go as its columns, unless they are named."""
     names = [name.strip() for name, _ in columns]
-    cells = np.array(
-        [["" if x is None else str(x).strip() for x in each] for _, each in columns], str
-    )
+    texts = [["" if x is None else str(x).strip() for x in each] for _, each in columns]
+    cells = np.array(texts, str)
     cells = cells[:, (cells != "").any(0)]
     used = [j for j, column in enumerate(cells) if (column != "").any() or names[j] in nodes]
     names, values = [names[j] for j in used], cells[used].tolist()
@@ -136,7 +136,9 @@ def _from_table(columns: list[tuple[str, list]], nodes: list[str], option: str) 
     try:
         by_name = dict(zip(names[labelled:], values[labelled:], strict=True))
         table = [[by_name[source][rows[target]] for source in nodes] for target in nodes]
-        return np.array([[float(TRUTHS.get(cell.lower(), cell)) for cell in row] for row in table])
+        return np.array(
+            [[float(CELL_AS_NUMBER.get(cell.lower(), cell)) for cell in row] for row in table]
+        )
     except (ValueError, IndexError):
         raise InputError(
             f"{option} must have a number for every pair of nodes, in a square table."

@@ -121,9 +121,8 @@ def as_given(p: Any, events: Events, missing: str = "events") -> Recording:
     elif isinstance(p, Sequence) and len(p) and isinstance(p[0], Mapping):
         p = p_from_rules(p, events)
     if not varies(p):
-        return Recording(
-            np.zeros(1, np.int64), check_fraction(p, events.nodes).numpy()[None], missing
-        )
+        by_node = check_fraction(p, events.nodes).numpy()
+        return Recording(np.zeros(1, np.int64), by_node[None], missing)
 
     if isinstance(p, Sequence):  # rows, or one array a trial
         p = np.concatenate([np.atleast_2d(np.asarray(each)) for each in p])
@@ -141,9 +140,8 @@ def as_given(p: Any, events: Events, missing: str = "events") -> Recording:
             f"{step} for node {events.nodes[node]!r}."
         )
     starts = np.flatnonzero(np.r_[True, (table[1:] != table[:-1]).any(1)])
-    return Recording(
-        starts, np.broadcast_to(table[starts], (len(starts), len(events.nodes))), missing
-    )
+    by_period = np.broadcast_to(table[starts], (len(starts), len(events.nodes)))
+    return Recording(starts, by_period, missing)
 
 
 def varies(p: Any) -> bool:

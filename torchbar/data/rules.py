@@ -87,7 +87,6 @@ def _from(given: Any, events: Events, times: np.ndarray, name: str) -> np.ndarra
         return times >= np.datetime64(to_ticks(moment), "us")
     # As the readers do: on the wall clock of the log's zone if it has one, else as written.
     with suppress(KeyError, TypeError, ValueError):
-        moment = (
-            moment.astimezone(to_zone(events.summary["time_zone"])) if moment.tzinfo else moment
-        )
+        if moment.tzinfo:
+            moment = moment.astimezone(to_zone(events.summary["time_zone"]))
     return times >= np.datetime64(moment.replace(tzinfo=None))
