@@ -8,7 +8,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..selection.profile import DROP, PEstimate
-from .style import LOWERS, NEUTRAL, RAISES, as_text, new_figure, time_ticks
+from .style import (
+    LOWERS,
+    NEUTRAL,
+    RAISES,
+    add_legend,
+    as_text,
+    blank_figure,
+    new_figure,
+    time_ticks,
+)
 from .weights import name_ticks
 
 
@@ -44,14 +53,14 @@ class Coincidences:
 
 def plot_course(course: Course, nodes: list[str]) -> Figure:
     moves = bool(course.offsets.any())
-    figure = Figure(figsize=(9.5, 5.5 if moves else 2.8), dpi=110, layout="constrained")
+    figure = blank_figure(9.5, 5.5 if moves else 2.8)
     axes = figure.subplots(1 + moves, sharex=True, squeeze=False)[:, 0]
     axes[0].stairs(course.events, course.edges, fill=True, color="#c8c8c8", label="events")
     label = "fitted background" if moves else "constant baseline"
     axes[0].stairs(course.baseline, course.edges, baseline=None, color=RAISES, lw=1.2, label=label)
     axes[0].set(ylabel="events a step, all nodes", xlim=course.edges[[0, -1]])
     axes[0].spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    add_legend(figure, 2)
     if moves:
         limit = np.quantile(abs(course.offsets), 0.99)
         rows = np.arange(len(nodes) + 1) - 0.5
@@ -67,19 +76,12 @@ def plot_course(course: Course, nodes: list[str]) -> Figure:
 
 def plot_coincidences(edges: Sequence[Coincidences], lags: int) -> Figure:
     rows = -(-len(edges) // 3)
-    figure = Figure(figsize=(9.5, 0.7 + 2.1 * rows), dpi=110, layout="constrained")
+    figure = blank_figure(9.5, 0.7 + 2.1 * rows)
     for number, edge in enumerate(edges, start=1):
         axes = figure.add_subplot(rows, 3, number)
         first, last = edge.window or (1, lags)
-        axes.axvspan(
-            first - 0.5,
-            last + 0.5,
-            color="#ffb300",
-            alpha=0.25,
-            lw=0,
-            zorder=3,
-            label="fitted lags",
-        )
+        shade = axes.axvspan(first - 0.5, last + 0.5, label="fitted lags")
+        shade.set(color="#ffb300", alpha=0.25, lw=0, zorder=3)
         if edge.window:  # a few lags would be lost among the far ones
             axes.set_xlim(-lags - 0.5, 1.5 * lags + 0.5)
         axes.stairs(edge.seen, edge.edges, fill=True, color="#b4b4b4", label="seen")
@@ -89,9 +91,7 @@ def plot_coincidences(edges: Sequence[Coincidences], lags: int) -> Figure:
         axes.spines[["top", "right"]].set_visible(False)
         axes.set_xlabel("steps from source to target", size=9)
     figure.supylabel("coincidences", size=10)
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
-    )
+    add_legend(figure, 3)
     return figure
 
 

@@ -7,7 +7,17 @@ from matplotlib.figure import Figure
 
 from ..networks.counts import CountNetwork
 from ..networks.sources import SOURCES
-from .style import NEUTRAL, RAISES, as_text, new_figure, say_nothing_to_draw, shorten, time_ticks
+from .style import (
+    NEUTRAL,
+    RAISES,
+    add_legend,
+    as_text,
+    blank_figure,
+    new_figure,
+    say_nothing_to_draw,
+    shorten,
+    time_ticks,
+)
 
 COLOURS = dict(zip(SOURCES, ("#2166ac", "#e08214", "#8073ac", "#c8c8c8"), strict=True))
 LINEAR_UP_TO = 30  # lags
@@ -34,7 +44,7 @@ def plot_sources(course: CountCourse, nodes: list[str], most: int = 4) -> Figure
     """All nodes together, and then the busiest."""
     busiest = np.argsort(-course.recorded.sum(0), kind="stable")[: most * (len(nodes) > 1)]
     panels = [("All nodes", np.arange(len(nodes))), *((nodes[j], np.r_[j]) for j in busiest)]
-    figure = Figure(figsize=(9.5, 1.6 + 1.4 * len(panels)), dpi=110, layout="constrained")
+    figure = blank_figure(9.5, 1.6 + 1.4 * len(panels))
     heights = [1.8, *[1] * len(busiest)]
     every = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     middles = (course.edges[1:] + course.edges[:-1]) / 2
@@ -42,19 +52,14 @@ def plot_sources(course: CountCourse, nodes: list[str], most: int = 4) -> Figure
     names = [SOURCES[k] for k in shown]
     for axes, (title, chosen) in zip(every, panels, strict=True):
         parts = course.fitted[shown][..., chosen].sum(2)
-        axes.stackplot(
-            middles, parts, labels=names, colors=[*map(COLOURS.__getitem__, names)], lw=0
-        )
-        axes.plot(
-            middles, course.recorded[:, chosen].sum(1), "k.", markersize=2.5, label="recorded"
-        )
+        recorded = course.recorded[:, chosen].sum(1)
+        axes.stackplot(middles, parts, labels=names, colors=[COLOURS[n] for n in names], lw=0)
+        axes.plot(middles, recorded, "k.", markersize=2.5, label="recorded")
         axes.set_title(shorten(title, 60), size=10, loc="left", **as_text([title]))
         axes.spines[["top", "right"]].set_visible(False)
     time_ticks(every[-1], course.edges, course.labels)
     figure.supylabel("recorded events a step", size=10)
-    figure.legend(
-        *every[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
-    )
+    add_legend(figure, 5)
     return figure
 
 
@@ -77,7 +82,7 @@ def plot_shares(network: CountNetwork, most: int = 60) -> Figure:
         axes.set_title(f"The first {most} of {len(shares) - 1} nodes", size=9)
     axes.xaxis.set_major_formatter("{x:.0%}")
     axes.set(xlabel="share of the true events", xlim=(0, 1), ylim=(len(rows) - 0.3, -1.2))
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    add_legend(figure, 4)
     return figure
 
 
@@ -95,7 +100,7 @@ def plot_delays(network: CountNetwork) -> Figure:
         axes.bar(lags, network.delays.numpy(), color=COLOURS["outside"], label="at this delay")
         axes.plot(lags, passed, "o-", color=RAISES, markersize=4, label="by this delay")
         axes.set_xticks(lags[:: -(-len(lags) // 12)])
-        figure.legend(loc="outside upper center", ncols=2, frameon=False)
+        add_legend(figure, 2)
     axes.axhline(0.5, color=NEUTRAL, lw=0.8, ls=":")
     axes.yaxis.set_major_formatter("{x:.0%}")
     axes.set(xlabel="steps after an event", ylabel="share of its effect", ylim=(0, 1.04))

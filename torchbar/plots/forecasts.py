@@ -7,7 +7,7 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .style import LOWERS, NEUTRAL, RAISES, as_text, shorten, time_ticks
+from .style import LOWERS, NEUTRAL, RAISES, add_legend, as_text, blank_figure, shorten, time_ticks
 
 COLOURS = RAISES, LOWERS, NEUTRAL, "#e08214", "#8073ac"
 SCORES = {
@@ -30,22 +30,16 @@ class Fan:
 def plot_fans(fans: list[Fan], labels: list[str]) -> Figure:
     """`labels` are of the past steps and then of the future ones. The first fan is the largest."""
     rows = 1 + len(fans) // 2
-    figure = Figure(figsize=(9, 1.2 + 2.3 * rows), dpi=110, layout="constrained")
+    figure = blank_figure(9, 1.2 + 2.3 * rows)
     grid, steps = figure.add_gridspec(rows, 2), np.arange(len(labels))
     for index, fan in enumerate(fans):
         axes = figure.add_subplot(grid[(index + 1) // 2, (index + 1) % 2] if index else grid[0, :])
         past, later = steps[: len(fan.recorded)], steps[-fan.bands.shape[1] :]
         edges = np.r_[later, later[-1] + 1] - 0.5
         for low, alpha, name in ((0, 0.2, "90%"), (1, 0.35, "50%")):
-            axes.stairs(
-                fan.bands[4 - low],
-                edges,
-                baseline=fan.bands[low],
-                fill=True,
-                color=LOWERS,
-                alpha=alpha,
-                label=name,
-            )
+            upper, lower = fan.bands[4 - low], fan.bands[low]
+            band = axes.stairs(upper, edges, baseline=lower, fill=True, color=LOWERS, label=name)
+            band.set_alpha(alpha)
         axes.stairs(fan.bands[2], edges, baseline=None, color=LOWERS)
         if not np.allclose(fan.recorded, fan.implied, equal_nan=True):
             axes.plot(past, fan.implied, color=NEUTRAL, lw=1, label="allowing for p")
@@ -55,30 +49,21 @@ def plot_fans(fans: list[Fan], labels: list[str]) -> Figure:
         axes.set(xlabel="", ylabel="events a step", xlim=(-0.5, len(steps) - 0.5), ylim=(0, None))
         axes.set_title(shorten(fan.title, 40), loc="left", size=11, **as_text([fan.title]))
         axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(),
-        loc="outside upper right",
-        ncols=4,
-        frameon=False,
-    )
+    add_legend(figure, 4, "upper right")
     return figure
 
 
 def plot_backtest(summary: pl.DataFrame) -> Figure:
     """`summary` has a row for each model and horizon, with the means of `SCORES`."""
-    figure = Figure(figsize=(10, 3.8), dpi=110, layout="constrained")
+    figure = blank_figure(10, 3.8)
     for axes, (column, title) in zip(figure.subplots(1, 3), SCORES.items(), strict=True):
         models = summary.partition_by("model")
         for rank, (rows, colour) in enumerate(zip(models, COLOURS, strict=False)):
-            style = "--o" if rank else "-o"
-            axes.plot(
-                rows["horizon"], rows[column], style, color=colour, ms=4, label=rows["model"][0]
-            )
+            style, name = "--o" if rank else "-o", rows["model"][0]
+            axes.plot(rows["horizon"], rows[column], style, color=colour, ms=4, label=name)
         axes.set(xlabel="steps ahead", title=title + "\n(lower is better)" * (column != "covered"))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.spines[["top", "right"]].set_visible(False)
     axes.axhline(0.9, color="black", lw=0.8, ls=":")
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
-    )
+    add_legend(figure, 5, "lower center")
     return figure

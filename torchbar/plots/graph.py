@@ -12,15 +12,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..networks.network import Network
 from .order import as_shown
-from .style import (
-    LOWERS,
-    NEUTRAL,
-    RAISES,
-    as_text,
-    new_figure,
-    say_nothing_to_draw,
-    shorten,
-)
+from .style import LOWERS, NEUTRAL, RAISES, as_text, new_figure, say_nothing_to_draw, shorten
 
 
 def plot_graph(network: Network, fdr: float = 0.1, most: int = 25) -> Figure:
@@ -28,7 +20,8 @@ def plot_graph(network: Network, fdr: float = 0.1, most: int = 25) -> Figure:
 
     Of more than `most`, it takes the findings first, then links between nodes, then the strongest.
     """
-    every = pl.DataFrame(as_shown(network.edges().to_dicts(), fdr), network.edges().schema)
+    table = network.edges()
+    every = pl.DataFrame(as_shown(table.to_dicts(), fdr), table.schema)
     every = every.unique(["source", "target"], keep="first", maintain_order=True)
     edges, nodes = every.head(most), network.nodes
     if len(nodes) > 30:
@@ -42,48 +35,31 @@ def plot_graph(network: Network, fdr: float = 0.1, most: int = 25) -> Figure:
     # Neighbours in the graph become neighbours on the ring.
     ends = [[nodes.index(node) for node in edges[side]] for side in ("source", "target")]
     links = coo_array((np.ones(len(edges)), np.array(ends, int)), shape=(len(nodes),) * 2).tocsr()
-    ring = [nodes[j] for j in reverse_cuthill_mckee(links)] if len(nodes) > 12 else nodes
+    crowded = len(nodes) > 12
+    ring = [nodes[j] for j in reverse_cuthill_mckee(links)] if crowded else nodes
     angles = np.pi / 2 - 2 * np.pi * np.arange(len(ring)) / len(ring)
     places = dict(zip(ring, np.c_[np.cos(angles), np.sin(angles)], strict=True))
     for node, (x, y) in places.items():
         axes.plot(x, y, "o", color="#333333", markersize=7)
-        turn = np.degrees(np.arctan2(y, x)) + 180 * (x < 0) if len(ring) > 12 else 0
-        side = (
-            "center"
-            if not turn and abs(x) < 0.3 and len(ring) <= 12
-            else "right"
-            if x < 0
-            else "left"
-        )
-        style: dict[str, Any] = {
-            "ha": side,
-            "va": "center",
-            "rotation": turn,
-            "rotation_mode": "anchor",
-        } | as_text(ring)
+        turn = np.degrees(np.arctan2(y, x)) + 180 * (x < 0) if crowded else 0
+        side = "center" if abs(x) < 0.3 and not crowded else "right" if x < 0 else "left"
+        style = as_text(ring) | {"ha": side, "va": "center"}
+        style |= {"rotation": turn, "rotation_mode": "anchor"}
         axes.text(1.09 * x, 1.09 * y, shorten(node, 16), size=10 if len(ring) <= 30 else 8, **style)
 
     largest = max(map(abs, edges["weight"]), default=1)
     for edge in edges.reverse().iter_rows(named=True):
-        start, end, sure = places[edge["source"]], places[edge["target"]], edge["q_value"] <= fdr
-        line: dict[str, Any] = {
-            "color": RAISES if edge["weight"] > 0 else LOWERS,
-            "ls": "-" if sure else "--",
-        }
-        line |= {"lw": 0.5 + 2 * abs(edge["weight"]) / largest, "alpha": 0.9 if sure else 0.45}
+        start, end = places[edge["source"]], places[edge["target"]]
+        line: dict[str, Any] = {"color": RAISES if edge["weight"] > 0 else LOWERS}
+        line |= {"ls": "-", "alpha": 0.9} if edge["q_value"] <= fdr else {"ls": "--", "alpha": 0.45}
+        line["lw"] = 0.5 + 2 * abs(edge["weight"]) / largest
         if edge["source"] == edge["target"]:
             axes.add_patch(Circle(0.92 * start, 0.08, fill=False, **line))
         else:
             inward = np.sign(start[0] * end[1] - start[1] * end[0]) or 1
             bend = -inward * (0.1 + 0.9 * np.exp(-3 * np.linalg.norm(end - start))) + 0.06
-            shape: dict[str, Any] = {
-                "connectionstyle": f"arc3,rad={bend}",
-                "shrinkA": 5,
-                "shrinkB": 5,
-            }
-            axes.add_patch(
-                FancyArrowPatch(start, end, arrowstyle="-|>", mutation_scale=14, **shape, **line)
-            )
+            line |= {"connectionstyle": f"arc3,rad={bend}", "shrinkA": 5, "shrinkB": 5}
+            axes.add_patch(FancyArrowPatch(start, end, arrowstyle="-|>", mutation_scale=14, **line))
 
     key = {"raises": (RAISES, "-"), "lowers": (LOWERS, "-"), "may be noise": (NEUTRAL, "--")}
     if network.family.counted:

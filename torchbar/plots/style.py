@@ -34,10 +34,8 @@ def _fonts_for(letters: frozenset[str], usual: tuple[str, ...]) -> tuple[list[st
 
     families = list(usual)
     missing = lacks(font_manager.findfont(font_manager.FontProperties(family=families)), letters)
-    installed = sorted(
-        font_manager.fontManager.ttflist, key=lambda f: ("Sans" not in f.name, f.name)
-    )
-    for font in installed:
+    installed = font_manager.fontManager.ttflist
+    for font in sorted(installed, key=lambda f: ("Sans" not in f.name, f.name)):
         # Last Resort has a box for every letter.
         usable = missing and "Last Resort" not in font.name and os.path.exists(font.fname)
         if usable and (rest := lacks(font.fname, missing)) != missing:
@@ -45,11 +43,21 @@ def _fonts_for(letters: frozenset[str], usual: tuple[str, ...]) -> tuple[list[st
     return families, missing
 
 
+def blank_figure(width: float, height: float) -> Figure:
+    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+
+
 def new_figure(width: float, height: float) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
+    figure = blank_figure(width, height)
     axes = figure.subplots()
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def add_legend(figure: Figure, columns: int, place: str = "upper center") -> None:
+    """One legend outside the panels, with the labels of the first."""
+    entries = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc=f"outside {place}", ncols=columns, frameon=False)
 
 
 def time_ticks(axes: Axes, steps: np.ndarray, labels: list[str], count: int = 5) -> None:

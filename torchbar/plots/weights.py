@@ -27,9 +27,8 @@ MOST_LABELS = 40
 def name_ticks(axis: Axis, nodes: Sequence[str], most: int = MOST_LABELS, **style: Any) -> None:
     shown = range(0, len(nodes), -(-len(nodes) // most))
     size = 10 if len(shown) <= most / 2 else 7
-    axis.set_ticks(
-        shown, [shorten(nodes[j]) for j in shown], fontsize=size, **as_text(nodes), **style
-    )
+    labels = [shorten(nodes[j]) for j in shown]
+    axis.set_ticks(shown, labels, fontsize=size, **as_text(nodes), **style)
 
 
 def _strongest_lag(network: Network) -> np.ndarray:
@@ -65,10 +64,8 @@ def plot_heat_map(network: Network) -> Figure:
     axes.set(xlabel="source", ylabel="target")
     by_lag = network.A.shape[1] > len(nodes)
     label = f"weight{' at the strongest lag' * by_lag} ({network.family.unit})"
-    beyond = (
-        "neither" if abs(weights).max() <= limit else "max" if network.family.counted else "both"
-    )
-    figure.colorbar(image, ax=axes, shrink=0.7, label=label, extend=beyond)
+    inside, beyond = abs(weights).max() <= limit, "max" if network.family.counted else "both"
+    figure.colorbar(image, ax=axes, shrink=0.7, label=label, extend="neither" if inside else beyond)
     return figure
 
 
@@ -92,9 +89,7 @@ def plot_intervals(network: Network, most: int = 25) -> Figure:
             axes.scatter(ends[unbounded], rows[unbounded], marker=marker, color=NEUTRAL, s=18)
     axes.scatter(edges["weight"], rows, c=colours, s=18)
     axes.axvline(0, color=NEUTRAL, lw=0.8)
-    names = [
-        edge_name(edge, network.A.shape[1] > len(network.A)) for edge in edges.iter_rows(named=True)
-    ]
+    names = [edge_name(edge, network.A.shape[1] > len(network.A)) for edge in edges.to_dicts()]
     axes.set_yticks(rows, names, fontsize=9, **as_text(names))
     axes.set(xlabel=f"weight ({network.family.unit})", ylim=(len(edges) - 0.5, -0.5))
     return figure
@@ -115,9 +110,8 @@ def plot_sweep(sweep: pl.DataFrame, most: int = 10) -> Figure:
         axes.scatter(edge["p"], edge["weight"], c=fill, edgecolors=line.get_color(), s=22, zorder=3)
         lines.append(line)
         names.append(f" {edge_name(edge, lagged)}")  # a leading _ would hide it
-    for text in figure.legend(
-        lines, names, loc="outside right upper", frameon=False, fontsize=9
-    ).get_texts():
+    legend = figure.legend(lines, names, loc="outside right upper", frameon=False, fontsize=9)
+    for text in legend.get_texts():
         text.update(as_text(names))
     axes.axhline(0, color=NEUTRAL, lw=0.8)
     axes.set(xlabel="assumed fraction recorded, p", ylabel="weight")
