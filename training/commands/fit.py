@@ -11,12 +11,13 @@ from ..report.summary import as_lines, facts
 from ..runs.checkpoints import LAST, check_resumable, read_checkpoint
 from ..runs.config import names_a_class, with_configs_read
 from ..runs.console import collecting_warnings, print_lines, short_errors
+from ..runs.folder import Run
 from . import gradient_results, newton_results
 from .classes import look_in_current_folder
 from .cli import NetworkCLI
 from .gradient_cli import GradientCLI
 from .help import FIRST_OPTIONS
-from .publish import Run, publish
+from .publish import publish
 
 
 def run(arguments: Sequence[str], prog: str) -> None:
@@ -24,13 +25,12 @@ def run(arguments: Sequence[str], prog: str) -> None:
         look_in_current_folder(read := with_configs_read(arguments))
         by_gradient = names_a_class(read)
         cli = (GradientCLI if by_gradient else NetworkCLI)(arguments, prog, FIRST_OPTIONS)
-        with collecting_warnings(show_others=True) as doubts:
+        with collecting_warnings(show_others=True) as warnings:
             folder = _train(cli, prog)
         if folder:
             save = (gradient_results if by_gradient else newton_results).save
-            publish(
-                Run(cli.trainer, cli.model, cli.datamodule, folder, doubts), save, cli.config.report
-            )
+            finished = Run(cli.trainer, cli.model, cli.datamodule, folder, warnings)
+            publish(finished, save, cli.config.report)
 
 
 def _train(cli: NetworkCLI, prog: str) -> Path | None:

@@ -1,19 +1,17 @@
 """What a run of gradient steps saves, and says of its model."""
 
-import io
 from collections.abc import Iterator
 
-import torch
-
 from torchbar.checks import listing
-from torchbar.support.storage import replacing
 
 from ..gradient.frame import as_network
 from ..gradient.module import GradientModule
 from ..gradient.plain import PlainNetwork
 from ..report.gradient import write_report
+from ..runs.checkpoints import save_tensors
+from ..runs.folder import Run
 from ..runs.tables import write_csv
-from .publish import Results, Run
+from .publish import Results
 
 LEAST_USED = 0.5
 UNTESTED = (
@@ -24,11 +22,10 @@ UNTESTED = (
 
 def save(run: Run) -> Results:
     trainer, model, data, files = run.trainer, run.model, run.data, ["weights.pt"]
-    warnings = [*data.events.summary.get("warnings", []), *run.warnings, *_doubts(model)]
-    warnings, buffer = [*dict.fromkeys(warnings)], io.BytesIO()
-    torch.save({name: x.cpu() for name, x in model.module.state_dict().items()}, buffer)
-    with replacing(run.folder / "weights.pt") as file:
-        file.write(buffer.getbuffer())
+    warnings = [*data.events.summary.get("warnings", []), *run.warnings, *_warnings_about(model)]
+    warnings = [*dict.fromkeys(warnings)]
+    weights = {name: x.cpu() for name, x in model.module.state_dict().items()}
+    save_tensors(weights, run.folder / "weights.pt")
     if isinstance(model.module, PlainNetwork):
         warnings.append(UNTESTED)
         network = as_network(model, data.events[: data.split], warnings)
@@ -44,16 +41,10 @@ def save(run: Run) -> Results:
         metrics = {best["name"]: best["loss"]}
     metrics |= model.metrics()
     lines += [f"  {name:18}{value:.5g}" for name, value in sorted(metrics.items())]
-    return Results(
-        files,
-        lines,
-        warnings,
-        metrics,
-        lambda path: write_report(path, model, data, warnings, run.progress),
-    )
+    return Results(files, lines, warnings, metrics, lambda: write_report(run, warnings))
 
 
-def _doubts(model: GradientModule) -> Iterator[str]:
+def _warnings_about(model: GradientModule) -> Iterator[str]:
     radius = model.hparams["radius"]
     if model.metrics().get("largest_row_norm", 0) >= 0.99 * radius:
         yield (

@@ -11,8 +11,9 @@ from torchbar.support.progress import phase
 
 from ..report import binary, counts
 from ..report.evaluation import FDR
+from ..runs.folder import Run
 from ..runs.tables import interval_in_words, share_on_itself, write_csv
-from .publish import Results, Run
+from .publish import Results
 
 PRESENTED_BY: dict[str, Any] = {"binary": binary, "counts": counts}
 EDGES_SHOWN = 10
@@ -49,7 +50,7 @@ def save(run: Run) -> Results:
         lines,
         network.warnings,
         metrics,
-        lambda path: family.write_report(path, network, found, model, data, run.progress),
+        partial(family.write_report, run, network, found),
         {"A": partial(plot_heat_map, network)},
     )
 

@@ -2,31 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
-import pytorch_lightning as pl
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from torchbar.events import save_events
 from torchbar.support.storage import naming
 
 from ..runs.console import print_lines, print_warnings, printing_warnings
-
-
-@dataclass(frozen=True)
-class Run:
-    """`warnings` are those that were raised in training."""
-
-    trainer: pl.Trainer
-    model: Any
-    data: Any
-    folder: Path
-    warnings: list[str]
-
-    @property
-    def progress(self) -> bool:
-        return self.trainer.progress_bar_callback is not None
+from ..runs.folder import Run
 
 
 @dataclass(frozen=True)
@@ -37,7 +21,7 @@ class Results:
     lines: list[str]
     warnings: list[str]
     metrics: dict[str, float]
-    write_report: Callable[[Path], None]
+    write_report: Callable[[], None]
     figures: dict[str, Callable[[], Any]] = field(default_factory=dict)
 
 
@@ -52,7 +36,7 @@ def publish(run: Run, save: Callable[[Run], Results], report: bool) -> None:
                 with naming(logger.log_dir):
                     _log(logger, run, results)
         if report:
-            results.write_report(run.folder / "report.html")
+            results.write_report()
     files = ["report.html"] * report + results.files
     print_lines(["", f"Results are in {run.folder}: {', '.join(files)}"])
     print_lines([f"Training curves: tensorboard --logdir {run.folder.parent}"])
@@ -62,8 +46,7 @@ def _log(logger: TensorBoardLogger, run: Run, results: Results) -> None:
     step = run.trainer.global_step
     for name, draw in results.figures.items():
         logger.experiment.add_figure(name, draw(), step, close=False)
-    settings = {k: v for k, v in run.model.hparams.items() if v is not None and k[0] != "_"}
-    settings |= {"nodes": len(run.data.events.nodes), "steps": run.data.split}
+    settings = run.settings | {"nodes": len(run.data.events.nodes), "steps": run.data.split}
     plain = {name: v if isinstance(v, int | float) else str(v) for name, v in settings.items()}
     logger.log_hyperparams(plain, {f"final/{k}": v for k, v in results.metrics.items()}, step)
     logger.finalize("success")

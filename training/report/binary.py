@@ -1,6 +1,5 @@
 """The report on a fit of binary events."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,11 +17,11 @@ from torchbar.selection.profile import WIDEST_OF_USE, PEstimate, profile_p
 from torchbar.support.progress import phase
 
 from ..newton.module import NetworkModule
-from ..runs.data import EventData
+from ..runs.folder import Run
 from ..runs.tables import share_on_itself
 from .evaluation import FDR, sensitivity
 from .exhibits import coincidences_of, course_of
-from .held_out import HeldOut, held_out
+from .held_out import HeldOut, held_out_section
 from .page import EDGES_LISTED, render
 from .summary import advise_width
 
@@ -105,19 +104,12 @@ def tables(network: Network, seen: Observations) -> dict[str, Any]:
     return {}
 
 
-def write_report(
-    path: Path,
-    network: Network,
-    found: Assessment,
-    model: NetworkModule,
-    data: EventData,
-    progress: bool,
-) -> None:
-    with phase("Trying other values of p", progress):
+def write_report(run: Run, network: Network, found: Assessment) -> None:
+    with phase("Trying other values of p", run.progress):
         edges = as_shown(network.edges().to_dicts(), FDR)
         sweep = sensitivity(found, network) if edges else None
-    with phase("Estimating p", progress):
-        estimate = _estimate_p(found, model)
+    with phase("Estimating p", run.progress):
+        estimate = _estimate_p(found, run.model)
     holding = set(sweep.table.filter("holds")["source", "target", "lag"].rows() if sweep else ())
     for edge in edges:
         edge["holds"] = (edge["source"], edge["target"], edge["lag"]) in holding
@@ -125,12 +117,12 @@ def write_report(
     page: dict[str, Any] = {
         "held_back": held_back(network),
         "misfits": bool(found.warnings),
-        "advice": advise_width(data.events) if data.path else "",
+        "advice": advise_width(run.data.events) if run.data.path else "",
         "estimate": estimate,
         "widest": WIDEST_OF_USE,
         "nodes": zip(
             network.nodes,
-            cells_by_node(data.events).tolist(),
+            cells_by_node(run.data.events).tolist(),
             network.p.tolist(),
             network.nu.tolist(),
             strict=True,
@@ -151,20 +143,15 @@ def write_report(
             "intervals": plots.plot_intervals(network),
             "sweep": plots.plot_sweep(sweep.table),
         }
-    with phase("Scoring held-out steps", progress):
-        try:
-            fitted = len(found.fitted.observations)
-            page["held_out"] = scored = held_out(model.seen, fitted, network, found.fitted.options)
-            groups = in_groups(scored.expected, scored.outcomes)
-            figures["calibration"], page["astray"] = plot_groups(*groups), furthest_astray(*groups)
-        except InputError as error:
-            page["held_out"], page["why_not"] = None, str(error)
-    with phase("Counting coincidences", progress):
+    page |= held_out_section(run, network, found.fitted.options)
+    if scored := page["held_out"]:
+        groups = in_groups(scored.expected, scored.outcomes)
+        figures["calibration"], page["astray"] = plot_groups(*groups), furthest_astray(*groups)
+    with phase("Counting coincidences", run.progress):
         figures["course"] = plot_course(course_of(found.fitted), network.nodes)
         if curves := coincidences_of(found.fitted, network, FDR):
             figures["coincidences"] = plot_coincidences(curves, network.lags)
     if estimate and len(estimate.profile) and not estimate.warnings:
         figures["profile"] = plot_profile(estimate, network.p[0].item())
-    page["grade"], page["verdict"] = verdict(network, page["held_out"], estimate, page["misfits"])
-
-    render(path, "binary.html", page, figures, network, model, data, progress)
+    page["grade"], page["verdict"] = verdict(network, scored, estimate, page["misfits"])
+    render(run, "binary.html", page, figures, network)

@@ -29,9 +29,8 @@ def course_by_source(
     recorded = np.bincount(steps // width * size + nodes, counts_of(events), len(widths) * size)
     recorded = recorded.reshape(-1, size) / widths[:, None]
 
-    places = (
-        np.arange(SAMPLES) + np.random.default_rng(0).random((len(widths), SAMPLES))
-    ) / SAMPLES
+    jitter = np.random.default_rng(0).random((len(widths), SAMPLES))
+    places = (np.arange(SAMPLES) + jitter) / SAMPLES
     sampled = (edges[:-1, None] + places * widths[:, None]).astype(int).ravel()
     p = seen.recording.p[seen.recording.period_of(sampled)]
     for node, start, stop in events.gaps.tolist():

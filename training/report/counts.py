@@ -1,12 +1,11 @@
 """The report on a fit of counts."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchbar import CountNetwork, Events, InputError, plots
+from torchbar import CountNetwork, Events, plots
 from torchbar.checks import Grave
 from torchbar.counts.phases import CountFit
 from torchbar.data.windows import Observations
@@ -14,11 +13,10 @@ from torchbar.plots.counts import plot_sources
 from torchbar.selection.sweep import compare_guesses
 from torchbar.support.progress import phase
 
-from ..newton.module import NetworkModule
-from ..runs.data import EventData
+from ..runs.folder import Run
 from .count_exhibits import MOST_LISTED_CELLS, course_by_source, true_counts, true_totals
 from .evaluation import FDR, under_other_guesses
-from .held_out import HeldOut, held_out
+from .held_out import HeldOut, held_out_section
 from .page import EDGES_LISTED, render
 from .words import (
     delays_in_words,
@@ -85,26 +83,15 @@ def tables(network: CountNetwork, seen: Observations) -> dict[str, Any]:
     return {"shares.csv": network.shares()} | true
 
 
-def write_report(
-    path: Path,
-    network: CountNetwork,
-    fit: CountFit,
-    model: NetworkModule,
-    data: EventData,
-    progress: bool,
-) -> None:
+def write_report(run: Run, network: CountNetwork, fit: CountFit) -> None:
+    events = run.data.events
     seen, findings, near = fit.problem.observations, findings_of(network), map_of(network)
     links = [edge for edge in findings if edge["source"] != edge["target"]]
-    with phase("Trying other values of p", progress):
+    with phase("Trying other values of p", run.progress):
         guesses = under_other_guesses(fit, network)
     holding = set(compare_guesses(guesses, FDR).filter("holds")["source", "target"].rows())
-    page: dict[str, Any] = {"held_out": None}
-    with phase("Scoring held-out steps", progress):
-        try:
-            page["held_out"] = held_out(model.seen, len(seen), network, fit.problem.options)
-        except InputError as error:
-            page["why_not"] = str(error)
-    misfits = bool(set(network.warnings) - set(data.events.summary.get("warnings", [])))
+    page = held_out_section(run, network, fit.problem.options)
+    misfits = bool(set(network.warnings) - set(events.summary.get("warnings", [])))
     page["grade"], page["verdict"] = verdict(network, page["held_out"], misfits)
 
     shares = network.shares().group_by("node", maintain_order=True).all()
@@ -112,15 +99,13 @@ def write_report(
         "links": links,
         "pooled": bool(fit.model.pooled.any()),
         "why_so_low": why_so_low(network),
-        "in_words": [
-            effect_in_words(edge, network, data.events) for edge in links[:LINKS_IN_WORDS]
-        ],
+        "in_words": [effect_in_words(edge, network, events) for edge in links[:LINKS_IN_WORDS]],
         "findings": findings[:EDGES_LISTED],
         "num_findings": len(findings),
         "holding": holding,
         "misfits": misfits,
         "guesses": guesses,
-        "delays": delays_in_words(network, data.events),
+        "delays": delays_in_words(network, events),
         "near": fit.model.near if near.any() else None,
         "overall": overall_shares(network),
         "guess_shares": [*map(overall_shares, guesses)],
@@ -135,4 +120,4 @@ def write_report(
     if links:
         alone = replace(network, A=network.A * torch.from_numpy(link_mask(network)))
         figures["graph"] = plots.plot_graph(alone, FDR, LINKS_DRAWN)
-    render(path, "counts.html", page, figures, network, model, data, progress)
+    render(run, "counts.html", page, figures, network)

@@ -9,7 +9,7 @@ from torchbar.binary.assessment import Assessment
 from torchbar.counts.assessment import assess_counts
 from torchbar.counts.phases import CountFit
 from torchbar.counts.problem import CountProblem
-from torchbar.data.recording import Recording
+from torchbar.data.windows import Observations
 from torchbar.selection.sweep import compare_guesses
 
 FDR = 0.1
@@ -17,11 +17,10 @@ OTHER_GUESSES = 0.8, 1.2  # of p, as multiples
 TOLERANCE = 1e-4  # of the refits: finer than anything that the report shows
 
 
-def refit(found: Assessment, recording: Recording) -> Network:
-    """With another p. It starts from the fit at hand, and keeps its edges and its background."""
-    seen = replace(found.fitted.observations, recording=recording)
-    options = replace(found.fitted.options, tolerance=TOLERANCE)
-    return found.varied(seen, options).network()
+def _at_other_p(seen: Observations) -> list[Observations]:
+    """With p a fifth lower, and a fifth higher unless it is 1 already."""
+    scaled = map(seen.recording.scaled, OTHER_GUESSES)
+    return [replace(seen, recording=each) for each in scaled if (each.p != seen.recording.p).any()]
 
 
 @dataclass(frozen=True)
@@ -32,23 +31,21 @@ class Sensitivity:
 
 
 def sensitivity(found: Assessment, network: Network) -> Sensitivity:
-    """Refit with p a fifth lower and a fifth higher."""
-    seen, networks, impossible = found.fitted.observations, [network], []
-    for recording in map(seen.recording.scaled, OTHER_GUESSES):
-        if (recording.p != seen.recording.p).any():
-            try:
-                networks.append(refit(found, recording))
-            except InputError:  # some node is recorded more often than this p allows
-                impossible.append(recording.mean(len(seen)).mean().item())
+    """Each refit starts from the fit at hand, and keeps its edges and its background."""
+    options = replace(found.fitted.options, tolerance=TOLERANCE)
+    networks, impossible = [network], []
+    for seen in _at_other_p(found.fitted.observations):
+        try:
+            networks.append(found.varied(seen, options).network())
+        except InputError:  # some node is recorded more often than this p allows
+            impossible.append(seen.recording.mean(len(seen)).mean().item())
     tried = sorted(each.p.mean().item() for each in networks)
     return Sensitivity(compare_guesses(networks, FDR), tried, impossible)
 
 
 def under_other_guesses(fit: CountFit, network: CountNetwork) -> list[CountNetwork]:
     """In the order of p, with the network at hand. They keep its edges and its background."""
-    seen, networks = fit.problem.observations, [network]
-    for recording in map(seen.recording.scaled, OTHER_GUESSES):
-        if (recording.p != seen.recording.p).any():
-            problem = CountProblem(replace(seen, recording=recording), fit.problem.options)
-            networks.append(assess_counts(fit.at(problem).run()))
+    networks = [network]
+    for seen in _at_other_p(fit.problem.observations):
+        networks.append(assess_counts(fit.at(CountProblem(seen, fit.problem.options)).run()))
     return sorted(networks, key=lambda each: each.p.mean().item())

@@ -1,6 +1,5 @@
 """The short report on a run of gradient steps: its curves, and how well it predicts."""
 
-from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -18,9 +17,9 @@ from ..gradient.course import VALIDATION, Course
 from ..gradient.forecaster import TrainedForecaster
 from ..gradient.frame import rival_options
 from ..runs.console import collecting_warnings
+from ..runs.folder import Run
 from .held_out import HeldOut, held_out
 from .page import write_page
-from .summary import facts
 
 NONE_HELD_OUT = "The run held no steps out. Set data.validation, such as to 0.2, and fit again."
 
@@ -59,33 +58,28 @@ def score(model: GradientModule, data: WindowData) -> HeldOut:
     seen = options.observe(data.events)
     with collecting_warnings(show_others=True):  # they would be of the rival
         network = fit_observed(seen[: data.split], options, streaming=True)
-        return held_out(
-            seen, data.split, network, options, TrainedForecaster(model, data.events[: data.split])
-        )
+        own_model = TrainedForecaster(model, data.events[: data.split])
+        return held_out(seen, data.split, network, options, own_model)
 
 
-def write_report(
-    path: Path, model: GradientModule, data: WindowData, warnings: list[str], progress: bool
-) -> None:
+def write_report(run: Run, warnings: list[str]) -> None:
+    model, counted = run.model, run.model.family.counted
     figures = {"curves": plot_curves(model.course)} if any(model.course.curves.values()) else {}
     page: dict[str, Any] = {
         "name": type(model.module).__name__,
         "size": sum(x.numel() for x in model.parameters()),
-        "fitted_steps": data.split,
         "best": model.course.best,
         "warnings": warnings,
-        "counted": (counted := model.family.counted),
-        "facts": facts(data.events, counted),
-        "settings": {k: v for k, v in model.hparams.items() if v is not None and k[0] != "_"}
-        | model.arguments,
+        "counted": counted,
+        "settings": run.settings | model.arguments,
     }
-    with phase("Scoring held-out steps", progress):
+    with phase("Scoring held-out steps", run.progress):
         try:
-            page["held_out"] = scored = score(model, data)
+            page["held_out"] = scored = score(model, run.data)
             predicted, seen, margin = in_groups(scored.expected, scored.outcomes, counted=counted)
             figures["calibration"] = plot_groups(predicted, seen, margin, counted)
         except Exception as error:  # the user's model may raise anything, and its run is still good
             cause = "" if isinstance(error, InputError) else "The model could not be scored: "
             page["held_out"], page["why_not"] = None, shortened(f"{cause}{error}")
     page["grade"], page["verdict"] = verdict(page["held_out"])
-    write_page(path, "gradient.html", page, figures, progress)
+    write_page(run, "gradient.html", page, figures, counted)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,13 +15,16 @@ from torchbar.forecasting.backtests.contest import MODELS, NETWORK, OWN_MODEL, C
 from torchbar.forecasting.forecaster import Forecaster
 from torchbar.options import Options
 from torchbar.selection.backtest import contestants
+from torchbar.support.progress import phase
 
+from ..runs.folder import Run
 from .evaluation import TOLERANCE
 
 HELD_OUT_SHARE = 0.2
 SCORED_CELLS, MOST_SCORED_CELLS, ENOUGH_EVENTS = 2**19, 2**21, 2000  # more cells if they are sparse
 REFITTED_EVENTS = 10_000  # or two fifths of the earlier ones, if that is more
 BLOCKS = 20
+RIVAL_FIELDS = "network", "no_edges", "constant", "last_value"  # of `HeldOut`, in `MODELS`' order
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,15 @@ class HeldOut:
     own_model: Rival | None = None  # if there is one, the gains and `expected` are its own
 
 
+def held_out_section(run: Run, network: Network, options: Options) -> dict[str, Any]:
+    """What the page shows: the scores, or why there are none."""
+    with phase("Scoring held-out steps", run.progress):
+        try:
+            return {"held_out": held_out(run.model.seen, run.data.split, network, options)}
+        except InputError as error:
+            return {"held_out": None, "why_not": str(error)}
+
+
 def held_out(
     seen: Observations,
     split: int,
@@ -63,9 +76,8 @@ def held_out(
         network = fit_observed(fitted, options, streaming=True)
     size = len(network.nodes)
     needed = ENOUGH_EVENTS * size * len(seen) // max(len(seen.events.cells), 1)
-    steps = min(
-        len(seen) - split, max(min(max(needed, SCORED_CELLS), MOST_SCORED_CELLS) // size, 1000)
-    )
+    cells = min(max(needed, SCORED_CELLS), MOST_SCORED_CELLS)
+    steps = min(len(seen) - split, max(cells // size, 1000))
     models = contestants(network, fitted, options) | ({OWN_MODEL: own_model} if own_model else {})
     outcome = Contest(models, fitted, 0, intervals=False).run(seen, range(split, split + steps), 1)
     if not (watched := outcome.p > 0).any():
@@ -77,21 +89,14 @@ def held_out(
         name: Rival(each.sum() / watched.sum(), *total_and_error(each - losses[ours]))
         for name, each in losses.items()
     }
-    expected, z = (
-        torch.from_numpy(x[watched]) for x in (outcome.scores[ours]["expected"], outcome.z)
-    )
-    own, no_edges, constant, last = (rivals[name] for name in MODELS)
     return HeldOut(
-        steps,
-        refitted * len(fitted),
-        bool(network.A.any()),
-        own,
-        no_edges,
-        constant,
-        last,
-        expected,
-        z,
-        rivals.get(OWN_MODEL),
+        steps=steps,
+        refitted=refitted * len(fitted),
+        has_edges=bool(network.A.any()),
+        expected=torch.from_numpy(outcome.scores[ours]["expected"][watched]),
+        outcomes=torch.from_numpy(outcome.z[watched]),
+        own_model=rivals.get(OWN_MODEL),
+        **{field: rivals[name] for field, name in zip(RIVAL_FIELDS, MODELS, strict=True)},
     )
 
 

@@ -14,8 +14,7 @@ from torchbar.checks import Grave
 from torchbar.support.progress import phase
 from torchbar.support.storage import write_text
 
-from ..newton.module import NetworkModule
-from ..runs.data import EventData
+from ..runs.folder import Run
 from ..runs.tables import interval_in_words
 from .evaluation import FDR
 from .summary import facts
@@ -24,54 +23,41 @@ from .words import duration
 EDGES_LISTED = 100
 
 
-def periods_of(network: Network) -> list[float]:
-    """Of the background's cycles, in steps."""
-    if not (network.timeline and (background := network.timeline.background)):
-        return []
-    return (2 * np.pi / background.frequencies[background.amplitudes.any(1)]).tolist()
-
-
 def render(
-    path: Path,
-    template: str,
-    page: dict[str, Any],
-    figures: dict[str, Figure],
-    network: Network,
-    model: NetworkModule,
-    data: EventData,
-    progress: bool,
+    run: Run, template: str, page: dict[str, Any], figures: dict[str, Figure], network: Network
 ) -> None:
-    background = network.timeline.background if network.timeline else None
+    model, background = run.model, network.timeline.background if network.timeline else None
+    cycles = background.frequencies[background.amplitudes.any(1)].tolist() if background else []
     settings = dict(model.hparams) | {"lags": model.options.lags}
     page |= {
         "network": network,
         "fdr": FDR,
         "grave": [message for message in network.warnings if isinstance(message, Grave)],
-        "facts": facts(data.events, network.family.counted),
-        "fitted_steps": data.split,
         "settings": {k: v for k, v in settings.items() if v is not None and model.options.takes(k)},
         "passes": model.fit.passes,
         "background": background,
-        "cycles": [duration(period, data.events) for period in periods_of(network)],
+        "cycles": [duration(2 * np.pi / each, run.data.events) for each in cycles],
         "learned": model.options.learns_background,
         "estimated": model.estimate is not None,
         "p_varies": bool(np.ptp(model.seen.recording.p)),
     }
-    write_page(path, template, page, figures, progress)
+    write_page(run, template, page, figures, network.family.counted)
 
 
 def write_page(
-    path: Path, template: str, page: dict[str, Any], figures: dict[str, Figure], progress: bool
+    run: Run, template: str, page: dict[str, Any], figures: dict[str, Figure], counted: bool
 ) -> None:
+    page |= {"facts": facts(run.data.events, counted), "fitted_steps": run.data.split}
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
     templates.filters["as"], templates.filters["interval"] = format, interval_in_words
-    with phase("Drawing", progress):
+    with phase("Drawing", run.progress):
         images = {name: _as_data_url(figure) for name, figure in figures.items()}
-    write_text(path, templates.get_template(template).render(images=images, **page))
+    text = templates.get_template(template).render(images=images, **page)
+    write_text(run.folder / "report.html", text)
 
 
 def _as_data_url(figure: Figure) -> str:

@@ -103,14 +103,18 @@ def _brief(value: Any) -> str:
     return text if len(text) < 100 else f"{text[:100]}..."
 
 
+def save_tensors(contents: dict[str, Any], path: Any) -> None:
+    buffer = io.BytesIO()  # torch would report a full disk as an obscure RuntimeError
+    torch.save(contents, buffer)
+    with replacing(path) as file:
+        file.write(buffer.getbuffer())
+
+
 class WholeFiles(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        buffer = io.BytesIO()  # torch would report a full disk as an obscure RuntimeError
-        torch.save(checkpoint, buffer)
-        with replacing(path) as file:
-            file.write(buffer.getbuffer())
+        save_tensors(checkpoint, path)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return read_checkpoint(path)

@@ -1,10 +1,11 @@
-"""A run's own folder, and its TensorBoard log."""
+"""A run, its own folder, and its TensorBoard log."""
 
 import itertools
 import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,25 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from torchbar.support.storage import naming
 
 RUNS = "lightning_logs"
+
+
+@dataclass(frozen=True)
+class Run:
+    """`warnings` are those that were raised in training."""
+
+    trainer: pl.Trainer
+    model: Any
+    data: Any
+    folder: Path
+    warnings: list[str]
+
+    @property
+    def progress(self) -> bool:
+        return self.trainer.progress_bar_callback is not None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {k: v for k, v in self.model.hparams.items() if v is not None and k[0] != "_"}
 
 
 def claim_folder(trainer: pl.Trainer) -> Path:
