@@ -106,9 +106,8 @@ def _in_words(summary: pl.DataFrame) -> list[str]:
     horizons = summary["horizon"].unique().sort().to_numpy()
     shown = horizons[np.linspace(0, len(horizons) - 1, HORIZONS_SHOWN).round().astype(int)]
     lines = ["  steps ahead  model           log score  interval score  inside 90%"]
-    for ahead, model, score, wis, covered, _ in summary.filter(
-        pl.col("horizon").is_in(shown)
-    ).rows():
+    rows = summary.filter(pl.col("horizon").is_in(shown)).rows()
+    for ahead, model, score, wis, covered, _ in rows:
         lines.append(
             f"  {ahead if model == summary['model'][0] else '':>11}  {model:14}  {score:#9.4g}  "
             f"{wis:#14.4g}  {covered:10.0%}"

@@ -32,13 +32,13 @@ from ..runs.progress import PassBar
 from .help import OWN_OPTIONS, USAGE
 
 TRAINER_DEFAULTS = {
-    "accelerator": "cpu",
-    "devices": 1,
-    "max_epochs": -1,  # model.max_passes is the limit
-    "num_sanity_val_steps": 0,
-    "enable_model_summary": False,
-    "use_distributed_sampler": False,
-    "log_every_n_steps": 1,
+    "trainer.accelerator": "cpu",
+    "trainer.devices": 1,
+    "trainer.max_epochs": -1,  # model.max_passes is the limit
+    "trainer.num_sanity_val_steps": 0,
+    "trainer.enable_model_summary": False,
+    "trainer.use_distributed_sampler": False,
+    "trainer.log_every_n_steps": 1,
 }
 NEEDLESS_ADVICE = (
     "does not have many workers",
@@ -58,6 +58,8 @@ class HelpFormatter(DefaultHelpFormatter, RawDescriptionHelpFormatter):
 class NetworkCLI(LightningCLI):
     model: NetworkModule
     datamodule: EventData
+    classes: tuple[Any, Any] = EventData, NetworkModule
+    defaults = TRAINER_DEFAULTS
     takes_class_path = False
     covariates_key = "model.covariates"
     progress_bar: type[ProgressBar] = PassBar
@@ -92,17 +94,17 @@ class NetworkCLI(LightningCLI):
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         """As Lightning does, but with its own section last."""
-        parser.add_lightning_class_args(EventData, "data")
-        parser.add_lightning_class_args(NetworkModule, "model")
+        data, model = self.classes
+        parser.add_lightning_class_args(data, "data")
+        parser.add_lightning_class_args(model, "model", subclass_mode=self.takes_class_path)
         parser.add_lightning_class_args(pl.Trainer, "trainer")
-        parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()})
+        parser.set_defaults(self.defaults)
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument(
-            "--version", type=int, default=CONFIG_VERSION, help=OWN_OPTIONS["version"]
-        )
-        parser.add_argument("--report", type=bool, default=True, help=OWN_OPTIONS["report"])
-        parser.add_argument("--ckpt_path", type=str | None, help=OWN_OPTIONS["ckpt_path"])
+        add = parser.add_argument
+        add("--version", type=int, default=CONFIG_VERSION, help=OWN_OPTIONS["version"])
+        add("--report", type=bool, default=True, help=OWN_OPTIONS["report"])
+        add("--ckpt_path", type=str | None, help=OWN_OPTIONS["ckpt_path"])
 
     def before_instantiate_classes(self) -> None:
         check_version("The config", self.config.version, CONFIG_VERSION)

@@ -2,9 +2,6 @@
 
 from typing import Any
 
-import pytorch_lightning as pl
-from pytorch_lightning.cli import LightningArgumentParser
-
 from torchbar import InputError
 
 from ..gradient.data import WINDOW, WindowData
@@ -20,17 +17,12 @@ DEFAULTS = {"trainer.max_epochs": 100, "data.window": WINDOW, "data.batch_size":
 class GradientCLI(NetworkCLI):
     model: Any
     datamodule: WindowData
+    classes = WindowData, GradientModule
+    defaults = TRAINER_DEFAULTS | DEFAULTS
     takes_class_path = True
     covariates_key = "model.init_args.covariates"
     progress_bar = EpochBar
     keep_last = KeepLastStep
-
-    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_lightning_class_args(WindowData, "data")
-        parser.add_lightning_class_args(GradientModule, "model", subclass_mode=True)
-        parser.add_lightning_class_args(pl.Trainer, "trainer")
-        parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()})
-        parser.set_defaults(DEFAULTS)
 
     def instantiate_classes(self) -> None:
         try:

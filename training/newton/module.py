@@ -17,12 +17,7 @@ from torchbar.reading.sources import read_numbers
 from torchbar.selection.profile import WIDEST_OF_USE, PEstimate, profile_p
 from torchbar.support.threads import one_blas_thread
 
-from ..runs.checkpoints import (
-    check_ranks_agree,
-    check_resumable,
-    read_checkpoint,
-    stamp,
-)
+from ..runs.checkpoints import check_ranks_agree, check_resumable, read_checkpoint, stamp
 from ..runs.data import EventData
 from ..runs.metrics import squared_error, weight_metrics
 from .drivers import DRIVERS
@@ -116,17 +111,15 @@ class NetworkModule(pl.LightningModule):
         self.data, self.process = data, self.driver.process
 
         events, recording = data.events[: data.split], self.seen.recording
-        settings = {name: self.hparams[name] for name in vars(self.options) if name in self.hparams}
         free = "tolerance", "max_passes", "covariates", "neighbours"
-        self.identity = {"nodes": events.nodes} | {
-            k: v for k, v in settings.items() if k not in free
-        }
-        self.identity |= {
+        settings = {name: self.hparams[name] for name in PUBLIC if name in self.hparams}
+        data_arrays = events.cells, events.origins, events.gaps, self.seen.covariates.given
+        self.identity = {
+            "nodes": events.nodes,
+            **{name: value for name, value in settings.items() if name not in free},
             "lags": self.options.lags,
             "p": self.driver.p.tolist(),
-            "data": _digest(
-                data.split, events.cells, events.origins, events.gaps, self.seen.covariates.given
-            ),
+            "data": _digest(data.split, *data_arrays),
             "counts and p over time": _digest(
                 data.split, events.counts, recording.starts, recording.p
             ),
@@ -138,16 +131,13 @@ class NetworkModule(pl.LightningModule):
         table = self.hparams["covariates"] and read_numbers(self.hparams["covariates"])
         options = replace(self.options, covariates=table)
         if isinstance(options.p, str) and options.p == "estimate":
-            known = self.scorer is not None
-            options = replace(
-                options, p=self.identity["p"] if known else self._estimate_p(data, options)
-            )
+            p = self._estimate_p(data, options) if self.scorer is None else self.identity["p"]
+            options = replace(options, p=p)
         self.seen: Observations = options.observe(data.events)
 
     def _estimate_p(self, data: EventData, options: Options) -> float:
-        found = self.estimate = profile_p(
-            replace(options, p=1.0).observe(data.events)[: data.split], options
-        )
+        seen = replace(options, p=1.0).observe(data.events)
+        found = self.estimate = profile_p(seen[: data.split], options)
         if found.high - found.low > WIDEST_OF_USE:
             raise InputError(
                 f"p cannot be estimated from this data: anything from {found.low:.2f} to "
@@ -221,10 +211,8 @@ class NetworkModule(pl.LightningModule):
 
     def _add_across_ranks(self, *arrays: np.ndarray) -> None:
         for values in arrays if self.trainer.world_size > 1 else ():
-            total = self.trainer.strategy.reduce(
-                torch.tensor(values, device=self.device), reduce_op="sum"
-            )
-            values[...] = total.cpu().numpy()
+            own = torch.tensor(values, device=self.device)
+            values[...] = self.trainer.strategy.reduce(own, reduce_op="sum").cpu().numpy()
 
     def on_validation_epoch_start(self) -> None:
         if self.scorer is None and not self.trainer.sanity_checking:
@@ -250,8 +238,7 @@ class NetworkModule(pl.LightningModule):
             self.log("loss/validation", self.held_out[0] / self.held_out[1])
 
     def on_train_epoch_end(self) -> None:
-        for name, value in self.metrics().items():
-            self.log(name, value)
+        self.log_dict(self.metrics())
         self._stop_if_done()
 
     def _stop_if_done(self) -> None:

@@ -54,15 +54,12 @@ class EventData(EventSource, pl.LightningDataModule):
         seen, lags = model.seen, model.reach
         length = model.driver_class.window_length(seen, model.options)
         # Equal windows, in a number that the ranks can share evenly.
-        count = (
-            -(-len(span) // (length * trainer.world_size)) * trainer.world_size * self.batch_size
-        )
+        ranks = trainer.world_size
+        count = -(-len(span) // (length * ranks)) * ranks * self.batch_size
         windows = Windows(seen, history_for(lags), span, self.window or -(-len(span) // count))
         return DataLoader(
             windows,
-            batch_sampler=shard(
-                len(windows), self.batch_size, trainer.global_rank, trainer.world_size
-            ),
+            batch_sampler=shard(len(windows), self.batch_size, trainer.global_rank, ranks),
             collate_fn=list,
             num_workers=self.num_workers,
             persistent_workers=self.num_workers > 0,

@@ -7,7 +7,11 @@ from pytorch_lightning.callbacks import ProgressBar
 from tqdm import tqdm
 
 
-class OneBar(ProgressBar):
+class EpochBar(ProgressBar):
+    """Shows the share of the current epoch that is done, and the latest losses."""
+
+    unit = "Epoch"
+
     def __init__(self) -> None:
         super().__init__()
         self.enabled = True
@@ -27,27 +31,22 @@ class OneBar(ProgressBar):
         total = self.total_train_batches
         self.bar = tqdm(total=total, disable=not self.enabled, bar_format=layout)
 
-    def show(self, title: str, status: str, batch_idx: int) -> None:
-        self.bar.set_description_str(title, refresh=False)
-        self.bar.set_postfix_str(status, refresh=False)
+    def on_train_batch_end(
+        self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        self.bar.set_description_str(f"{self.unit} {trainer.current_epoch + 1}", refresh=False)
+        self.bar.set_postfix_str(self.status(trainer, pl_module), refresh=False)
         self.bar.n = batch_idx
         self.bar.update()
 
-
-class EpochBar(OneBar):
-    """Shows the share of the current epoch that is done, and the latest losses."""
-
-    def on_train_batch_end(
-        self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
-    ) -> None:
-        status = ", ".join(f"{k} {v:.5g}" for k, v in trainer.progress_bar_metrics.items())
-        self.show(f"Epoch {trainer.current_epoch + 1}", status, batch_idx)
+    def status(self, trainer: pl.Trainer, pl_module: Any) -> str:
+        return ", ".join(f"{k} {v:.5g}" for k, v in trainer.progress_bar_metrics.items())
 
 
-class PassBar(OneBar):
+class PassBar(EpochBar):
     """Shows the share of the current pass that is done, and how far there is to go."""
 
-    def on_train_batch_end(
-        self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
-    ) -> None:
-        self.show(f"Pass {trainer.current_epoch + 1}", pl_module.driver.status(), batch_idx)
+    unit = "Pass"
+
+    def status(self, trainer: pl.Trainer, pl_module: Any) -> str:
+        return pl_module.driver.status()
