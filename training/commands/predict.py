@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 from jsonargparse import ArgumentParser
+from torch import Tensor
 
-from torchbar import (
-    Events,
-    InputError,
-)
+from torchbar import Events, InputError
 from torchbar.checks import check_count
 from torchbar.data.covariates import Covariates, as_covariates
 from torchbar.data.recording import Recording, as_given, with_late_reports
@@ -30,6 +28,7 @@ from .opening import Opened, open_run
 from .outlook import Outlook
 
 NODES_SHOWN = 15
+PREDICTIONS = "predictions.csv"
 
 
 def parse(arguments: Sequence[str], prog: str) -> Any:
@@ -89,9 +88,8 @@ def _rows(events: Events, steps: np.ndarray, nodes: np.ndarray, kind: str) -> pl
     if len(events.origins) > 1:
         columns["trial"] = np.searchsorted(events.origins[:, 0], steps, side="right")
     columns |= {"time": labels_at(events, steps), "node": [events.nodes[j] for j in nodes]}
-    return pl.DataFrame(
-        columns, schema_overrides=dict.fromkeys(("kind", "time", "node"), pl.String)
-    )
+    as_text = dict.fromkeys(("kind", "time", "node"), pl.String)
+    return pl.DataFrame(columns, schema_overrides=as_text)
 
 
 def likeliest_missed(
@@ -131,86 +129,97 @@ def _memory(model: Forecaster) -> int:
     return 200 * model.typical_lag
 
 
+def _history(options: Any, run: Opened, horizon: int) -> tuple[Events, Recording, Covariates]:
+    """The run's events and any newer ones, with p and covariates that cover the horizon too."""
+    events, kept = run.events, len(run.events)
+    table = options.covariates and read_numbers(options.covariates)
+    if options.data.path is not None:
+        newer = continue_run(options.data.as_dict(), run.folder, events)
+        print_warnings(newer.notes)
+        events, kept = newer.events, newer.kept
+        lengths = {len(column) for column in (table or {}).values()}
+        if newer.first and lengths == {len(events) - newer.first + horizon}:
+            print_warnings(["The covariates begin with the newer data, so the history does."])
+            events, kept = events[newer.first :], 0
+    elif options.data.end is not None or options.data.as_of is not None:
+        raise InputError("--data.end and --data.as_of are for newer data, so give --data.path too.")
+    extended = replace(events, num_steps=len(events) + horizon)
+    p = recording_for(extended, kept, options.p, run)
+    return events, p, as_covariates(table, run.model.layout.calendar, extended)
+
+
+def _forecast_table(model: Forecaster, events: Events, p: Recording, true: Tensor) -> pl.DataFrame:
+    """`true` has the expected true events of each future cell. The last column is the recorded."""
+    layout, past = model.layout, len(events)
+    ahead = p.p[p.period_of(past + np.arange(len(true)))]
+    merged = layout.timeline.multiplicity if layout.timeline else 1
+    means = {"true": true.numpy(), "recorded": true.numpy() * (1 - (1 - ahead) ** merged)}
+    steps, nodes = np.divmod(np.arange(true.numel()), len(events.nodes))
+    return _rows(events, past + steps, nodes, "forecast").with_columns(
+        pl.Series(layout.family.mean_name.format(kind), x.flatten()) for kind, x in means.items()
+    )
+
+
+def _output_paths(options: Any, folder: Path) -> tuple[Path, Path]:
+    """Of the means and of the quantiles. With --quantiles, --output names the latter."""
+    path = Path(options.output or folder / ("quantiles.csv" if options.quantiles else PREDICTIONS))
+    beside = path.with_name("means.csv" if path.name == PREDICTIONS else PREDICTIONS)
+    return beside if options.quantiles else path, path
+
+
+def _totals_in_words(outlook: Outlook, true: Tensor, forecast: pl.DataFrame) -> list[str]:
+    nodes, totals = outlook.events.nodes, outlook.totals[0]
+    busiest = true.sum(0).argsort(descending=True, stable=True)[:NODES_SHOWN].tolist()
+    rows = [(nodes[j], true[:, j].sum(), totals.by_node[j]) for j in busiest]
+    rows.append((f"all {len(nodes)} nodes", true.sum(), totals.overall))
+    width = max(len(name) for name, _, _ in rows)
+    once = "" if outlook.model.layout.family.counted else " A node counts once a step."
+    return [
+        f"True events, recorded or not, in the {len(true)} step(s) from {forecast['time'][0]}:",
+        "",
+        f"  {'':{width}}  expected  90% interval",
+        *(
+            f"  {name:{width}}  {mean:8.2f}  {low:.0f} to {high:.0f}"
+            for name, mean, (_, low, high) in rows
+        ),
+        "",
+        f"About {forecast[:, -1].sum():.1f} of them will be recorded.{once}",
+    ]
+
+
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.predict") -> None:
     with short_errors():
         options = parse(sys.argv[1:] if arguments is None else arguments, prog)
-        run, horizon = Path(options.run).expanduser(), check_count(options.horizon, "--horizon")
-        opened = open_run(run, options.module)
-        model, events, layout = opened.model, opened.events, opened.model.layout
-        table, kept = options.covariates and read_numbers(options.covariates), len(events)
-        if options.data.path is not None:
-            newer = continue_run(options.data.as_dict(), run, events)
-            print_warnings(newer.notes)
-            events, kept = newer.events, newer.kept
-            lengths = {len(column) for column in (table or {}).values()}
-            if newer.first and lengths == {len(events) - newer.first + horizon}:
-                print_warnings(["The covariates begin with the newer data, so the history does."])
-                events, kept = events[newer.first :], 0
-        elif options.data.end is not None or options.data.as_of is not None:
-            raise InputError(
-                "--data.end and --data.as_of are for newer data, so give --data.path too."
-            )
+        horizon = check_count(options.horizon, "--horizon")
+        count = check_count(options.missed, "--missed", least=0)
         if options.recorded and not options.quantiles:
             raise InputError("--recorded is for the table of quantiles, so give --quantiles too.")
+        run = open_run(Path(options.run).expanduser(), options.module)
+        events, p, given = _history(options, run, horizon)
 
-        past, size = len(events), len(events.nodes)
-        p = recording_for(replace(events, num_steps=past + horizon), kept, options.p, opened)
-        given = as_covariates(table, layout.calendar, replace(events, num_steps=past + horizon))
-        first = max(past - max(DENSE_CELLS // size, _memory(model)), 0)
-        outlook = Outlook(
-            model, events[first:], p[first:], given.table(slice(first, None)), horizon
-        )
-        with collecting_warnings(show_others=True) as doubts:
-            chances, totals = outlook.question.means(), outlook.totals[0]
-
-        ahead = p.p[p.period_of(past + np.arange(horizon))]
-        merged = layout.timeline.multiplicity if layout.timeline else 1
-        recorded = chances.numpy() * (1 - (1 - ahead) ** merged)
-        names = [layout.family.mean_name.format(kind) for kind in ("true", "recorded")]
-        steps, nodes = np.divmod(np.arange(horizon * size), size)
-        forecast = _rows(events, past + steps, nodes, "forecast").with_columns(
-            pl.Series(names[0], chances.flatten().numpy()), pl.Series(names[1], recorded.flatten())
-        )
-        count = check_count(options.missed, "--missed", least=0)
+        model, past = run.model, len(events)
+        recent = slice(max(past - max(DENSE_CELLS // len(events.nodes), _memory(model)), 0), None)
+        outlook = Outlook(model, events[recent], p[recent], given.table(recent), horizon)
+        with collecting_warnings(show_others=True) as warnings:
+            true = outlook.question.means()
+            forecast = _forecast_table(model, events, p, true)
+            lines = _totals_in_words(outlook, true, forecast)
         missed, expected = likeliest_missed(model, events, p, given, count)
-        output = hubs = Path(options.output or run / "predictions.csv")
+
+        output, hubs = _output_paths(options, run.folder)
         if options.quantiles:
-            hubs = hubs if options.output else run / "quantiles.csv"
-            output = hubs.with_name(
-                "predictions.csv" if hubs.name != "predictions.csv" else "means.csv"
-            )
             write_csv(outlook.for_hubs(options.recorded), hubs)
         write_csv(pl.concat([forecast, missed], how="diagonal"), output)
         with collecting_warnings(show_others=False) as more:
             write_figure(outlook.fan_chart(), chart := output.with_name("forecast.png"))
         late = _nowcast_in_words(outlook) if outlook.late_steps else []
 
-    busiest = chances.sum(0).argsort(descending=True, stable=True)[:NODES_SHOWN].tolist()
-    rows = [(events.nodes[j], chances[:, j].sum(), totals.by_node[j]) for j in busiest]
-    rows.append((f"all {size} nodes", chances.sum(), totals.overall))
-    width = max(len(name) for name, _, _ in rows)
-    lines = [
-        f"True events, recorded or not, in the {horizon} step(s) from {forecast['time'][0]}:",
-        "",
-    ]
-    lines.append(f"  {'':{width}}  expected  90% interval")
-    lines += [
-        f"  {name:{width}}  {mean:8.2f}  {low:.0f} to {high:.0f}"
-        for name, mean, (_, low, high) in rows
-    ]
-    lines += [
-        "",
-        f"About {recorded.sum():.1f} of them will be recorded."
-        + " A node counts once a step." * (not layout.family.counted),
-    ]
     seen = _recorded(model, events)
-    lines.append(
-        f"In the past {past:,} steps, {seen:,} were recorded and about {expected:,.0f} missed."
-    )
     lines += [
+        f"In the past {past:,} steps, {seen:,} were recorded and about {expected:,.0f} missed.",
         *late,
         f"The forecast and the {len(missed):,} likeliest missed events are in {output}",
     ]
     lines += [f"Its quantiles are in {hubs}"] * options.quantiles + [f"Its chart is {chart}"]
     print_lines(lines)
-    print_warnings([*dict.fromkeys([*doubts, *more, *opened.warnings])])
+    print_warnings([*dict.fromkeys([*warnings, *more, *run.warnings])])
