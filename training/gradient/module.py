@@ -1,7 +1,7 @@
 """The Lightning module: a gradient step on a minibatch, then a threshold and a projection."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -28,18 +28,15 @@ from ..runs.metrics import squared_error, weight_metrics
 from . import recipe
 from .course import TRAINING, VALIDATION, Course
 from .data import WINDOW, WindowData
+from .divergence import check_finite
 from .objective import Objective, seeded
 from .plain import PLAIN_MODELS, PlainNetwork
 from .proximal import ProximalStep, parameters_named
 from .resuming import Stage, resumable, settle_epoch
 from .schedule import schedule_of, step_on_plateau
-from .survey import doubts_about, survey
+from .survey import survey, warnings_about
 
 LEARNING_RATE = 0.01
-FIXED = (
-    *("loss", "q", "particles", "missing", "lags", "warm_up", "lam", "radius", "constrained"),
-    *("interval", "seed", "family"),
-)
 
 
 class GradientModule(pl.LightningModule):
@@ -137,15 +134,17 @@ class GradientModule(pl.LightningModule):
         windows = self.windows(data.events, data.window or WINDOW, slice(data.split))
         skipped = settings["lags"] * (settings["loss"] == "unbiased")
         self.survey = found = survey(windows, p, self.family, self.missing, skipped)
-        for doubt in doubts_about(found, nodes, self.family, self.missing != settings["missing"]):
-            warn(doubt)
+        merges = self.missing != settings["missing"]
+        for message in warnings_about(found, nodes, self.family, merges):
+            warn(message)
 
         facts = {"nodes": nodes, "covariates": windows.covariates.names, "p": p.tolist()}
         if self.identity:
-            self._check_columns(facts)
+            recipe.check_columns(self.identity, windows)
         else:
             self._build(facts, found.rates)
-        self.identity = {"method": "gradient steps"} | facts | {k: settings[k] for k in FIXED}
+        self.identity = {"method": "gradient steps"} | facts
+        self.identity |= {name: settings[name] for name in recipe.MODEL_OPTIONS}
         shapes = [f"{name}{list(x.shape)}" for name, x in self.module.named_parameters()]
         self.identity |= {"parameters": shapes, "window": windows.length, "data": found.digest}
         self.identity |= recipe.plain(self.arguments, "module.init_args.") | self.layers
@@ -156,14 +155,6 @@ class GradientModule(pl.LightningModule):
         """Settle `identity`: all that a resumed run must share with the one that it continues."""
         self.attach(data)
         self.identity |= recipe.of_trainer(trainer, data.batch_size)
-
-    def _check_columns(self, facts: dict[str, Any]) -> None:
-        for name in ("nodes", "covariates"):
-            if facts[name] != self.identity[name]:
-                raise InputError(
-                    f"The data has the {name} {listing(facts[name])}, but the model has "
-                    f"{listing(self.identity[name])}. Give the same ones, in the same order."
-                )
 
     def _build(self, facts: dict[str, Any], rates: Tensor) -> None:
         settings, names = self.hparams, self.hparams["constrained"]
@@ -183,10 +174,7 @@ class GradientModule(pl.LightningModule):
     def setup(self, stage: str) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         if stage != "fit" and self.identity:
-            windows = self.windows(data.events, WINDOW, slice(None))
-            self._check_columns(
-                {"nodes": data.events.nodes, "covariates": windows.covariates.names}
-            )
+            recipe.check_columns(self.identity, self.windows(data.events, WINDOW, slice(None)))
             return
         self.prepare(self.trainer, data)
         check_ranks_agree(self.trainer, self.identity)
@@ -202,12 +190,9 @@ class GradientModule(pl.LightningModule):
     def configure_optimizers(self) -> Any:
         parameters = [self.module.get_parameter(name) for name in self.constrained]
         processes = [part for part in self.modules() if isinstance(part, HawkesProcess)]
-        rates = [
-            x for part in processes for x in part.parameters()
-        ] + parameters * self.family.counted
-        self.proximal = ProximalStep(
-            [*parameters], self.hparams["lam"], self.hparams["radius"], rates
-        )
+        rates = [x for part in processes for x in part.parameters()]
+        rates += parameters * self.family.counted
+        self.proximal = ProximalStep(parameters, self.hparams["lam"], self.hparams["radius"], rates)
         self.proximal.project()
         optimizer = self.make_optimizer([x for x in self.parameters() if x.requires_grad])
         if self.make_scheduler is None:
@@ -240,8 +225,7 @@ class GradientModule(pl.LightningModule):
         sums = torch.tensor([total.item(), steps], dtype=torch.float64)
         if self.trainer.world_size > 1:  # so all ranks stop together, and none waits for ever
             sums = self.trainer.strategy.reduce(sums.to(self.device), reduce_op="sum")
-        if not sums.isfinite().all():
-            raise self._not_finite("loss")
+        check_finite(self.trainer, [sums], "loss")
         self.course.add(name, *sums.tolist())
         return total
 
@@ -251,24 +235,8 @@ class GradientModule(pl.LightningModule):
     def optimizer_step(self, *arguments: Any, **options: Any) -> None:
         # Any later hook would leave some checkpoints, or the final weights, outside the ball.
         super().optimizer_step(*arguments, **options)
-        self._check_finite(self.parameters())
+        check_finite(self.trainer, self.parameters())
         self.proximal.follow(self.trainer.optimizers[0])
-
-    def _check_finite(self, tensors: Iterable[Any]) -> None:
-        if not all(x.isfinite().all() for x in tensors if isinstance(x, Tensor)):
-            raise self._not_finite("weights or their gradients")
-
-    def _not_finite(self, what: str) -> FloatingPointError:
-        advice = "Try a smaller learning rate or radius, or trainer.gradient_clip_val."
-        if self.trainer.precision == "16-true":
-            advice = (
-                "With trainer.precision '16-true', small gradients and Adam's eps round to zero. "
-                "Try 'bf16-true', 'bf16-mixed' or 32."
-            )
-        return FloatingPointError(
-            f"The {what} became NaN or infinite in epoch {self.current_epoch + 1}, and no "
-            f"checkpoint was written since. {advice}"
-        )
 
     def _log_mean(self, name: str) -> None:
         if (loss := self.course.close(name, self.trainer, self.module)) is not None:
@@ -295,16 +263,13 @@ class GradientModule(pl.LightningModule):
         return metrics
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._check_finite(self.parameters())
+        check_finite(self.trainer, self.parameters())
         for optimizer in checkpoint.get("optimizer_states", ()):
-            self._check_finite(x for state in optimizer["state"].values() for x in state.values())
+            for state in optimizer["state"].values():
+                check_finite(self.trainer, state.values())
         facts = {"arguments": self.arguments, "course": vars(self.course)}
-        stamp(
-            checkpoint,
-            identity=self.identity,
-            resumable=resumable(self.trainer, self.stage),
-            **facts,
-        )
+        can_resume = resumable(self.trainer, self.stage)
+        stamp(checkpoint, identity=self.identity, resumable=can_resume, **facts)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.trainer.state.fn == "fit":

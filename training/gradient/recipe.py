@@ -11,9 +11,16 @@ import pytorch_lightning as pl
 import torch
 from torch import nn
 
+from torchbar import EventWindows
+from torchbar.checks import InputError, listing
+
 from ..runs.config import read_config
 
 TRAINER_OPTIONS = "precision", "accumulate_grad_batches", "gradient_clip_val", "limit_train_batches"
+MODEL_OPTIONS = (
+    *("loss", "q", "particles", "missing", "lags", "warm_up", "lam", "radius", "constrained"),
+    *("interval", "seed", "family"),
+)
 
 
 def plain(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -56,6 +63,15 @@ def of_steps(
 def of_trainer(trainer: pl.Trainer, batch_size: int) -> dict[str, Any]:
     facts = plain({name: getattr(trainer, name) for name in TRAINER_OPTIONS}, "trainer.")
     return facts | {"batch_size over all ranks": batch_size * trainer.world_size}
+
+
+def check_columns(identity: dict[str, Any], windows: EventWindows) -> None:
+    for name, found in (("nodes", windows.events.nodes), ("covariates", windows.covariates.names)):
+        if found != identity[name]:
+            raise InputError(
+                f"The data has the {name} {listing(found)}, but the model has "
+                f"{listing(identity[name])}. Give the same ones, in the same order."
+            )
 
 
 def arguments_of(make: Any) -> dict[str, Any]:

@@ -41,7 +41,7 @@ def survey(windows: EventWindows, p: Tensor, family: Family, missing: str, skipp
     return Survey(steps, (events + 0.5) / (watched + 1), has_counts, digest.hexdigest())
 
 
-def doubts_about(found: Survey, nodes: list[str], family: Family, merges: bool) -> Iterator[str]:
+def warnings_about(found: Survey, nodes: list[str], family: Family, merges: bool) -> Iterator[str]:
     """If the loss `merges` a cell's events, its p is not the one that the user meant."""
     too_often = ((found.rates > 1) & (not family.counted)).tolist()
     if impossible := [name for name, over in zip(nodes, too_often, strict=True) if over]:
