@@ -24,7 +24,6 @@ HELD_OUT_SHARE = 0.2
 SCORED_CELLS, MOST_SCORED_CELLS, ENOUGH_EVENTS = 2**19, 2**21, 2000  # more cells if they are sparse
 REFITTED_EVENTS = 10_000  # or two fifths of the earlier ones, if that is more
 BLOCKS = 20
-RIVAL_FIELDS = "network", "no_edges", "constant", "last_value"  # of `HeldOut`, in `MODELS`' order
 
 
 @dataclass(frozen=True)
@@ -89,14 +88,18 @@ def held_out(
         name: Rival(each.sum() / watched.sum(), *total_and_error(each - losses[ours]))
         for name, each in losses.items()
     }
+    with_edges, no_edges, constant, last_value = (rivals[name] for name in MODELS)
     return HeldOut(
         steps=steps,
         refitted=refitted * len(fitted),
         has_edges=bool(network.A.any()),
+        network=with_edges,
+        no_edges=no_edges,
+        constant=constant,
+        last_value=last_value,
         expected=torch.from_numpy(outcome.scores[ours]["expected"][watched]),
         outcomes=torch.from_numpy(outcome.z[watched]),
         own_model=rivals.get(OWN_MODEL),
-        **{field: rivals[name] for field, name in zip(RIVAL_FIELDS, MODELS, strict=True)},
     )
 
 
