@@ -21,7 +21,7 @@ from .evidence import Findings, conclude
 from .model import Model
 from .phases import EPIDEMIC, LATE, CountFit
 from .problem import CountProblem
-from .totals import measure_sources
+from .source_intervals import measure_sources
 
 TOO_MANY = 1.5  # times a node's events, beyond what noise would put down to its sources
 NOISY = 1.5  # negative estimates so many times too wide

@@ -13,7 +13,7 @@ from ..families.base import Family
 from ..families.counts import COUNTS
 from ..support.clock import DAY
 from .delays import Spans
-from .log import Log
+from .event_log import Log
 from .model import Model
 from .problem import CountProblem
 from .sums import Sums

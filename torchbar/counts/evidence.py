@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from ..networks.uncertainty import CountUncertainty
+from .delay_update import total_error
 from .equations import Equations, Solved, Tests
-from .kernel import total_error
 from .problem import CountProblem
 from .selection import bar_for, eliminate
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..support.compiled import compiled
-from .log import Sources
+from .event_log import Sources
 
 
 class Kernel(NamedTuple):

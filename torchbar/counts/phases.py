@@ -14,8 +14,8 @@ from .background import Drift, blank_background, revise_background
 from .model import Model
 from .problem import CountProblem
 from .selection import one_way_pairs
-from .step import halfway, take_step
 from .sums import NEAR, Sums
+from .update import halfway, take_step
 
 REVISIONS = 3  # of the background
 OPEN_PASSES, MOST_PASSES = 3, 14  # in a round: those in which weights may come and go, and all

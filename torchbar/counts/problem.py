@@ -11,8 +11,8 @@ from ..data.windows import Observations
 from ..families.counts import COUNTS
 from ..options import Options
 from .delays import Spans
-from .log import Log
-from .scale import TimeScale, find_time_scale
+from .event_log import Log
+from .time_scale import TimeScale, find_time_scale
 
 REACH = 4  # time scales: a fading kernel has under 1% left by then
 DOUBLINGS = 3  # of the reach, for delays that have not faded by its end

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..support.threads import in_threads
-from .log import Stretch
+from .event_log import Stretch
 from .loops import Edges, Kernel, Variance, histories, less_one, row_products, span_sums, weigh
 from .model import Model
 from .problem import CountProblem

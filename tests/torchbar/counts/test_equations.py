@@ -9,7 +9,7 @@ from tests.references import records
 from tests.simulation import simulate_counts
 from torchbar.counts.assessment import within_its_events
 from torchbar.counts.equations import Equations
-from torchbar.counts.log import Log
+from torchbar.counts.event_log import Log
 from torchbar.counts.model import Model
 from torchbar.counts.problem import CountProblem
 from torchbar.counts.sums import NU, Sums

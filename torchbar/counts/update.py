@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .delay_update import step_delays
 from .equations import Equations, Solved
-from .kernel import step_delays
 from .model import Model
 from .selection import LENIENCY, candidates, eliminate
 from .sums import NU, POOL, Sums
