@@ -1,4 +1,4 @@
-"""The background of counts, by the estimator of binary events, from what a pass leaves."""
+"""The background of counts: the estimator for binary events, applied to a pass's residuals."""
 
 from dataclasses import replace
 from enum import StrEnum
@@ -12,23 +12,23 @@ from ..background.model import Background
 from ..families.base import Family
 from ..families.counts import COUNTS
 from ..support.clock import DAY
-from .delays import Spans
-from .event_log import Log
+from .event_log import EventLog
 from .model import Model
-from .problem import CountProblem
+from .problem import CountProblem, Spans
 from .sums import Sums
 
 YEAR, WEEK = 365.2425 * DAY, 7 * DAY
-FEWEST_TURNS = 1.9  # two years of weekly counts are a little short of two years
-MANY_TURNS, PARTS_A_TURN = 4, 13
-REPEATED = 0.3  # the share of the slow swings that a cycle with few turns must repeat
-POINTS_A_CELL = 16  # in a sparse log
-GENERATIONS = 4  # through which the background is followed into the mean counts
-SLOWER = 3  # reaches: a node's own drift is no faster
-MUCH_SLOWER = 32  # reaches, or an eighth of the log: drift that cannot pass for influence
-TYPICAL_WEIGHT = 0.3
-FAINT = 0.12  # a node's share of events from outside
-LEAST_KEPT = 0.05  # of `nu`
+MIN_PERIODS = 1.9  # in the log, to fit a cycle; 104 weeks are a little short of two years
+UNTESTED_PERIODS = 4  # with fewer, a cycle must be seen to recur
+BINS_PER_PERIOD = 13  # for that test
+MIN_RECURRENCE = 0.3  # the autocovariance at one period, over that at one bin
+POINTS_PER_INTERVAL = 16  # of the background, on average, in a sparse log
+GENERATIONS = 4  # of offspring, through which the background is propagated into the mean counts
+OWN_DRIFT_REACHES = 3  # the shortest time scale of a single node's drift, in reaches
+SLOW_DRIFT_REACHES = 32  # drift this slow, or an eighth of the log, cannot mimic influence
+TYPICAL_WEIGHT = 0.3  # of an edge, to approximate the weighted mean of F
+MIN_OUTSIDE_SHARE = 0.12  # of a node's events, for its background to be estimated
+MIN_NU_RATIO = 0.05  # the new `nu` over the old, in one revision
 
 
 class Drift(StrEnum):
@@ -43,17 +43,18 @@ class Drift(StrEnum):
         log = problem.log
         if self is Drift.ANY:
             return 1 if log.dense else 1 << max(problem.scale.steps.bit_length() - 2, 0)
-        slow = max(min(MUCH_SLOWER * problem.reaches[0], len(log) // 8), 2)
+        slow = max(min(SLOW_DRIFT_REACHES * problem.reaches[0], len(log) // 8), 2)
         return slow if self is Drift.SLOW else 2 * len(log)
 
 
 def blank_background(problem: CountProblem) -> Background:
+    """A flat background, with the intervals of time and the frequencies that the fit may use."""
     if not problem.options.background:
         return Background.flat(np.zeros(1, int), problem.log.size, np.zeros(0))
     log, search, cycles = problem.log, problem.search, _calendar(problem)
     cycles += [f for f in search.cycles if all(abs(f - c) * len(log) > 4 * np.pi for c in cycles)]
     points = sum(len(stretch.points) for stretch in log.stretches)
-    most = min(search.most_cells, len(log) if log.dense else max(points // POINTS_A_CELL, 64))
+    most = min(search.most_cells, len(log) if log.dense else max(points // POINTS_PER_INTERVAL, 64))
     cycles = [f for f in cycles if len(log) * f / np.pi < most]
     widest = min(np.pi / 4 / max(cycles, default=1e-300), search.grain or np.inf)
     starts = cut_cells(
@@ -71,100 +72,97 @@ def _calendar(problem: CountProblem) -> list[float]:
     return [
         2 * np.pi * k * width / period
         for name, period, harmonics in (("season", YEAR, 2), ("weekday", WEEK, 3))
-        if name not in terms and _comes_round(problem.log, period / width)
+        if name not in terms and _recurs(problem.log, period / width)
         for k in range(1, harmonics + 1)
         if period / k > 2 * width
     ]
 
 
-def _comes_round(log: Log, period: float) -> bool:
-    """In a few turns, an outbreak would fit a wave too. But it is not there again a turn later."""
-    if not FEWEST_TURNS < len(log) / period < MANY_TURNS:
-        return len(log) / period > FEWEST_TURNS
-    parts = min(PARTS_A_TURN, round(period))
+def _recurs(log: EventLog, period: float) -> bool:
+    """Whether a cycle may be fitted. Over few periods one outbreak would fit, but not recur."""
+    if not MIN_PERIODS < len(log) / period < UNTESTED_PERIODS:
+        return len(log) / period > MIN_PERIODS
+    parts = min(BINS_PER_PERIOD, round(period))
     bins = (np.arange(len(log)) * parts / period).astype(int)
     table = np.zeros((bins[-1] + 1, log.size))
     np.add.at(table, (bins[log.steps], log.nodes), log.values)
     table = table / np.bincount(bins).clip(1)[:, None] - log.rate
-    soon, next_turn = (np.mean(table[lag:] * table[:-lag]) for lag in (1, parts))
-    return next_turn > REPEATED * soon
+    next_bin, next_period = (np.mean(table[lag:] * table[:-lag]) for lag in (1, parts))
+    return next_period > MIN_RECURRENCE * next_bin
 
 
-class Left:
+class PassResiduals:
     """The `Residuals` of a pass. Its weights make them vary as Poisson counts would."""
 
     family: Family = COUNTS
 
     def __init__(self, sums: Sums) -> None:
         self.sums, self.starts, model = sums, sums.starts, sums.model
-        self.own_from = float(SLOWER * model.reach)
-        errors, expected, exposure = sums.tally
-        observed = errors + expected + exposure * sums.moved.T
-        steps = np.broadcast_to(np.diff(self.starts, append=len(sums.problem.log)), errors.shape)
+        self.own_from = float(OWN_DRIFT_REACHES * model.reach)
+        residuals, expected, exposure = sums.totals.tally
+        observed = residuals + expected + exposure * sums.baseline_shift.T
+        steps = np.broadcast_to(np.diff(self.starts, append=len(sums.problem.log)), residuals.shape)
         self.tally = np.stack([steps, observed, expected, expected, expected], axis=-1)
 
     def coupling(self, width: float) -> np.ndarray:
-        """A node's thinning noise enters its own error, and with the other sign its children's."""
+        """Thinning noise enters a node's own residual, and its children's with the other sign."""
         sums, log = self.sums, self.sums.problem.log
         u, dispersion = sums.kernel.values, sums.model.dispersion
 
-        def overlap(lags: np.ndarray) -> np.ndarray:  # of a contrast with itself, so much later
+        def overlap(lags: np.ndarray) -> np.ndarray:  # the autocorrelation of a Haar contrast
             return np.interp(abs(lags) / width, [0, 1, 2], [1, -0.5, 0])
 
         noise, rate = log.rate * (1 / log.p - 1), log.rate
-        variance = rate * (1 / log.p + sums.inflation + dispersion * rate) + 1e-150
-        apart = np.fft.irfft(abs(np.fft.rfft(u, 2 * len(u))) ** 2)[: len(u)]
-        siblings = 2 * apart @ overlap(np.arange(len(u))) - apart[0]
+        variance = rate * (1 / log.p + sums.extra_variance + dispersion * rate) + 1e-150
+        autocorrelation = np.fft.irfft(abs(np.fft.rfft(u, 2 * len(u))) ** 2)[: len(u)]
+        siblings = 2 * autocorrelation @ overlap(np.arange(len(u))) - autocorrelation[0]
         direct = sums.A * noise * (u @ overlap(np.arange(len(u))))
         total = siblings * sums.A * noise @ sums.A.T - direct - direct.T
-        return (total - np.diag(sums.inflation * rate)) / np.sqrt(np.outer(variance, variance))
+        return (total - np.diag(sums.extra_variance * rate)) / np.sqrt(np.outer(variance, variance))
 
 
 def revise_background(sums: Sums, model: Model, blank: Background, drift: Drift) -> Model:
-    """`model` has taken a step since the pass. The mean counts stay where the pass saw them."""
+    """Refit the background, keeping the pass's mean counts. `model` is one step past its model."""
     problem, old, rate = sums.problem, sums.model, sums.problem.log.rate
-    left = Left(sums)
-    observed, start = left.tally[..., 1].sum(1), old.background or blank
-    exposure = sums.tally[1] / (old.nu * sums.factors).T.clip(1e-100)
-    found = estimate_background(problem.events, start, left, drift.finest(problem))
+    residuals = PassResiduals(sums)
+    observed, start = residuals.tally[..., 1].sum(1), old.background or blank
+    exposure = sums.totals.tally[1] / (old.nu * sums.factors).T.clip(1e-100)
+    found = estimate_background(problem.events, start, residuals, drift.finest(problem))
     if found is None and old.background is None:
         return model
-    if found:  # where next to nothing comes from outside, its course would be all noise
-        faint = sums.A @ rate > (1 - FAINT) * rate
-        levels = np.where(faint, start.offsets(), found.levels).astype(np.float32)
-        amplitudes = np.where(faint, start.amplitudes, found.amplitudes)
+    if found:  # a node with almost no events from outside keeps its old one: a fit would be noise
+        endogenous = sums.A @ rate > (1 - MIN_OUTSIDE_SHARE) * rate
+        levels = np.where(endogenous, start.offsets(), found.levels).astype(np.float32)
+        amplitudes = np.where(endogenous, start.amplitudes, found.amplitudes)
         found = replace(found, levels=levels, amplitudes=amplitudes)
-    none = np.zeros((1, len(rate)))
+    zeros = np.zeros((1, len(rate)))
     model = replace(
-        model, background=found, usual=rate[None], centre=none, driven=none, usual_placebo=None
+        model, background=found, usual=rate[None], centre=zeros, driven=zeros, usual_placebo=None
     )
     factors = model.factors()
-    nu = np.maximum(observed / (exposure * factors.T).sum(1).clip(1e-100), LEAST_KEPT * old.nu)
+    nu = np.maximum(observed / (exposure * factors.T).sum(1).clip(1e-100), MIN_NU_RATIO * old.nu)
     if found is None:
         return replace(model, nu=nu)
 
     cells = Cells.of(problem.events, found.starts)
-    delay, usual = _delay(cells, problem.spans, model.shares), sums.usual
+    delay, usual = _delay_matrix(cells, problem.spans, model.shares), old.usual
     for _ in range(GENERATIONS + 1):
-        totals = _totals(nu * factors + usual @ sums.A.T, cells)
+        means = nu * factors + usual @ sums.A.T
+        totals = np.r_[0 * means[:1], (means * cells.lengths[:, None]).cumsum(0)]
         usual = (delay @ totals).clip(0)
-    drifts = drift is Drift.ANY and (found.widths < MUCH_SLOWER * model.reach).any()
-    placebo = _delay(cells, problem.spans, model.placebo(problem)) @ totals if drifts else None
-    # A rare event raises the variance of the steps after it, which then count for little.
+    fast = drift is Drift.ANY and (found.widths < SLOW_DRIFT_REACHES * model.reach).any()
+    placebo = _delay_matrix(cells, problem.spans, model.placebo(problem)) @ totals if fast else None
+    # A rare event raises the variance of the steps after it, which lowers their weights.
     centre = usual * rate / (rate + TYPICAL_WEIGHT * sums.kernel.values @ sums.kernel.values)
     return replace(
         model, nu=nu, usual=usual, centre=centre, driven=centre @ sums.A.T, usual_placebo=placebo
     )
 
 
-def _totals(by_cell: np.ndarray, cells: Cells) -> np.ndarray:
-    return np.r_[0 * by_cell[:1], (by_cell * cells.lengths[:, None]).cumsum(0)]
+def _delay_matrix(cells: Cells, spans: Spans, shares: np.ndarray) -> sparse.csr_array:
+    """The matrix that takes cumulative counts at the intervals' bounds to F at their middles.
 
-
-def _delay(cells: Cells, spans: Spans, shares: np.ndarray) -> sparse.csr_array:
-    """The map from running totals at the cells' bounds to F in the middle of each cell.
-
-    Before a trial, its first cell goes on.
+    A trial's first interval is extrapolated to the time before it.
     """
     starts, earliest = cells.starts, cells.starts.searchsorted(cells.starts - cells.within)
     bounds, jumps = np.r_[starts, cells.length], np.diff(shares / spans.widths, prepend=0, append=0)

@@ -5,70 +5,56 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..networks.uncertainty import CountUncertainty
-from .delay_update import total_error
-from .equations import Equations, Solved, Tests
+from .delay_update import delay_error
+from .equations import Equations, Solved, WaldTests
 from .problem import CountProblem
-from .selection import bar_for, eliminate
+from .selection import eliminate, entry_threshold
 
-# Errors that blocks of time do not show, as a share of a weight: with a background, and with none.
-MISFIT, LEAST_MISFIT = 0.08, 0.02
-UNEVEN = 0.5  # how far a pair's sibling part may stray from the usual one, as a share
-AGREE = 3.0  # standard errors between a pair's two sides
-ALIKE = 0.05  # pairs whose sibling part is known better than this count alike
+# The relative error of all weights from misspecification, which the sandwich cannot show.
+MISFIT_WITH_BACKGROUND, MISFIT_WITHOUT = 0.08, 0.02
+SIBLING_RELATIVE_SD = 0.5  # of a pair's sibling confounding about its predicted value
+MAX_Z_BETWEEN_DIRECTIONS = 3.0  # up to this, a pair's two directions show the same confounding
+SIBLING_ERROR_FLOOR = 0.05  # pairs whose multiple is more precise get about equal weight
 
 
 @dataclass(frozen=True)
-class Findings:
-    """The final weights, and a test for every pair.
-
-    Attributes:
-        common_error: The standard error of a factor on all the weights.
-        widening: How much wider the noise is than the errors said.
-    """
-
-    solved: Solved
-    tests: Tests
-    common_error: float
-    widening: float
-
-    def uncertainty(self, problem: CountProblem) -> CountUncertainty:
-        tests, mapped = self.tests, problem.neighbours > 0
-        return CountUncertainty.of(
-            tests.estimates, tests.errors, problem.allowed, self.common_error, mapped
-        )
+class Inference:
+    solved: Solved  # the final weights
+    tests: WaldTests  # of every pair
+    common_error: float  # the standard error of a factor on all the weights
+    error_inflation: float  # the factor by which the empirical null inflated the standard errors
 
 
-def conclude(equations: Equations) -> Findings:
-    """Keep the weights that stand out by the sandwich, and test every pair given those."""
-    sums, had, bar = equations.sums, equations.start > 0, 0.0
+def run_tests(equations: Equations) -> Inference:
+    """Keep the weights that are significant by the sandwich, and test every pair given those."""
+    sums, had, threshold = equations.sums, equations.start > 0, 0.0
     problem = sums.problem
     for _ in range(2):
-        solved = eliminate(
-            equations, np.where(had, bar, np.inf), lambda tests: tests.errors, sums.model.leans
-        )
+        thresholds = np.where(had, threshold, np.inf)
+        solved = eliminate(equations, thresholds, sums.model.leans, sandwich=True)
         tests = equations.test_pairs(solved)
-        bar = problem.options.strictness * bar_for((tests.estimates / tests.errors)[problem.single])
+        threshold = problem.options.strictness * entry_threshold(tests.z[problem.single])
 
     A, single = equations.weights(solved.values), problem.single
-    shared = single * _siblings(tests, A, problem.log.rate, single)
-    estimates, errors = tests.estimates - shared, np.hypot(tests.errors, UNEVEN * shared)
+    bias = single * _sibling_bias(tests, A, problem)
+    estimates, errors = tests.estimates - bias, np.hypot(tests.errors, SIBLING_RELATIVE_SD * bias)
     z, links = tests.estimates / errors, single & ~np.eye(sums.size, dtype=bool)
-    widening = max(_widening(z[links]), _two_way_spread(z, links) if sums.model.background else 0)
-    misfit = (MISFIT if sums.model.background else LEAST_MISFIT) * widening**2
-    common = np.hypot(total_error(sums), misfit)
-    tests = Tests(estimates, errors * widening, tests.least_errors)
-    return Findings(solved, tests, common, widening)
+    two_way = _two_way_null_sd(z, links) if sums.model.background else 0
+    error_inflation = max(_null_sd(z[links]), two_way)
+    misfit = MISFIT_WITH_BACKGROUND if sums.model.background else MISFIT_WITHOUT
+    common = np.hypot(delay_error(sums), misfit * error_inflation**2)
+    tests = WaldTests(estimates, errors * error_inflation, tests.model_errors)
+    return Inference(solved, tests, common, error_inflation)
 
 
-def _widening(z: np.ndarray) -> float:
-    """No weight is negative, so negative estimates show how wide the noise is (Efron 2004)."""
+def _null_sd(z: np.ndarray) -> float:
+    """The empirical null's SD (Efron 2004), from the negative z-scores: no weight is negative."""
     below = z[z < 0].clip(-10)
     return max(below @ below / (len(below) + 2 * (2 * len(below)) ** 0.5 + 1), 1) ** 0.5
 
 
-def _two_way_spread(z: np.ndarray, links: np.ndarray) -> float:
-    """Shared input that is left widens both sides of a pair, and most edges only the one."""
+def _two_way_null_sd(z: np.ndarray, links: np.ndarray) -> float:
+    """The null's SD from each pair's smaller |z|. Confounding raises both, most edges only one."""
     if not len(lesser := np.minimum(abs(z), abs(z.T))[np.triu(links & links.T)]):
         return 0.0
     # Two standard normals both lie beyond their quartiles a quarter of the time.
@@ -76,18 +62,19 @@ def _two_way_spread(z: np.ndarray, links: np.ndarray) -> float:
     return float(spread / (1 + 1.5 / len(lesser) ** 0.5))  # less about its standard error
 
 
-def _siblings(tests: Tests, A: np.ndarray, rate: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """What pairs show because some events of a common parent have more children than others.
+def _sibling_bias(tests: WaldTests, A: np.ndarray, problem: CountProblem) -> np.ndarray:
+    """The confounding of two children by a parent whose events vary in their number of offspring.
 
-    That is a multiple of `sum over k of A[m, k] A[j, k] rate[k] / rate[j]`. It shows both ways
-    round, as few edges do, so the pairs' median gives the multiple. Where two sides differ, the
-    larger is left out.
+    It is a multiple of `sum over k of A[m, k] A[j, k] rate[k] / rate[j]`. Unlike most edges it
+    shows in both directions, so a weighted median over the pairs estimates the multiple. Where a
+    pair's directions differ significantly, the larger is left out.
     """
-    across = A - np.diag(A.diagonal())
-    siblings = across * rate @ across.T / rate.clip(1e-100)
+    off_diagonal, rate, pairs = A - np.diag(A.diagonal()), problem.log.rate, problem.single
+    siblings = off_diagonal * rate @ off_diagonal.T / rate.clip(1e-100)
     multiples, errors = np.array([tests.estimates, tests.errors]) / siblings.clip(1e-12)
-    alike = abs(multiples - multiples.T) < AGREE * np.hypot(errors, errors.T)
-    used = pairs & pairs.T & (alike | (multiples < multiples.T)) & ~np.eye(len(A), dtype=bool)
-    # One more, of 0, decides where the pairs say little.
-    multiples, weights = np.r_[0, multiples[used]], 1 / (np.r_[1, errors[used]] ** 2 + ALIKE**2)
+    agree = abs(multiples - multiples.T) < MAX_Z_BETWEEN_DIRECTIONS * np.hypot(errors, errors.T)
+    used = pairs & pairs.T & (agree | (multiples < multiples.T)) & ~np.eye(len(A), dtype=bool)
+    # A pseudo-observation shrinks the median towards 0.
+    multiples = np.r_[0, multiples[used]]
+    weights = 1 / (np.r_[1, errors[used]] ** 2 + SIBLING_ERROR_FLOOR**2)
     return siblings * max(np.quantile(multiples, 0.5, weights=weights, method="inverted_cdf"), 0)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..support.compiled import compiled
-from .event_log import Sources
+from .event_log import NodeEvents
 
 
 class Kernel(NamedTuple):
-    """By lag, from 0, which has nothing."""
+    """The delays' distribution and the placebo's, indexed by lag. Both are 0 at lag 0."""
 
     values: np.ndarray
     placebo: np.ndarray
@@ -22,16 +22,16 @@ class Edges(NamedTuple):
     starts: np.ndarray
     sources: np.ndarray
     weights: np.ndarray
-    gains: np.ndarray  # how the source's F enters the guess at the mean
+    gains: np.ndarray  # the coefficient of the source's F' in the working mean
     terms: np.ndarray  # the term that the pair belongs to
-    loadings: np.ndarray  # and with what factor
+    loadings: np.ndarray  # its factor in that term: the map's entry, or 1
 
 
-class Variance(NamedTuple):
-    """A cell's variance is `guess * (linear + dispersion * guess)`."""
+class WorkingVariance(NamedTuple):
+    """A cell's variance is taken to be `mean * (linear + dispersion * mean)`."""
 
-    guess: np.ndarray
-    least: np.ndarray  # the guess with no event before it
+    mean: np.ndarray  # the working mean: a positive prediction from the earlier record
+    floor: np.ndarray  # its value with no earlier event
     linear: np.ndarray
     dispersion: np.ndarray
     lengths: np.ndarray  # the steps that a cell stands for
@@ -39,7 +39,7 @@ class Variance(NamedTuple):
 
 
 @compiled
-def _near(sources: Sources, node: int, points: np.ndarray, reach: int) -> np.ndarray:
+def _cells_in_reach(sources: NodeEvents, node: int, points: np.ndarray, reach: int) -> np.ndarray:
     """Rows of (cell, first point, end of the points) for the node's cells that reach the points."""
     low, high = sources.starts[node], sources.starts[node + 1]
     steps = sources.steps[low:high]
@@ -56,54 +56,54 @@ def _near(sources: Sources, node: int, points: np.ndarray, reach: int) -> np.nda
 
 
 @compiled
-def histories(sources: Sources, points: np.ndarray, kernel: Kernel) -> tuple:
-    """Unbiased estimates of each node's F, its like at the placebo lags, and its thinning noise."""
+def histories(sources: NodeEvents, points: np.ndarray, kernel: Kernel) -> tuple:
+    """Each node's F', the same sum over the placebo lags, and the thinning variance of F'."""
     history, placebo, noise = np.zeros((3, len(sources.starts) - 1, len(points)))
     for j in range(len(history)):
-        for i, start, stop in _near(sources, j, points, len(kernel.values) - 1):
+        for i, start, stop in _cells_in_reach(sources, j, points, len(kernel.values) - 1):
             step, value = sources.steps[i], sources.counts[i] / sources.p[i]
-            spread = value * (1 / sources.p[i] - 1)
+            variance = value * (1 / sources.p[i] - 1)
             for n in range(start, stop):
                 lag = np.uint64(points[n] - step)
                 history[j, n] += value * kernel.values[lag]
                 placebo[j, n] += value * kernel.placebo[lag]
-                noise[j, n] += spread * kernel.values[lag] ** 2
+                noise[j, n] += variance * kernel.values[lag] ** 2
     return history, placebo, noise
 
 
 @compiled
-def _weight(guess: float, least: float, linear: float, dispersion: float) -> float:
-    guess = max(guess, least)
-    return 1 / (guess * (linear + dispersion * guess))
+def _weight(mean: float, floor: float, linear: float, dispersion: float) -> float:
+    mean = max(mean, floor)
+    return 1 / (mean * (linear + dispersion * mean))
 
 
 @compiled
-def less_one(
-    sources: Sources,
+def leave_one_out(
+    sources: NodeEvents,
     points: np.ndarray,
     kernel: Kernel,
     edges: Edges,
-    v: Variance,
+    v: WorkingVariance,
     terms: np.ndarray,
 ) -> tuple:
-    """How the sums change if each missed event meets the weight of a record with one event less.
+    """The correction for weights that depend on the record: "The equations" in counts-method.md.
 
-    It adds to the weighted `terms`. It returns the change of the weighted means, and of each
-    pair's covariance with its own instrument.
+    A missed event takes the weight of the record with one event removed. This corrects `terms` in
+    place. It returns the change of the weighted means, and of each pair's `own_jacobian`.
     """
-    means, covariances = np.zeros(v.guess.shape), np.zeros(len(edges.sources))
+    means, covariances = np.zeros(v.mean.shape), np.zeros(len(edges.sources))
     reach = np.flatnonzero(kernel.values)[-1]
     for m in range(len(means)):
-        guess, least, linear, lengths = v.guess[m], v.least[m], v.linear[m], v.lengths[m]
+        mean, floor, linear, lengths = v.mean[m], v.floor[m], v.linear[m], v.lengths[m]
         for e in range(edges.starts[m], edges.starts[m + 1]):
             term = terms[edges.terms[e]]
-            for i, start, stop in _near(sources, edges.sources[e], points, reach):
+            for i, start, stop in _cells_in_reach(sources, edges.sources[e], points, reach):
                 p, step = sources.p[i], sources.steps[i]
-                missed, fall = sources.counts[i] * (1 / p - 1), edges.gains[e] / p
+                missed, drop = sources.counts[i] * (1 / p - 1), edges.gains[e] / p
                 for n in range(start, stop):
                     lag = np.uint64(points[n] - step)
                     u = kernel.values[lag]
-                    without = _weight(guess[n] - fall * u, least[n], linear[n], v.dispersion[m])
+                    without = _weight(mean[n] - drop * u, floor[n], linear[n], v.dispersion[m])
                     change = missed * u * (lengths[n] * without - v.weights[m, n])
                     term[n] += edges.loadings[e] * change
                     means[m, n] += edges.weights[e] * change
@@ -113,24 +113,28 @@ def less_one(
 
 @compiled
 def span_sums(
-    sources: Sources,
+    sources: NodeEvents,
     points: np.ndarray,
     kernel: Kernel,
     edges: Edges,
-    v: Variance,
-    errors: np.ndarray,
+    v: WorkingVariance,
+    residuals: np.ndarray,
     baseline: np.ndarray,
     centres: np.ndarray,
     usual: np.ndarray,
     early: np.ndarray,
 ) -> tuple:
-    """Each row's scores, slopes and thinning noise, in its baseline and in each span's share."""
-    M, K = len(errors), kernel.spans[-1] + 2
-    scores, slopes, noise = np.zeros((M, K)), np.zeros((M, K, K)), np.zeros((M, K))
+    """Each row's scores, Jacobian and thinning noise, in `nu` and in each span's share.
+
+    `early` is the part of each span that lies before the trial, where the input is `usual`.
+    """
+    M, K, reach = len(residuals), kernel.spans[-1] + 2, len(kernel.values) - 1
+    scores, jacobian, noise = np.zeros((M, K)), np.zeros((M, K, K)), np.zeros((M, K))
     terms, weighted = np.empty((K, len(points))), np.empty((K, len(points)))
     units = 1 / np.bincount(kernel.spans[1:])
     for m in range(M):
-        guess, least, linear, lengths = v.guess[m], v.least[m], v.linear[m], v.lengths[m]
+        mean, floor, linear, lengths = v.mean[m], v.floor[m], v.linear[m], v.lengths[m]
+        dispersion = v.dispersion[m]
         if edges.starts[m] == edges.starts[m + 1]:
             continue
         terms[0], weighted[:] = baseline[m], 0.0
@@ -138,9 +142,9 @@ def span_sums(
             for n in range(len(points)):
                 terms[k, n] = early[k - 1, n] * usual[m, n] - centres[m, n]
         for e in range(edges.starts[m], edges.starts[m + 1]):
-            for i, start, stop in _near(sources, edges.sources[e], points, len(kernel.values) - 1):
+            for i, start, stop in _cells_in_reach(sources, edges.sources[e], points, reach):
                 p, step = sources.p[i], sources.steps[i]
-                missed, fall = sources.counts[i] * (1 / p - 1), edges.gains[e] / p
+                missed, drop = sources.counts[i] * (1 / p - 1), edges.gains[e] / p
                 for n in range(start, stop):
                     lag = np.uint64(points[n] - step)
                     k, u = kernel.spans[lag] + 1, kernel.values[lag]
@@ -149,17 +153,15 @@ def span_sums(
                     if missed:
                         without = v.weights[m, n]
                         if u:
-                            less = guess[n] - fall * u
-                            without = lengths[n] * _weight(
-                                less, least[n], linear[n], v.dispersion[m]
-                            )
+                            less = mean[n] - drop * u
+                            without = lengths[n] * _weight(less, floor[n], linear[n], dispersion)
                             weighted[k, n] += a * missed * (without - v.weights[m, n])
                         noise[m, k] += a * a * missed / p * without
         for k in range(K):
             for n in range(len(points)):
                 weighted[k, n] += v.weights[m, n] * terms[k, n]
-        scores[m], slopes[m] = terms @ errors[m], terms @ weighted.T
-    return scores, slopes, noise
+        scores[m], jacobian[m] = terms @ residuals[m], terms @ weighted.T
+    return scores, jacobian, noise
 
 
 @compiled

@@ -17,14 +17,14 @@ from .selection import one_way_pairs
 from .sums import NEAR, Sums
 from .update import halfway, take_step
 
-REVISIONS = 3  # of the background
-OPEN_PASSES, MOST_PASSES = 3, 14  # in a round: those in which weights may come and go, and all
-ROUGH, SETTLED = 2.0, 1.0  # the largest step, in standard errors; one more is taken after it
-WORSE = 1.2  # a revision that multiplies the deviance by this is taken back
-SLIGHT = 0.1  # a share of a node's events, on average
-LOCAL = 0.2  # the share from a node's own past and its neighbours, in a table of cases
-EPIDEMIC = 0.85  # a reproduction number at which a network makes slow swings of its own
-LATE = 0.2  # of the delays in the later half of their reach, which is then doubled
+REVISIONS = 3  # the most times that the background is estimated
+OPEN_PASSES, MOST_PASSES = 3, 14  # in a round: the passes that select terms, and the most in all
+ROUGH, SETTLED = 2.0, 1.0  # steps, in standard errors, that end an earlier round and the last one
+WORSE = 1.2  # a revision that multiplies the deviance by this is undone
+SLIGHT = 0.1  # edges that explain less than this mean share of a node's events are negligible
+LOCAL = 0.2  # the mean share from own past and neighbours above which a table is autoregressive
+EPIDEMIC = 0.85  # a reproduction number above which the network itself makes slow fluctuations
+LATE = 0.2  # the share of the delays in the later half of their reach, above which it is doubled
 PROGRESS = "passes", "open_passes", "revisions", "one_way", "residual", "deviance"
 
 
@@ -41,9 +41,9 @@ class CountFit:
     """A driver adds every step to `plan()` and hands that to `update`, until `stopped`.
 
     Attributes:
-        open_passes: How many are left in this round. It goes on counting below 0.
-        before: The model before the last revision of the background.
-        sums: The pass that found the fit settled.
+        open_passes: The passes with selection that remain in this round. It continues below 0.
+        before: The model to return to, if the last change of the background fails.
+        sums: The pass at which the fit converged.
     """
 
     def __init__(self, problem: CountProblem) -> None:
@@ -63,13 +63,13 @@ class CountFit:
         return self.phase is Phase.DONE
 
     @property
-    def spent(self) -> bool:
-        """The last round has had all the passes that could help."""
+    def exhausted(self) -> bool:
+        """Whether the round has had `MOST_PASSES`, after which more seldom help."""
         return self.open_passes <= OPEN_PASSES - MOST_PASSES
 
     @property
     def stopped(self) -> bool:
-        return self.finished or self.spent or self.passes >= self.problem.options.max_passes
+        return self.finished or self.exhausted or self.passes >= self.problem.options.max_passes
 
     def plan(self) -> Sums:
         return Sums(self.problem, self.model, self.blank.starts)
@@ -90,7 +90,7 @@ class CountFit:
     def _after(self, sums: Sums) -> Phase:
         """Take in a pass, and name the next phase."""
         before, self.before = self.before, None
-        last, self.deviance = self.deviance, float(sums.moments[2].sum())
+        last, self.deviance = self.deviance, float(sums.totals.residual_moments[2].sum())
         if self.phase is Phase.CYCLES:
             self.model = revise_background(sums, self.model, self.blank, Drift.NONE)
             return Phase.FIRST_ROUND
@@ -102,15 +102,15 @@ class CountFit:
 
         if self.one_way is None:
             self.one_way = one_way_pairs(sums)
-        choose, self.open_passes = self.open_passes > 0, self.open_passes - 1
-        step = take_step(sums, choose)
+        select, self.open_passes = self.open_passes > 0, self.open_passes - 1
+        step = take_step(sums, select)
         self.residual, steady = step.residual, not step.has_new and self.passes > 1
-        # Steps that still go back and forth by now are damped.
+        # Steps that are still oscillating by now are halved.
         self.model = step.model if self.open_passes >= -1 else halfway(sums.model, step.model)
         if self.phase is not Phase.LAST_ROUND:
             over = not self.open_passes or (steady and self.residual < ROUGH)
             return self._end_round(sums) if over else self.phase
-        if choose and self.model.usual_placebo is None and self._outlasts_its_reach():
+        if select and self.model.usual_placebo is None and self._needs_longer_reach():
             self.model = replace(self.model, reach=2 * self.model.reach)
             self.open_passes = OPEN_PASSES
         elif steady and self.residual < SETTLED:
@@ -123,27 +123,25 @@ class CountFit:
         if not problem.options.background:
             return Phase.LAST_ROUND
         if self.phase is Phase.ROUND:
-            if self._outlasts_its_reach():  # the placebo lags can move only with a revision
+            if self._needs_longer_reach():  # the placebo lags can move only with a revision
                 self.model = replace(model, reach=2 * model.reach)
             return self._revise(sums, model)
 
         kept, rate = model.listed & self.one_way, problem.log.rate
-        aside = replace(model, single=model.single * kept, listed=kept, pooled=0 * model.pooled)
-        A, one_way = model.weights(problem), aside.single @ rate
-        suspect = (A - aside.weights(problem)) @ rate
-        directed, dated = (
-            problem.scale.directed,
-            problem.events.clock and problem.events.clock.dated,
-        )
+        reduced = replace(model, single=model.single * kept, listed=kept, pooled=0 * model.pooled)
+        A, one_way = model.weights(problem), reduced.single @ rate
+        dropped = (A - reduced.weights(problem)) @ rate  # events a step that shared input may mimic
+        directed = problem.scale.directed
+        dated = problem.events.clock and problem.events.clock.dated
         if problem.log.dense and dated:
             directed &= np.mean(one_way / rate.clip(1e-100)) > SLIGHT
         local = by_source(A, problem.neighbours)[:2].sum(0) @ rate
-        follows = model.leans[NEAR:].any() and np.mean(local / rate.clip(1e-100)) > LOCAL
-        if problem.log.dense and not directed and follows:
-            # A table whose nodes follow their own past. Drift would be the same thing again.
+        autoregressive = model.leans[NEAR:].any() and np.mean(local / rate.clip(1e-100)) > LOCAL
+        if problem.log.dense and not directed and autoregressive:
+            # Drift and autoregression are confounded here, so the drift is restricted.
             self.drift = Drift.NONE if dated and spectral_radius(A) > EPIDEMIC else Drift.SLOW
-        elif (problem.log.dense or directed) and np.mean(suspect / rate.clip(1e-100)) > SLIGHT:
-            self.model = aside if model.background else replace(aside, nu=model.nu + suspect)
+        elif (problem.log.dense or directed) and np.mean(dropped / rate.clip(1e-100)) > SLIGHT:
+            self.model = reduced if model.background else replace(reduced, nu=model.nu + dropped)
             self.before = model
             return Phase.SET_ASIDE
         return self._revise(sums, model)
@@ -155,17 +153,16 @@ class CountFit:
             return Phase.LAST_ROUND
         self.model, self.revisions = revised, self.revisions + 1
         self.before = None if self.phase is Phase.SET_ASIDE else otherwise
-        return (
-            Phase.ROUND if revised.background and self.revisions < REVISIONS else Phase.LAST_ROUND
-        )
+        again = revised.background and self.revisions < REVISIONS
+        return Phase.ROUND if again else Phase.LAST_ROUND
 
-    def _outlasts_its_reach(self) -> bool:
-        """Near a reproduction number of 1, longer delays would only take in more drift."""
+    def _needs_longer_reach(self) -> bool:
+        """Whether to double the reach. Not near criticality, where it would only absorb drift."""
         problem, model = self.problem, self.model
         late = problem.spans.by_lag(model.shares)[model.reach // 2 :].sum()
         may_drift = problem.log.dense and self.drift is not Drift.NONE
-        tame = not may_drift or spectral_radius(model.weights(problem)) < EPIDEMIC
-        return late > LATE and model.reach < problem.reaches[-1] and tame
+        subcritical = not may_drift or spectral_radius(model.weights(problem)) < EPIDEMIC
+        return late > LATE and model.reach < problem.reaches[-1] and subcritical
 
     def at(self, problem: CountProblem) -> "CountFit":
         """A fit of the same record under another p, with these edges and this background."""

@@ -3,54 +3,54 @@
 import numpy as np
 
 from ..networks.sources import Sources, by_source, spectral_radius
-from .equations import Equations, scatter
-from .evidence import Findings
+from .equations import Equations, sandwich_error
+from .evidence import Inference
 from .selection import precisions
-from .sums import NU, POOL
+from .sums import NU, OWN, POOL
 
-DRAWS = 64
-POWERS = 60  # of a matrix, for its growth; a multiple of the short cycles' lengths
-POOL_DOUBT = 0.3  # of the pooled share, as an error: a brief shared cause looks the same
-LIKE_DRIFT = 0.6  # an own weight
-BEYOND_DOUBT, LIKELY = 3.5, 2.0  # standard errors, for the cautious and the generous network
+DRAWS = 64  # from the normal approximation to the weights' sampling distribution
+POWER_ITERATIONS = 60  # that are averaged; a multiple of the lengths of short cycles in the graph
+POOL_RELATIVE_ERROR = 0.3  # added to the pooled share, which is confounded with brief shared input
+MAX_OWN_WEIGHT_UNDER_DRIFT = 0.6  # a larger one may be the node's own drift
+MIN_Z_LOWER, MIN_Z_UPPER = 3.5, 2.0  # for a pair to be in the network of the lower or upper limit
 
 
-def measure_sources(equations: Equations, found: Findings, A: np.ndarray) -> Sources:
-    """The draws keep the pools and the own weights in, so that a share of 0 has a limit too."""
-    problem, solved, tests = equations.sums.problem, found.solved, found.tests
+def measure_sources(equations: Equations, inference: Inference, A: np.ndarray) -> Sources:
+    """The draws leave the pooled and own weights free, so that a share of 0 has an interval too."""
+    problem, solved, tests = equations.sums.problem, inference.solved, inference.tests
     rate, near, random = problem.log.rate, problem.neighbours, np.random.default_rng(0)
     active = solved.active.copy()
     active[:, : NU + 1] = equations.exists[:, : NU + 1]
-    wide = equations.solve(active, solved.values, precisions(equations))
-    influence = wide.influence - wide.influence.mean(2, keepdims=True)
-    influence *= (scatter(influence) / np.linalg.norm(influence, axis=2).clip(1e-100))[..., None]
+    full = equations.solve(active, solved.values, precisions(equations))
+    influence = full.influence - full.influence.mean(2, keepdims=True)
+    norms = np.linalg.norm(influence, axis=2).clip(1e-100)
+    influence *= (sandwich_error(influence) / norms)[..., None]
     changes = influence @ random.standard_normal((influence.shape[2], DRAWS))
-    pulls = wide.precision[..., None] ** 0.5 * random.standard_normal(changes.shape)
-    common = found.common_error * random.standard_normal(DRAWS)
-    changes = found.widening * (changes + wide.inverse @ pulls) + solved.values[..., None] * common
+    prior_draws = full.precision[..., None] ** 0.5 * random.standard_normal(changes.shape)
+    common = solved.values[..., None] * (inference.common_error * random.standard_normal(DRAWS))
+    changes = inference.error_inflation * (changes + full.inverse @ prior_draws) + common
 
-    # The cautious network leaves out what shared input could have made.
-    z, leans = tests.estimates / tests.errors, solved.leans
-    sure = solved.values.copy()
-    sure[:, POOL] = 0
-    random_effect = (near > 0) | (np.eye(len(A), dtype=bool) & leans[-1])
-    doubtful = np.where(random_effect | (z > BEYOND_DOUBT), 0, equations.model(solved).single)
-    if equations.sums.model.usual_placebo is not None:  # a node may be following its own drift
-        doubtful += np.diag(A.diagonal() * (A.diagonal() > LIKE_DRIFT))
-    cautious = (equations.weights(sure) - doubtful).clip(0, A)
-    # The generous one adds likely pairs, up to what the pools may have left to explain.
-    likely = (tests.estimates - A).clip(0) * (z > LIKELY) * problem.single
-    room = wide.means[POOL] - solved.values[:, POOL].mean() + LIKELY * wide.mean_errors[POOL]
+    # The lower limit's network leaves out the weights that confounding could explain.
+    unpooled = solved.values.copy()
+    unpooled[:, POOL] = 0
+    random_effect = (near > 0) | (np.eye(len(A), dtype=bool) & solved.is_random[OWN])
+    weak = np.where(random_effect | (tests.z > MIN_Z_LOWER), 0, equations.model(solved).single)
+    if equations.sums.model.usual_placebo is not None:  # the background drifts fast
+        weak += np.diag(A.diagonal() * (A.diagonal() > MAX_OWN_WEIGHT_UNDER_DRIFT))
+    lower = (equations.weights(unpooled) - weak).clip(0, A)
+    # The upper limit's adds the likely pairs, up to the upper limit of the mean pooled weight.
+    likely = (tests.estimates - A).clip(0) * (tests.z > MIN_Z_UPPER) * problem.single
+    room = full.means[POOL] - solved.values[:, POOL].mean() + MIN_Z_UPPER * full.mean_errors[POOL]
     flow = np.mean(likely @ rate / rate.clip(1e-100))
-    generous = A + likely * np.clip(room / max(flow, 1e-300), 0, 1)
+    upper = A + likely * np.clip(room / max(flow, 1e-300), 0, 1)
 
     shares, radii = [], []
     for change in map(equations.weights, changes.transpose(2, 0, 1)):
         shares.append(_shares(A + change, near, rate))
-        radii.append([_growth(each + change * (each > 0)) for each in (cautious, generous)])
+        radii.append([_power_radius(each + change * (each > 0)) for each in (lower, upper)])
     pooled = _shares(solved.values[:, POOL, None] * problem.pool, near, rate)[:, 2, None]
-    errors = np.hypot(np.std(shares, axis=0), POOL_DOUBT * pooled * [0, 0, 1, 1])
-    radii = np.c_[[*map(spectral_radius, (cautious, generous))], np.std(radii, axis=0)]
+    errors = np.hypot(np.std(shares, axis=0), POOL_RELATIVE_ERROR * pooled * [0, 0, 1, 1])
+    radii = np.c_[[*map(spectral_radius, (lower, upper))], np.std(radii, axis=0)]
     estimates = _shares(A, near, rate).clip(0)
     return Sources(near, estimates / estimates.sum(1, keepdims=True), errors, radii)
 
@@ -61,12 +61,12 @@ def _shares(A: np.ndarray, neighbours: np.ndarray, rate: np.ndarray) -> np.ndarr
     return np.c_[shares, 1 - shares.sum(1)]
 
 
-def _growth(A: np.ndarray) -> float:
+def _power_radius(A: np.ndarray) -> float:
     """The spectral radius by the power method, which is far cheaper than the eigenvalues."""
     A, vector, logs = A.clip(0), np.ones(len(A)), []
-    for _ in range(POWERS + POWERS // 2):
+    for _ in range(POWER_ITERATIONS + POWER_ITERATIONS // 2):
         if not (total := (vector := A @ vector).sum()):
             return 0.0
         vector /= total
         logs.append(np.log(total))
-    return float(np.exp(np.mean(logs[-POWERS:])))
+    return float(np.exp(np.mean(logs[-POWER_ITERATIONS:])))

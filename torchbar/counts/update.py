@@ -7,36 +7,33 @@ import numpy as np
 from .delay_update import step_delays
 from .equations import Equations, Solved
 from .model import Model
-from .selection import LENIENCY, candidates, eliminate
+from .selection import Z_HYSTERESIS, candidates, eliminate
 from .sums import NU, POOL, Sums
 
-WAVERING = 0.02  # among many weights, this share is always about to come or go
+IGNORED_CHANGES = 0.02  # convergence ignores this share: some weights always enter or leave
 DISPERSION_SHAPE = 8  # of the prior on a node's dispersion: within about half of the common one
 
 
 @dataclass(frozen=True)
 class Step:
-    """`residual` is the largest change of a weight, an effect or a delay, in standard errors."""
-
     model: Model
-    residual: float
-    has_new: bool
+    residual: float  # the largest change of a weight, an effect or a delay, in standard errors
+    has_new: bool  # whether a link was added
 
 
-def take_step(sums: Sums, choose: bool) -> Step:
-    """If it may `choose`, weights come and go. It goes by the model's own errors in that, since the
-    sandwich's are large while edges are missing.
-    """
+def take_step(sums: Sums, select: bool) -> Step:
+    """One Newton step. With `select`, weights may also enter and leave."""
     old, equations = sums.model, Equations(sums)
     had = (equations.start > 0) | (np.arange(equations.start.shape[1]) > NU)
-    bars = old.bar - LENIENCY * had if choose else np.where(had, 0, np.inf)
-    solved = eliminate(equations, bars, lambda tests: tests.least_errors, choose | old.leans)
-    new, bar = candidates(equations, solved) if choose else (False, old.bar)
+    thresholds = old.bar - Z_HYSTERESIS * had if select else np.where(had, 0, np.inf)
+    # The sandwich's standard errors are too large while edges are still missing.
+    solved = eliminate(equations, thresholds, select | old.leans, sandwich=False)
+    new, threshold = candidates(equations, solved) if select else (False, old.bar)
 
-    delays = step_delays(sums, choose)
-    model = _scaled(equations.model(solved), delays.growth, sums)
+    delays = step_delays(sums, select)
+    model = _scaled(equations.model(solved), delays.weight_factor, sums)
     residual = max(delays.residual, _largest_change(equations, solved, model))
-    model = replace(model, listed=model.listed | new, bar=float(bar), shares=delays.shares)
+    model = replace(model, listed=model.listed | new, bar=float(threshold), shares=delays.shares)
     model = replace(model, dispersion=_dispersion(sums), gain=_gain(sums))
     return Step(model, residual, bool(np.any(new)))
 
@@ -54,14 +51,14 @@ def _largest_change(equations: Equations, solved: Solved, model: Model) -> float
     pooled = (model.pooled - old.pooled) / errors[:, POOL]
     effects = (model.effects - old.effects) / errors[:, NU + 1 : NU + sums.base]
     changes = abs(np.r_[single, pooled, effects.ravel()])
-    return float(np.quantile(changes, 1 - WAVERING, method="higher"))
+    return float(np.quantile(changes, 1 - IGNORED_CHANGES, method="higher"))
 
 
 def _scaled(model: Model, factor: float, sums: Sums) -> Model:
-    """With all the weights multiplied, and the mean counts as they were."""
+    """Multiply all weights by `factor`, and keep the mean counts as they were."""
     rate = sums.problem.log.rate
     flows, rows, nu = model.weights(sums.problem) @ rate, np.full(len(rate), factor), model.nu
-    if model.background:  # whose `nu` does not stop a row from explaining more events than it has
+    if model.background:  # then `nu` does not stop a row from explaining more events than it has
         rows = np.minimum(rows, rate / flows.clip(1e-100))
     else:
         nu = np.maximum(nu - (factor - 1) * flows, nu / 2)
@@ -71,17 +68,17 @@ def _scaled(model: Model, factor: float, sums: Sums) -> Model:
 
 def _dispersion(sums: Sums) -> np.ndarray:
     """Each node's moment estimate, shrunk towards the common one."""
-    excess, information, _ = sums.moments
+    excess, information, _ = sums.totals.residual_moments
     common = max(excess.sum() / max(information.sum(), 1e-300), 0)
     prior = DISPERSION_SHAPE / max(common, 1e-6) ** 2
     return ((excess + prior * common) / (information + prior)).clip(0)
 
 
 def _gain(sums: Sums) -> np.ndarray:
-    """The covariance of the true F, over that of its estimate."""
+    """The regression of the true F on F': the covariance of F over that of F'."""
     if not sums.thinned:
         return sums.model.gain
-    products = sums.products / len(sums.problem.log)
+    products = sums.totals.history_moments / len(sums.problem.log)
     squares, mean = products.diagonal() + 1e-100, products[-2]
     noise, scale = np.diag(products[-1] + 1e-12 * squares), np.outer(squares**0.5, squares**0.5)
     values, vectors = np.linalg.eigh((products[:-2] - np.outer(mean, mean) - noise) / scale)

@@ -9,22 +9,15 @@ SOURCES = ["own past", "neighbours", "other nodes", "outside"]
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """What a network keeps for its intervals on totals.
+    """What a network keeps for its intervals on the shares and on the reproduction number."""
 
-    Attributes:
-        neighbours: The map that the fit was given, indexed like `A`.
-        shares: Of each of `SOURCES`, with a row for each node and then one for all.
-        errors: Their standard errors.
-        radii: The spectral radius and its standard error, of a cautious and of a generous `A`.
-    """
-
-    neighbours: np.ndarray
-    shares: np.ndarray
-    errors: np.ndarray
-    radii: np.ndarray
+    neighbours: np.ndarray  # the map that the fit was given, indexed like `A`
+    shares: np.ndarray  # of events, from each of `SOURCES`: a row for each node, then one for all
+    errors: np.ndarray  # their standard errors
+    radii: np.ndarray  # spectral radius and standard error, for the lower and the upper limit's `A`
 
     def radius_limits(self, errors: float) -> tuple[float, float]:
-        """Own weights that were too weak to be kept would reproduce as well."""
+        """Limits at so many standard errors. The upper is at least that of the own-past share."""
         (low, below), (high, above) = self.radii.tolist()
         own = float(self.shares[-1, 0] + errors * self.errors[-1, 0])
         return max(low - errors * below, 0.0), max(high + errors * above, own)
@@ -37,7 +30,7 @@ def by_source(A: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
 
 
 def spectral_radius(A: np.ndarray) -> float:
-    """By strongly connected components, since rounding gives a long chain a radius of its own."""
+    """By strongly connected component, since rounding gives long chains false eigenvalues."""
     from scipy.sparse.csgraph import connected_components
 
     count, labels = connected_components(A != 0, connection="strong")

@@ -7,9 +7,9 @@ import pytest
 
 from tests.references import records
 from tests.simulation import simulate_counts
-from torchbar.counts.assessment import within_its_events
+from torchbar.counts.assessment import cap_explained_events
 from torchbar.counts.equations import Equations
-from torchbar.counts.event_log import Log
+from torchbar.counts.event_log import EventLog
 from torchbar.counts.model import Model
 from torchbar.counts.problem import CountProblem
 from torchbar.counts.sums import NU, Sums
@@ -40,7 +40,7 @@ def test_over_all_thinnings_every_equation_holds_at_the_truth(p):
     model = model_of(problem, A, [1, 0.2], [0.75, 0.25], usual=x[:1], dispersion=np.r_[0.3, 0.1])
     wrong, total = replace(model, single=A / 2), np.zeros((2, 2, 3))
     for z, chance in zip(*(part.numpy() for part in records(x, p)), strict=True):
-        problem.log = Log(problem.options.observe(as_events(z)), 1)
+        problem.log = EventLog(problem.options.observe(as_events(z)), 1)
         problem.log.rate = x[0]  # it only sets the weights, but must not know of later steps
         for part, each in zip(total, (model, wrong), strict=True):
             part += chance * Equations(measure(problem, each)).scores.sum(2)
@@ -58,8 +58,8 @@ def test_on_complete_counts_a_step_is_weighted_least_squares():
     solved = equations.solve(equations.exists, equations.start, np.zeros(NU))
 
     inputs = np.c_[0.6 * x[1:-1] + 0.4 * x[:-2], np.ones(len(x) - 2)]
-    guess = inputs @ np.r_[A[1], nu[1]] + 0.02 * x[:, 1].mean()
-    roots = (guess + 0.1 * guess**2) ** -0.5
+    working = inputs @ np.r_[A[1], nu[1]] + 0.02 * x[:, 1].mean()
+    roots = (working + 0.1 * working**2) ** -0.5
     wanted = np.linalg.lstsq(inputs * roots[:, None], x[2:, 1] * roots)[0]
     found = np.r_[equations.weights(solved.values)[1], solved.values[1, NU]]
     np.testing.assert_allclose(found, wanted, rtol=2e-3)
@@ -69,7 +69,7 @@ def test_on_complete_counts_a_step_is_weighted_least_squares():
 
 def test_no_row_keeps_weights_that_explain_far_more_events_than_it_has():
     problem, A = pose(np.tile([4, 1], (9, 1)), 1.0), np.array([[0.5, 0], [2.0, 0]])
-    model, impossible = within_its_events(problem, model_of(problem, A, [2, 1], [1.0]))
+    model, impossible = cap_explained_events(problem, model_of(problem, A, [2, 1], [1.0]))
     assert impossible.tolist() == [False, True] and model.single[:, 0].tolist() == [0.5, 0.25]
 
 

@@ -15,12 +15,12 @@ A = chain(4, 0.5).numpy() + np.diag([0.4, 0, 0, 0])
 RING = np.roll(np.eye(8), 1, 0) + np.roll(np.eye(8), -1, 0)
 
 
-def fit(z, p, doubt=None, **options):
-    """It must raise the given doubt, or else none."""
+def fit(z, p, warning=None, **options):
+    """It must raise the given warning, or else none."""
     with warnings.catch_warnings(action="ignore", category=TorchbarWarning):
         network = fit_network(z, p, family="counts", **options)
     said = " ".join(network.warnings)
-    assert re.search(doubt, said) if doubt else not said, said
+    assert re.search(warning, said) if warning else not said, said
     return network
 
 
@@ -61,7 +61,12 @@ def test_a_fast_part_of_the_delays_does_not_hide_a_slow_one():
 
 def test_lags_bound_the_delays_and_too_few_are_named():
     z = simulate_counts(A, 0.05, 30_000, 1.0, np.full(12, 1 / 12))[1]
-    assert fit(z, 1.0, "their limit of 6 steps.*Raise lags", lags=6, background=None).lags == 6
+    assert (
+        fit(
+            z, 1.0, "their limit of 6 steps.*Set lags above 6, or leave", lags=6, background=None
+        ).lags
+        == 6
+    )
 
 
 def test_p_by_node_and_over_time_with_gaps_and_trials():
@@ -108,12 +113,12 @@ def test_a_node_with_nothing_from_outside_does_not_cost_the_others_their_drift(r
     assert years.max() > 1.05 * years.min()
 
 
-def test_alike_own_weights_keep_the_errors_that_each_has_alone():
+def test_shrinkage_does_not_inflate_the_errors_of_equal_own_weights():
     network = fit(simulate_counts(0.4 * np.eye(8), 10.0, 500, 1.0)[1], 1.0)
     assert network.standard_errors.diagonal().max() < 2 * (0.84 / 500) ** 0.5
 
 
-def test_children_of_an_uneven_parent_are_not_linked_but_a_triangle_is():
+def test_children_of_an_overdispersed_parent_are_not_linked_but_a_triangle_is():
     random, fan = np.random.default_rng(0), np.zeros((6, 6))
     fan[1:, 0] = 0.6
     z = random.poisson(0.002, (400_000, 6))
@@ -126,13 +131,13 @@ def test_children_of_an_uneven_parent_are_not_linked_but_a_triangle_is():
     assert_found(fit(simulate_counts(triangle, 1.0, 4000, 1.0)[1], 1.0), triangle)
 
 
-def test_pooled_influence_is_found_but_doubted():
+def test_pooled_influence_is_found_with_a_wide_interval():
     z = simulate_counts(np.full((20, 20), 0.02), 3.0, 1500, 1.0)[1]
     others = fit(z, 1.0, background=None).shares().row(-2, named=True)
     assert others["share"] == pytest.approx(0.38, abs=0.08) and others["low"] < 0.2
 
 
-def test_a_map_shares_one_weight_and_does_not_lower_the_bar_for_links():
+def test_a_map_shares_one_weight_and_does_not_lower_the_threshold_for_links():
     z = simulate_counts(0.3 * np.eye(8) + 0.15 * RING, 4.0, 1500, 0.7)[1]
     network = fit(z, 0.7, neighbours=[(j, (j + 1) % 8) for j in range(8)])
     near = network.A[RING > 0]
@@ -186,6 +191,6 @@ def test_what_makes_no_sense_is_refused(call, message):
 @pytest.mark.parametrize(("p", "rate"), [(1.0, 0.98), (0.3, 0.2)])
 def test_the_binary_fit_names_this_family_when_cells_are_full(p, rate):
     x = (torch.rand(3000, 3) < rate) * (1 + torch.poisson(torch.full((3000, 3), 3.0)))
-    with pytest.warns(TorchbarWarning) as doubts:
+    with pytest.warns(TorchbarWarning) as caught:
         fit_network(torch.binomial(x, torch.tensor(p)), p)
-    assert any('family="counts"' in str(doubt.message) for doubt in doubts)
+    assert any('family="counts"' in str(warning.message) for warning in caught)
