@@ -8,7 +8,7 @@ from ...support.compiled import compiled
 from ..solver.lag_windows import WindowDesign
 from ..solver.solution import Solution, Terms
 from ..solver.transitions import Transitions
-from .correlogram import Correlogram, cells_of, weigh
+from .correlogram import Correlogram, weigh
 from .placebo import placebo_spans
 
 
@@ -39,12 +39,12 @@ class PairsApart(Correlogram):
         left.sums[:], left.totals = (self.sums * beside).sum(2, keepdims=True), self.totals
         return left
 
-    def add(self, data: Transitions) -> None:
-        steps, nodes, values, ends = cells_of(data)
+    def read_cells(self, data: Transitions) -> tuple[np.ndarray, ...]:
+        steps, nodes, values, ends = cells = super().read_cells(data)
         order = np.argsort(nodes.astype(np.min_scalar_type(len(self.totals))), kind="stable")
         places = np.split(order, np.searchsorted(nodes[order], np.arange(1, len(self.totals))))
         self._cells = [(steps[own], values[own], ends[own]) for own in places]
-        super().add(data)
+        return cells
 
     def add_row(
         self, data: Transitions, terms: Terms, patterns: np.ndarray, weights: np.ndarray

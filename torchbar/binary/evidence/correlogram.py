@@ -39,8 +39,14 @@ class Correlogram:
     def arrays(self) -> list[np.ndarray]:
         return [self.sums, self.totals]
 
+    def read_cells(self, data: Transitions) -> tuple[np.ndarray, ...]:
+        """The step, node and unbiased value of each record, and the step where its trial ends."""
+        steps, nodes, values = data.window.observations.cells()
+        trials = np.r_[data.window.observations.events.origins[:, 0], data.bounds[-1]]
+        return steps, unsigned(nodes), values, trials[np.searchsorted(trials, steps, side="right")]
+
     def add(self, data: Transitions) -> None:
-        cells, runs = cells_of(data), len(data.size)
+        cells, runs = self.read_cells(data), len(data.size)
         threads = threads_for(work := runs + len(cells[0]) * len(self.limits))
         fitting = max(CACHED_NUMBERS // (2 * len(self.totals) * len(self.limits)), FEWEST_ROWS)
         count = max(len(self.rows) // fitting // threads, 1) * threads  # so that no thread idles
@@ -99,13 +105,6 @@ class Correlogram:
         """With Bernstein's allowance, so that a few chance coincidences raise no alarm."""
         allowance = self.jump * (self.surplus.clip(0) + self.jump) / 3
         return self.surplus / np.sqrt(self.variance + allowance)
-
-
-def cells_of(data: Transitions) -> tuple[np.ndarray, ...]:
-    """The step, node and value of each record, and where its trial ends."""
-    steps, nodes, values = data.window.observations.cells()
-    trials = np.r_[data.window.observations.events.origins[:, 0], data.bounds[-1]]
-    return steps, unsigned(nodes), values, trials[np.searchsorted(trials, steps, side="right")]
 
 
 def weigh(terms: Terms, means: np.ndarray) -> np.ndarray:

@@ -4,8 +4,6 @@ All the other lags serve as its placebo lags. The steps are under "A window for 
 docs/inference.md.
 """
 
-from functools import partial
-
 import numpy as np
 from scipy import special
 from scipy.ndimage import maximum_filter1d
@@ -80,8 +78,13 @@ class Scan:
         processes = Mixture([[0 * smooth[0], *smooth, *humps]], self.widths, everything)
         rest, noise, usual = self._sample()
         model = processes.likeliest(rest, noise, among=1 + len(smooth))
-        test = partial(self._test, model=model, usual=usual, null=self._null(model, usual))
-        in_threads(test, np.array_split(pairs, len(pairs) // PAIRS_AT_ONCE + 1))
+        null = self._null(model, usual)
+
+        def first_stage(some: np.ndarray) -> None:
+            self._test(some, model, usual, null)
+            self.shared[some] = self._level(some, model, usual)
+
+        in_threads(first_stage, np.array_split(pairs, len(pairs) // PAIRS_AT_ONCE + 1))
 
         sure = abs(allow_for_choice(self.z, self.cost))
         bar = max(threshold_among(sure[pairs], len(pairs)), CLEAR)
@@ -91,9 +94,11 @@ class Scan:
         model = processes.learn(rest, noise)
         pairs = pairs[(sure[pairs] > REMARKABLE) | (len(sure) <= EVERY_PAIR_UP_TO)]
         null = self._null(model, usual)
-        for _ in range(2):  # the second time, two edges of one pair no longer hide each other
-            self._test(pairs, model, usual, null, learning=True)
-            self.clear = self.height * (abs(allow_for_choice(self.z, self.cost)) > bar)
+        self._test(pairs, model, usual, null, learning=True)
+        # Once more without the reverse's new peak, so that a pair's two edges do not mask each other.
+        self.clear = self.height * (abs(allow_for_choice(self.z, self.cost)) > bar)
+        self._test(pairs, model, usual, null, learning=True)
+        self.shared[pairs] = self._level(pairs, model, usual)
         return self
 
     def _peak(self, pairs: np.ndarray, heights: np.ndarray) -> np.ndarray:
@@ -159,7 +164,6 @@ class Scan:
         self.height[pairs], self.variance[pairs] = heights[chosen], variances[chosen]
         own = np.log(2) + special.log_ndtr(-abs(z[chosen]))
         self.cost[pairs] = (simes(z, prior) - own).clip(0)
-        self.shared[pairs] = self._level(pairs, model, usual)
 
     def _level(self, pairs: np.ndarray, model: Mixture, usual: np.ndarray) -> np.ndarray:
         """The shared part in each one's window. No shape fits a tall peak, so it is bridged."""
