@@ -1,4 +1,4 @@
-"""A finished fit, checked against the data, and corrected where shared input is left."""
+"""Checks a finished fit against the data, and adjusts it for any remaining shared input."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -13,38 +13,37 @@ from ..networks.timeline import Timeline
 from ..networks.uncertainty import LogitUncertainty, Uncertainty
 from ..options import Options
 from ..support.threads import one_blas_thread
-from .evidence.apart import PairsApart, design_of
-from .evidence.choice import Choice, choose_windows
 from .evidence.dependence import Dependence, WindowDependence
-from .evidence.diagnosis import doubts_about_data, doubts_about_fit
-from .evidence.placebo import Shared, allow_for, measure_shared
-from .evidence.recording import doubts_about_recording
-from .evidence.uncertainty import Tests, as_uncertainty, measure_edges
+from .evidence.diagnostics import data_warnings, fit_warnings, recording_warnings
+from .evidence.leave_one_out import LeaveOneOut, design_of
+from .evidence.placebo import Shared, adjust_for_shared, estimate_shared
+from .evidence.uncertainty import Tests, as_uncertainty, edge_tests
+from .evidence.window_selection import WindowSelection, select_windows
 from .phases import Fit, refit
 from .solver.lag_windows import lags_in_common
 from .solver.problem import Problem
 from .solver.solution import Solution
 from .solver.tuning import KNEE, LEAST_THRESHOLD, PRIOR_SD
 
-RAMP = 3.0  # standard errors that an edge may gain for each by which it passed with none in
-HANDICAP = 2.0  # standard errors, for an edge that is judged by the noise of its count alone
-MANY_DROPPED = 2  # edges a node: twice what noise lets in
-MOST_SCANS = 3  # for windows, after the first
-FEW_NEW = 0.05  # of the clear edges: if no more are new, another scan would change little
-CLOSE_CALL = (
+Z_CAP_SLOPE = 3.0  # the rise of the cap on z, for each unit by which the no-edge z passed
+Z_DISCOUNT = 2.0  # subtracted from a z-score that ignores the error of the shared part
+MANY_DROPPED = 2  # edges a node: twice as many as noise lets in
+MAX_RESCANS = 3  # for windows, after the first scan
+NEW_EDGE_SHARE = 0.05  # of the strong edges: with no more new ones, a rescan would change little
+AMBIGUOUS_WARNING = (
     "A denser network nearly explains these events, but placebo lags point to a shared cause, so "
-    "much of it was put down to that. If the nodes excite each other enough to keep bursts going, "
+    "many edges were attributed to that. If the nodes excite each other enough to sustain bursts, "
     "compare the fit with background=None."
 )
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """The tests of edges cost a pass, so they wait until they are needed.
+    """A fit and its warnings. The tests of edges cost a pass, so they are computed on demand.
 
     Attributes:
         fitted: The fit that the tests rest on.
-        shared: What placebo lags put down to shared input, if there is any.
+        shared: The shared input estimated from placebo lags, if there is any.
     """
 
     fitted: Solution
@@ -54,14 +53,14 @@ class Assessment:
 
     @one_blas_thread()
     def varied(self, seen: Observations, options: Options) -> "Assessment":
-        """Under another p, with these edges, this background and this much shared input."""
+        """A refit under another p, which keeps the support, the background and the shared input."""
         problem = Problem(seen, options, streaming=True, windows=self.fitted.problem.windows)
         return replace(self, fitted=refit(self.fitted, problem, self.fitted.weights != 0, rounds=1))
 
     @cached_property
     def tests(self) -> Tests:
-        tests = measure_edges(self.fitted)
-        return tests if self.shared is None else allow_for(self.shared, tests, self.fitted)
+        tests = edge_tests(self.fitted)
+        return tests if self.shared is None else adjust_for_shared(self.shared, tests, self.fitted)
 
     @property
     def threshold(self) -> float:
@@ -84,7 +83,7 @@ class Assessment:
             evidence=partial(self.uncertainty, A),
         )
         if fitted.options.learns_background:
-            # It takes a copy, so that a network which is altered first still has that of its fit.
+            # The predictor gets a copy, so that later changes to the network do not affect it.
             unaltered = replace(network, A=torch.tensor(A), nu=torch.tensor(nu))
             network.predictor = partial(
                 fit_predictor, unaltered, fitted.observations, fitted.rates.rate
@@ -92,12 +91,12 @@ class Assessment:
         return network
 
     def _without_shared_input(self) -> tuple[np.ndarray, np.ndarray]:
-        """The weights that still stand out, and baselines that take up what the rest gave."""
+        """The adjusted weights that pass the threshold, and baselines that absorb the change."""
         fitted, tests, hessian = self.fitted, self.tests, self.fitted.rows.hessian
         # Firm thresholding, as under the penalty: a weight grows from 0, and does not jump.
         kept = ((1 - self.threshold / abs(tests.z).clip(1e-9)) * KNEE / (KNEE - 1)).clip(0, 1)
         kept = kept if fitted.options.refinements.firm_thresholding else np.ceil(kept)
-        known = tests.errors * fitted.design.per_lag < PRIOR_SD  # or one step may go anywhere
+        known = tests.errors * fitted.design.per_lag < PRIOR_SD  # else a Newton step is unreliable
         estimates = np.where(known, tests.estimates, fitted.weights)
         weights = np.where(fitted.allowed & (kept > 0), estimates * kept, 0)
         if fitted.options.radius != "auto":
@@ -110,23 +109,23 @@ class Assessment:
 
 @dataclass(frozen=True)
 class WindowAssessment(Assessment):
-    """Of a fit in which each pair has its own window of lags."""
+    """The assessment of a fit in which each pair has its own window of lags."""
 
-    choice: Choice = field(kw_only=True)
+    selection: WindowSelection = field(kw_only=True)
 
     @cached_property
     def tests(self) -> Tests:
-        return self.choice.allow_for(measure_edges(self.fitted), self.fitted)
+        return self.selection.adjust(edge_tests(self.fitted), self.fitted)
 
     @property
     def threshold(self) -> float:
-        return self.choice.threshold
+        return self.selection.threshold
 
     def uncertainty(self, A: np.ndarray) -> Uncertainty:
-        return self.choice.as_uncertainty(self.fitted, self.tests, A)
+        return self.selection.as_uncertainty(self.fitted, self.tests, A)
 
     def network(self) -> Network:
-        """Its weights have needed the tests already."""
+        """The weights already need the tests, so the uncertainty is not deferred."""
         network = super().network()
         return replace(network, evidence=self.uncertainty(network.A.numpy()))
 
@@ -135,58 +134,63 @@ class WindowAssessment(Assessment):
 def assess(fit: Fit) -> Assessment:
     fitted, shared = fit.solution(), None
     converged = fit.finished and not fitted.rows.diverged().any()
-    warnings = [*doubts_about_data(fit.problem)]
-    warnings += doubts_about_fit(fitted, fit.passes, fit.finished)
+    warnings = [*data_warnings(fit.problem)]
+    warnings += fit_warnings(fitted, fit.passes, fit.finished)
     if not fitted.design.screened:
-        fitted, choice, left = _settle_windows(fitted)
-        warnings += [*doubts_about_recording(fitted), *left.doubts()] if fit.finished else []
-        return WindowAssessment(fitted, converged, warnings, choice.shared, choice=choice)
+        fitted, selection, checks = _reselect_windows(fitted)
+        warnings += [*recording_warnings(fitted), *checks.warnings()] if fit.finished else []
+        return WindowAssessment(fitted, converged, warnings, selection.shared, selection=selection)
     if fit.finished and not fitted.options.as_published:
-        left = fit.dependence or fitted.add_up(Dependence(fitted))
-        warnings += [*doubts_about_recording(fitted), *left.doubts()]
+        checks = fit.dependence or fitted.add_up(Dependence(fitted))
+        warnings += [*recording_warnings(fitted), *checks.warnings()]
         chosen = np.count_nonzero(fitted.weights)
-        if fitted.options.learns_background and (left.in_the_same_step or fitted.background):
-            wary = fitted.options.refinements.shared_input_tests
-            aside = left.shared_input_left if wary else left.widespread
-            fitted, shared = _set_edges_aside(fitted) if aside else (fitted, measure_shared(fitted))
+        if fitted.options.learns_background and (checks.in_the_same_step or fitted.background):
+            refined = fitted.options.refinements.shared_input_tests
+            if checks.suggests_confounding if refined else checks.widespread:
+                fitted, shared = _from_no_edges(fitted)
+            else:
+                shared = estimate_shared(fitted)
         kept = int(np.count_nonzero(fitted.weights))
-        thinned_out = chosen - kept > max(kept, MANY_DROPPED * len(fitted.nodes))
-        warnings += [CLOSE_CALL] if thinned_out or (fit.sought == 2 and fitted.background) else []
+        many_dropped = chosen - kept > max(kept, MANY_DROPPED * len(fitted.nodes))
+        if many_dropped or (fit.sought == 2 and fitted.background):
+            warnings.append(AMBIGUOUS_WARNING)
     return Assessment(fitted, converged, warnings, shared)
 
 
-def _set_edges_aside(fitted: Solution) -> tuple[Solution, Shared]:
-    """False edges soak up shared input at every lag. Keep those that stand out with none in.
+def _from_no_edges(fitted: Solution) -> tuple[Solution, Shared]:
+    """False edges absorb shared input, so estimate it with no edges, and refit those that pass.
 
-    A node's pause after its own events stays in, since no shared input makes one.
+    Negative self-edges stay in the fit, since shared input cannot produce them.
     """
     problem, threshold, itself = fitted.problem, _threshold(fitted), fitted.design.on_itself
-    pauses = (fitted.weights < 0) & itself
-    first = measure_shared(refit(fitted, problem, pauses, rounds=1))
-    # True edges that are left out pass for error in the shared part, which must not hide them.
-    beyond_noise = abs(first.z) * np.sqrt(1 + first.variance / first.noise) - HANDICAP
-    alone = np.maximum(abs(first.z), beyond_noise * ~itself)
-    fitted = refit(fitted, problem, pauses | (alone > threshold + (fitted.weights == 0)), rounds=2)
-    # Once it is in, an edge looks surer. It gains that by degrees, so that it does not jump.
-    ceiling = np.where(pauses, np.inf, np.maximum(alone, threshold + RAMP * (alone - threshold)))
-    shared = measure_shared(fitted)
-    return fitted, replace(shared, z=shared.z.clip(-ceiling, ceiling))
+    refractory = (fitted.weights < 0) & itself
+    first = estimate_shared(refit(fitted, problem, refractory, rounds=1))
+    # Omitted true edges inflate the shared part's error, so also try a z-score that ignores it.
+    count_z = abs(first.z) * np.sqrt(1 + first.variance / first.noise) - Z_DISCOUNT
+    first_z = np.maximum(abs(first.z), count_z * ~itself)
+    passed = first_z > threshold + (fitted.weights == 0)
+    fitted = refit(fitted, problem, refractory | passed, rounds=2)
+    # Fitting an edge raises its z-score. A cap that rises with the first z keeps that continuous.
+    rising = threshold + Z_CAP_SLOPE * (first_z - threshold)
+    cap = np.where(refractory, np.inf, np.maximum(first_z, rising))
+    shared = estimate_shared(fitted)
+    return fitted, replace(shared, z=shared.z.clip(-cap, cap))
 
 
-def _settle_windows(fitted: Solution) -> tuple[Solution, Choice, Dependence]:
-    """Choose again, now that the other edges no longer show in a pair's coincidences."""
-    for _ in range(MOST_SCANS):
-        before, found = design_of(fitted).windows, fitted.add_up(PairsApart(fitted))
-        choice = choose_windows(found)
+def _reselect_windows(fitted: Solution) -> tuple[Solution, WindowSelection, Dependence]:
+    """Select the windows again, now that the fit accounts for the other edges' coincidences."""
+    for _ in range(MAX_RESCANS):
+        before, found = design_of(fitted).windows, fitted.add_up(LeaveOneOut(fitted))
+        selection = select_windows(found)
         problem = fitted.problem
-        if not np.array_equal(choice.above(), before):
-            problem = problem.with_windows(choice.above(), fitted.losses.cell_starts)
+        if not np.array_equal(selection.above(), before):
+            problem = problem.with_windows(selection.above(), fitted.losses.cell_starts)
         fitted = refit(fitted, problem, problem.allowed, rounds=2)
-        clear = choice.above(KNEE).any(2)
-        new = lags_in_common(before, choice.windows) == 0
-        if (clear & new).sum() <= FEW_NEW * clear.sum():
+        strong = selection.above(KNEE).any(2)
+        new = lags_in_common(before, selection.windows) == 0
+        if (strong & new).sum() <= NEW_EDGE_SHARE * strong.sum():
             break
-    return fitted, choice, WindowDependence(found)
+    return fitted, selection, WindowDependence(found)
 
 
 def _threshold(fitted: Solution) -> float:

@@ -1,6 +1,6 @@
 """The phases of a fit, in the order of docs/method.md. Each takes one or more passes.
 
-Most data that follows the model needs one round, and two looks that find no background.
+Most data that follows the model needs one round, and two checks that find no background.
 """
 
 from dataclasses import replace
@@ -14,10 +14,10 @@ from ..background.model import Background
 from ..background.search import Search
 from ..checks import InputError
 from ..support.threads import one_blas_thread
-from .evidence.apart import PairsApart
-from .evidence.choice import choose_windows, is_slight
 from .evidence.dependence import Dependence, WindowDependence
+from .evidence.leave_one_out import LeaveOneOut
 from .evidence.survey import Survey
+from .evidence.window_selection import edges_are_negligible, select_windows
 from .solver.bounded import Pilot
 from .solver.fallback import needed_inputs, noisy_rows, pilot_from
 from .solver.losses import Losses, Tally
@@ -28,26 +28,26 @@ from .solver.solver import Solver
 from .solver.sums import Pass
 
 MOST_ROUNDS = 4  # strong networks gain little after that
-# The change of the weights in a round, as a share of their norm. A new background is noisier.
-SETTLED_BELOW = 0.03, 0.08
-DENSE_BEYOND = 6  # features in a row: a background makes the rows dense, so look before paying
-LARGE_ABOVE = 50_000_000  # runs times nodes, from which dense rows take minutes
-CLEAR_WINDOWS = 1.25  # times the threshold
-WINDOW_ROUNDS = 1  # what is left of a background shows beside a window, and is taken off its weight
+# The relative change of the weights at which rounds end: without and with a (noisy) background.
+ROUND_TOLERANCES = 0.03, 0.08
+MAX_SPARSE_FEATURES = 6  # in a row: an omitted background makes rows dense, so test before that
+EARLY_CHECK_SIZE = 50_000_000  # runs times nodes, from which dense rows take minutes
+FIRST_SCAN_FACTOR = 1.25  # times the threshold, for a window of the first scan to be fitted
+WINDOW_ROUNDS = 1  # enough, since any background that remains is subtracted as shared input
 DAMAGED = "The checkpoint is damaged. Start afresh, without --ckpt_path."
 PROGRESS = "passes", "rounds_left", "sought", "looked", "before"
 
 
 class Phase(StrEnum):
-    CONSTANT = "rows, with constant baselines"
-    FIRST_LOOK = "a look for a background in what they leave"
-    FIRST_BACKGROUND = "the background, with no edges to hold on to part of it"
-    WINDOWS = "a window of lags for each pair, from the coincidences that no edges leave"
-    ROUND = "rows, with the background and the pilot held"
-    EARLY_LOOK = "a look for shared input that would fill large rows with false edges"
-    BACKGROUND = "the background, with the rows held"
-    LAST_ROUND = "rows, to the full tolerance"
-    SECOND_LOOK = "a look for copies, and for a background that edges have hidden"
+    CONSTANT = "Constant baselines: solve the rows with no background"
+    FIRST_LOOK = "Background test: test the residuals for a background"
+    FIRST_BACKGROUND = "Initial background: estimate it with no edges, which would absorb part"
+    WINDOWS = "Windows: select each pair's lags from its correlogram under no edges"
+    ROUND = "Round: solve the rows, given the background and the pilot"
+    EARLY_LOOK = "Early check: test for shared input that would fill large rows with false edges"
+    BACKGROUND = "Background: estimate it again, given the rows"
+    LAST_ROUND = "Last round: solve the rows to the full tolerance"
+    SECOND_LOOK = "Residual check: test for copies, and for a background that edges have absorbed"
     DONE = "done"
 
 
@@ -55,10 +55,10 @@ class Fit:
     """A driver adds every window to `plan()` and hands that to `update`, until `stopped`.
 
     Attributes:
-        sought: Which look called for a background: the first, the second, or 0 for neither.
-        looked: Whether it has had its early look.
+        sought: Which phase found a background: 1 the background test, 2 the residual check; or 0.
+        looked: Whether the early check has run.
         before: The weights at the end of the last round.
-        dependence: What the second look saw, if the fit has stood since.
+        dependence: The result of the residual check, if the fit has not changed since.
     """
 
     def __init__(
@@ -102,7 +102,7 @@ class Fit:
     def plan(self) -> Tally:
         match self.phase:
             case Phase.WINDOWS:
-                return PairsApart(self.solution())
+                return LeaveOneOut(self.solution())
             case Phase.FIRST_LOOK:
                 return Survey(self.solution(), self.search.first_cells(self._dense))
             case Phase.FIRST_BACKGROUND | Phase.BACKGROUND:
@@ -124,18 +124,18 @@ class Fit:
                 return Phase.FIRST_LOOK if solver.finished or self._dense else self.phase
             case Phase.FIRST_LOOK:
                 if self.search.finds(plan):
-                    return self._seek_background()
+                    return self._start_background()
                 return self._next_round(None) if solver.finished else Phase.ROUND
             case Phase.FIRST_BACKGROUND:
                 return self._restart(self._estimate_background(plan))
             case Phase.ROUND:
                 self._step_rows(plan)
                 if not solver.finished:
-                    return Phase.EARLY_LOOK if self._looks_early else self.phase
-                revise = self._revises and not self.problem.design.awaits_scan
+                    return Phase.EARLY_LOOK if self._needs_early_check else self.phase
+                revise = self._reestimates and not self.problem.design.awaits_scan
                 return Phase.BACKGROUND if revise else self._next_round(background)
-            case Phase.EARLY_LOOK:  # the tests will set its edges aside, so it needs no more
-                self.looked, solver.selects = True, not plan.overwhelming
+            case Phase.EARLY_LOOK:  # under strong confounding, further edges would be dropped
+                self.looked, solver.selects = True, not plan.strongly_confounded
                 return Phase.ROUND
             case Phase.WINDOWS:
                 return self._take_windows(plan)
@@ -148,33 +148,33 @@ class Fit:
             case Phase.SECOND_LOOK:
                 if ((originals := plan.originals()) != self.problem.originals).any():
                     return self._begin(Solver(Losses(self.problem.without(originals))))
-                if self.learns and not self.sought and (plan.widespread or plan.unchecked):
-                    return self._seek_background()
+                if self.learns and not self.sought and (plan.widespread or plan.inconclusive):
+                    return self._start_background()
                 self.dependence = plan
         return Phase.DONE
 
     @property
     def _dense(self) -> bool:
-        return self.solver.rows.features.shape[1] > DENSE_BEYOND
+        return self.solver.rows.features.shape[1] > MAX_SPARSE_FEATURES
 
     @property
-    def _looks_early(self) -> bool:
+    def _needs_early_check(self) -> bool:
         problem, features = self.problem, self.solver.rows.features
-        large = problem.rates.num_runs * len(features) > LARGE_ABOVE
+        large = problem.rates.num_runs * len(features) > EARLY_CHECK_SIZE
         large &= problem.options.refinements.early_check
-        filling = (features >= 0).sum() >= (DENSE_BEYOND - 1) * len(features)
-        return large and filling and self._revises and self.solver.selects and not self.looked
+        filling = (features >= 0).sum() >= (MAX_SPARSE_FEATURES - 1) * len(features)
+        return large and filling and self._reestimates and self.solver.selects and not self.looked
 
     @property
-    def _revises(self) -> bool:
+    def _reestimates(self) -> bool:
         return self.learns and self.solver.losses.background is not None
 
     @property
     def _loose(self) -> bool:
         """Whether the losses will change, so that the rows need not be solved exactly."""
         if not (self.problem.design.screened or self.refits):
-            return True  # its assessment chooses them again
-        moving = self._revises or bool(self.solver.rows.bounded.any())
+            return True  # the assessment selects the windows again
+        moving = self._reestimates or bool(self.solver.rows.bounded.any())
         return moving and self.phase not in (Phase.LAST_ROUND, Phase.SECOND_LOOK, Phase.DONE)
 
     def _step_rows(self, plan: Pass) -> None:
@@ -184,16 +184,14 @@ class Fit:
                 solver.losses = replace(solver.losses, pilot=pilot_from(solver.solution()))
             solver.bound(noisy)
 
-    def _seek_background(self) -> Phase:
+    def _start_background(self) -> Phase:
         self.sought = 1 if self.phase is Phase.FIRST_LOOK else 2
         self._restart(self.search.blank())
         return Phase.FIRST_BACKGROUND
 
     def _estimate_background(self, survey: Survey) -> Background | None:
-        old, averaged = (
-            self.solver.losses.background,
-            self.problem.options.refinements.averaged_background,
-        )
+        old = self.solver.losses.background
+        averaged = self.problem.options.refinements.averaged_background
         assert old is not None
         return estimate_background(self.problem.events, old, survey, self.search.finest, averaged)
 
@@ -203,27 +201,26 @@ class Fit:
         self.rounds_left, self.before = MOST_ROUNDS, np.zeros_like(self.before)
         return Phase.ROUND
 
-    def _take_windows(self, found: PairsApart) -> Phase:
-        """Only the clear ones: the rest explain little, and wait for the scan after the fit."""
+    def _take_windows(self, found: LeaveOneOut) -> Phase:
+        """Fit the strong windows only. The others explain little, and wait for the next scan."""
         if ((originals := WindowDependence(found).originals()) != self.problem.originals).any():
             return self._begin(Solver(Losses(self.problem.without(originals))))
-        windows, held = choose_windows(found).above(CLEAR_WINDOWS), self.solver.losses
+        windows, held = select_windows(found).above(FIRST_SCAN_FACTOR), self.solver.losses
         self.problem = self.problem.with_windows(windows, held.cell_starts)
         self.solver = Solver(Losses(self.problem, held.background))
         self.rounds_left, self.before = WINDOW_ROUNDS, np.zeros(self.problem.allowed.shape)
-        return Phase.LAST_ROUND if held.background and is_slight(found, windows) else Phase.ROUND
+        last = held.background and edges_are_negligible(found, windows)
+        return Phase.LAST_ROUND if last else Phase.ROUND
 
     def _next_round(self, background: Background | None) -> Phase:
-        """Hold the new background, and a new pilot, for the rows whose loss that changes."""
+        """Set the new background and pilot, and reopen the rows whose loss that changes."""
         if self.problem.design.awaits_scan:
             return Phase.WINDOWS
         solver, fitted, old = self.solver, self.solution(), self.solver.losses
-        stale = np.full(len(fitted.weights), self._revises or fitted.bounded.any())
+        stale = np.full(len(fitted.weights), self._reestimates or fitted.bounded.any())
         change, size = (np.linalg.norm(fitted.weights - each) for each in (self.before, 0))
-        settled = SETTLED_BELOW[
-            self._revises and self.problem.options.refinements.averaged_background
-        ]
-        last = change <= settled * size or self.rounds_left <= 1 or not stale.any()
+        noisy = self._reestimates and self.problem.options.refinements.averaged_background
+        last = change <= ROUND_TOLERANCES[noisy] * size or self.rounds_left <= 1 or not stale.any()
         self.rounds_left, self.before = self.rounds_left - 1, fitted.weights
         if (needed := needed_inputs(fitted)) is not None:
             stale |= (needed if old.needed is None else needed != old.needed).any(1)
@@ -276,7 +273,7 @@ class Fit:
             raise InputError(DAMAGED)
 
     def reopen(self) -> None:
-        """After a resume, take up the rows that were done by a looser tolerance than today's."""
+        """After a resume, reopen the rows that converged under a looser tolerance than this one."""
         self.solver.reopen(self._loose)
         if self.phase in (Phase.SECOND_LOOK, Phase.DONE) and not self.solver.finished:
             self.phase = Phase.LAST_ROUND
@@ -287,10 +284,10 @@ class Fit:
 def refit(
     fitted: Solution, problem: Problem, support: np.ndarray, rounds: int = MOST_ROUNDS
 ) -> Solution:
-    """A like problem, from these weights, with this background and just these features."""
+    """Solve a similar problem on `support`, starting from `fitted` and keeping its background."""
     problem = problem.without(fitted.problem.originals)
     solver = Solver.restricted(fitted, problem, support & problem.allowed)
-    if problem.windows is not fitted.problem.windows:  # these two go by the inputs
+    if problem.windows is not fitted.problem.windows:  # `pilot` and `needed` are indexed by input
         start, held = solver.solution(), solver.losses
         solver.losses = replace(
             held, pilot=held.pilot and pilot_from(start), needed=needed_inputs(start)

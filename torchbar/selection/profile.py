@@ -66,7 +66,7 @@ def estimate_p(data: Any, lags: int = 1, **options: Any) -> PEstimate:
 
 def profile_p(seen: Observations, options: Options, most_cells: int = MOST_CELLS) -> PEstimate:
     """Refit at each p with the edges and the background held, and score by the filter."""
-    from ..binary.evidence.uncertainty import measure_edges
+    from ..binary.evidence.uncertainty import edge_tests
     from ..binary.phases import Fit, refit
     from ..binary.solver.problem import Problem
 
@@ -105,7 +105,7 @@ def profile_p(seen: Observations, options: Options, most_cells: int = MOST_CELLS
         fits[p] = refit(latest, at(p), support)
         scores[p], latest = _log_likelihood(fits[p]), fits[p]
 
-    has_edges = (abs(measure_edges(pilot).z) * support).max() > _beyond_chance(support.size)
+    has_edges = (abs(edge_tests(pilot).z) * support).max() > _beyond_chance(support.size)
     least = _least_p(events, seen.watched_steps())
     for p in (
         [guess for guess in GUESSES if guess > 1.05 * least or guess == 1] if has_edges else ()
@@ -124,9 +124,9 @@ def profile_p(seen: Observations, options: Options, most_cells: int = MOST_CELLS
                     attempt(p)
         best, low, high = _read_off(scores, least)
 
-    doubts = []
+    warnings = []
     if high - low > WIDEST_OF_USE:
-        doubts.append(
+        warnings.append(
             f"The data says little about p: anything from {low:.2f} to {high:.2f} fits. It shows "
             "only in strong edges that form chains or share a source."
         )
@@ -134,16 +134,16 @@ def profile_p(seen: Observations, options: Options, most_cells: int = MOST_CELLS
         nearest = min(scores, key=lambda tried: abs(tried - best))
         spare = int(chosen.sum() - support.sum())
         rival = high < 1 and spare and _log_likelihood(pilot) - 3 * spare > scores[nearest] - DROP
-        doubts += _doubts(fits[nearest], asked, bool(rival))
+        warnings += _doubts(fits[nearest], asked, bool(rival))
         inexact = counts_of(events) > exact_counts(np.array(low))
         if options.missing == "events" and inexact.mean() > FEW_CELLS:
-            doubts.append(
+            warnings.append(
                 f"Do not trust this estimate of p near its lower limit, {low:.2f}: there, cells "
                 "with this many events cannot be corrected exactly. Use narrower bins."
             )
     profile = np.array(sorted(scores.items())).reshape(-1, 2)
     profile[:, 1] -= max(scores.values(), default=0)
-    return PEstimate(best, low, high, doubts, profile)
+    return PEstimate(best, low, high, warnings, profile)
 
 
 def _with_spare_lags(options: Options) -> Options:
@@ -199,14 +199,14 @@ def _read_off(scores: dict[float, float], least: float) -> tuple[float, float, f
 def _doubts(fitted: "Solution", lags: int, rival: bool) -> list[str]:
     """Whatever else ties events together can pass for missed events."""
     from ..binary.evidence.dependence import Dependence
-    from ..binary.evidence.uncertainty import measure_edges
+    from ..binary.evidence.uncertainty import edge_tests
 
     size, reasons = len(fitted.nodes), []
     left = fitted.add_up(Dependence(fitted, lags))
-    spare = abs(measure_edges(fitted).z[:, -size:]) * fitted.allowed[:, -size:]
+    spare = abs(edge_tests(fitted).z[:, -size:]) * fitted.allowed[:, -size:]
     if fitted.background is not None or left.in_the_same_step:
         reasons.append("something besides the network moves the rates")
-    if rival or left.later.any() or spare.max() > _beyond_chance(size**2):
+    if rival or left.longer_lags.any() or spare.max() > _beyond_chance(size**2):
         reasons.append(f"influence seems to last longer than lags={lags}; try more")
     if not reasons:
         return []

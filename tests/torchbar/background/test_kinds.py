@@ -79,7 +79,7 @@ def test_a_dense_network_is_found_or_the_doubt_is_said():
 
 
 def test_an_estimate_that_the_data_does_not_bound_is_no_weight(monkeypatch):
-    monkeypatch.setattr(Dependence, "shared_input_left", False)
+    monkeypatch.setattr(Dependence, "suggests_confounding", False)
     assert quiet_fit(dense_network(2, 0.4)[1], 0.4).A.abs().max() < 3
 
 

@@ -67,7 +67,7 @@ def test_large_rows_stop_filling_under_shared_input(run, write_config, tmp_path,
     np.save(tmp_path / "z.npy", z := bursts(A.flatten(1), 40_000, 3.0).numpy())
     options = Options(1.0, lags=6, lag_basis=2)
     filled = Fit(Problem(options.observe(as_events(z)), options)).run()
-    monkeypatch.setattr(phases, "LARGE_ABOVE", 0)
+    monkeypatch.setattr(phases, "EARLY_CHECK_SIZE", 0)
     stopped = Fit(filled.problem).run()
     assert stopped.finished and not filled.looked
     assert stopped.solver.rows.features.shape[1] <= 12 < filled.solver.rows.features.shape[1]

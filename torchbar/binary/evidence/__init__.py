@@ -1,1 +1,1 @@
-"""How far to believe a fit: tests of edges, and reasons for doubt."""
+"""Inference for a fit: tests of edges, residual checks, and adjustment for shared input."""

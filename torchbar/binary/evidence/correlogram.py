@@ -1,4 +1,4 @@
-"""Coincidences of every pair by lag, against what a fit expects."""
+"""Cross-correlograms: every pair's coincidences by lag, against those that a fit expects."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -11,18 +11,18 @@ from ...support.threads import in_threads, threads_for
 from ..solver.solution import Solution, Terms
 from ..solver.transitions import Transitions
 
-NUMBERS_AT_ONCE = 2**24
-CACHED_NUMBERS = 2**16
-FEWEST_ROWS = 16  # side by side, for vector instructions to pay
+NUMBERS_AT_ONCE = 2**24  # bounds the memory of a batch of rows
+CACHED_NUMBERS = 2**16  # about what the processor's cache holds
+MIN_BATCH_ROWS = 16  # for vector instructions to pay
 
 
 class Correlogram:
     """Arrays are `(target, span, source)`, in estimated true events.
 
     Attributes:
-        spans: Each is the lags from `near` up to `far`.
-        surplus: The coincidences beyond those expected. Under the model its mean is zero.
-        expected: The coincidences expected.
+        spans: Each covers the lags from `near` to `far - 1`.
+        modelled: Which spans lie in the model's lags. The others are placebo lags.
+        surplus: Observed minus expected coincidences. Under the model its mean is zero.
         jump: What one coincidence adds to the surplus, `(target, 1, source)`.
     """
 
@@ -33,6 +33,7 @@ class Correlogram:
         self.fitted, self.spans, self.rows = fitted, np.array(spans), rows or fitted.live
         M, p = fitted.design.num_nodes, fitted.rates.p
         self.limits = np.unique(self.spans)
+        self.modelled = (self.spans[:, 0] > 0) & (self.spans[:, 0] <= fitted.design.lags)
         self.sums, self.totals = np.zeros((2, M, len(spans), M)), np.zeros((M, 1, 1))
         (self.surplus, self.expected), self.jump = self.sums, 1 / np.outer(p, p)[:, None]
 
@@ -48,7 +49,7 @@ class Correlogram:
     def add(self, data: Transitions) -> None:
         cells, runs = self.read_cells(data), len(data.size)
         threads = threads_for(work := runs + len(cells[0]) * len(self.limits))
-        fitting = max(CACHED_NUMBERS // (2 * len(self.totals) * len(self.limits)), FEWEST_ROWS)
+        fitting = max(CACHED_NUMBERS // (2 * len(self.totals) * len(self.limits)), MIN_BATCH_ROWS)
         count = max(len(self.rows) // fitting // threads, 1) * threads  # so that no thread idles
         together = min(-(-len(self.rows) // count), NUMBERS_AT_ONCE // runs + 1)
         rows = chain.from_iterable(self.fitted.each_row(data, self.rows, lambda terms: terms))
@@ -57,7 +58,7 @@ class Correlogram:
 
     def _add_rows(self, data: Transitions, cells: tuple, rows: list[Terms]) -> None:
         patterns = np.empty((len(rows), len(data.size)), np.uint32)
-        weights = [weigh(terms, terms.estimate.means) for terms in rows]
+        weights = [pattern_weights(terms, terms.estimate.means) for terms in rows]
         for own, terms, each in zip(patterns, rows, weights, strict=True):
             self.add_row(data, terms, terms.listing.by_run(data.context, own), each)
             self.totals[terms.row] += terms.counts @ each[:, 1]
@@ -76,7 +77,7 @@ class Correlogram:
 
     @property
     def slope(self) -> np.ndarray:
-        """How the surplus would grow with a weight at those lags: its variance at p = 1."""
+        """The derivative of the surplus in a weight at those lags: its variance at p = 1."""
         return self._variance(np.ones(len(self.totals)))
 
     @property
@@ -92,22 +93,22 @@ class Correlogram:
 
     @property
     def ratios(self) -> np.ndarray:
-        """Of the odds of the target after the source to those expected, to first order."""
+        """The target's odds after an event of the source over those expected, to first order."""
         return (1 + self.surplus / self.slope).clip(0)
 
     def noise(self, spans: np.ndarray) -> np.ndarray:
-        """`(M, M)`: the usual variance of a ratio at one lag, over these spans and both ways."""
+        """`(M, M)`: a ratio's variance at one lag; the median of these spans, made symmetric."""
         noise = np.median((self.variance / self.slope**2 * np.diff(self.spans))[:, spans], axis=1)
         return (noise + noise.T) / 2
 
     @property
     def z(self) -> np.ndarray:
-        """With Bernstein's allowance, so that a few chance coincidences raise no alarm."""
-        allowance = self.jump * (self.surplus.clip(0) + self.jump) / 3
-        return self.surplus / np.sqrt(self.variance + allowance)
+        """Z-scores with the variance term of Bernstein's inequality, which guards small counts."""
+        bernstein = self.jump * (self.surplus.clip(0) + self.jump) / 3
+        return self.surplus / np.sqrt(self.variance + bernstein)
 
 
-def weigh(terms: Terms, means: np.ndarray) -> np.ndarray:
+def pattern_weights(terms: Terms, means: np.ndarray) -> np.ndarray:
     """What each pattern adds to the surplus, and to the coincidences expected."""
     return np.column_stack([terms.observed - means, means.clip(0, 1)]) * (terms.counts > 0)[:, None]
 
@@ -124,7 +125,7 @@ def _add_running_totals(
     """To each event's node, add the rows' running totals of two weights at each lag in `limits`.
 
     A span is the difference of two, so a long one costs no more than a short one. The totals start
-    again for each stretch of events, which stays in the cache and skips the quiet steps.
+    again for each stretch of events, so they stay in the cache and skip the steps with no events.
     """
     steps, nodes, values, trial_ends = cells
     patterns, firsts, weights = by_row
@@ -148,12 +149,12 @@ def _add_running_totals(
             counted[step - start] = size[run] > 0 and step < trial_ends[first]
         for row in range(len(patterns)):
             own, table = patterns[row], weights[firsts[row] :]
-            left, due, at = 0.0, 0.0, np.uint64(2 * row)
+            surplus, expected, at = 0.0, 0.0, np.uint64(2 * row)
             for step in range(np.uint64(stop - start)):
                 pattern, at = own[runs[step]], at + width
-                left += counted[step] * table[pattern, 0]
-                due += counted[step] * table[pattern, 1]
-                totals[at], totals[at + np.uint64(1)] = left, due
+                surplus += counted[step] * table[pattern, 0]
+                expected += counted[step] * table[pattern, 1]
+                totals[at], totals[at + np.uint64(1)] = surplus, expected
         for event in range(first, last + 1):
             node, value, now = nodes[event], values[event], np.uint64(steps[event] - start) * width
             for i in range(len(stretches)):

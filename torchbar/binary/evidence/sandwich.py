@@ -17,15 +17,15 @@ from ..solver.tuning import PRIOR_SD
 
 NUMBERS_AT_ONCE = 2**23
 TERMS_AT_ONCE = 2**19
-FEWEST_RUNS = 4096
-FEW_PATTERNS_UP_TO = 10  # coefficients
-RETEST_ABOVE = 1.5  # weights this large have a lopsided loss
+MIN_RUNS_AT_ONCE = 4096
+FEW_PATTERNS_UP_TO = 10  # coefficients: so small a row has few patterns of inputs
+LARGE_WEIGHT = 1.5  # logits: beyond this the loss is too asymmetric for Wald's test
 
 
 def sandwich_tests(fitted: Solution, outside: bool = True) -> np.ndarray:
     """The estimate, standard error and z-score of every feature of every row.
 
-    Without `outside`, only those of a row's working set mean anything.
+    Unless `outside` is set, only the results for a row's working set are valid.
     """
     design, rates, rows = fitted.design, fitted.rates, fitted.live
     results = np.zeros((3, len(fitted.rows.target), design.num_features))
@@ -33,18 +33,19 @@ def sandwich_tests(fitted: Solution, outside: bool = True) -> np.ndarray:
     group = max(NUMBERS_AT_ONCE // (design.num_features * (2 * fitted.rows.theta.shape[1] + 4)), 1)
     for start in range(0, len(rows), group):
         sandwiches = {row: _Sandwich(fitted, row) for row in rows[start : start + group]}
-        echoes = np.zeros(design.num_nodes)
+        products = np.zeros(design.num_nodes)
         for window in fitted.windows():
-            echoes += _echoes(window) if outside else 0
+            products += _lagged_products(window) if outside else 0
             for data, some in _parts(fitted, window, list(sandwiches)):
                 add_own = partial(_add_own, sandwiches, data, outside)
                 for measured in fitted.each_row(data, some, add_own, scores=True):
                     if outside:
                         _add_outside(data, measured)
-        memory = echoes / rates.watched.clip(1) - design.lags * rates.rate**2
-        memory /= fitted.family.variance(rates.rate, rates.p)
+        autocorrelation = products / rates.watched.clip(1) - design.lags * rates.rate**2
+        autocorrelation /= fitted.family.variance(rates.rate, rates.p)
+        by_feature = np.resize(autocorrelation, design.num_features)
         for sandwich in sandwiches.values():
-            results[:, sandwich.row] = sandwich.test(np.resize(memory, design.num_features))
+            results[:, sandwich.row] = sandwich.test(by_feature)
     return results
 
 
@@ -57,14 +58,13 @@ def _parts(
     def has_many(row: int) -> bool:
         if fitted.bounded[row] or sizes[row] <= FEW_PATTERNS_UP_TO:
             return bool(fitted.bounded[row])
-        return (
-            len(fitted.losses.table(data, fitted.rows, row).counts) * sizes[row] > 4 * TERMS_AT_ONCE
-        )
+        patterns = len(fitted.losses.table(data, fitted.rows, row).counts)
+        return patterns * sizes[row] > 4 * TERMS_AT_ONCE
 
     many = [*filter(has_many, rows)]
     yield data, [row for row in rows if row not in many]
     if many:
-        most_runs = max(TERMS_AT_ONCE // max(sizes[row] for row in many), FEWEST_RUNS)
+        most_runs = max(TERMS_AT_ONCE // max(sizes[row] for row in many), MIN_RUNS_AT_ONCE)
         yield from ((piece, many) for piece in data.pieces(most_runs))
 
 
@@ -73,7 +73,7 @@ def _add_own(sandwiches: dict, data: Transitions, outside: bool, terms: Terms) -
     sandwich.add_own(data, terms)
     if not outside:
         return ()
-    # What each pattern adds to the rows of `_Sandwich.outside`, for a feature of 1.
+    # What each pattern adds to `_Sandwich.by_feature`, for a feature whose value is 1.
     (scores, curvatures), S = (estimate.scores, estimate.curvatures), sandwich.support
     errors = scores[:, :1]
     weights = errors, curvatures[:, :1], errors**2, curvatures[:, S], errors * scores[:, S]
@@ -87,15 +87,15 @@ def _add_outside(data: Transitions, measured: list) -> None:
     noise = data.squares.sums(listings, [each[:, 2:3] for each in weights])
     for sandwich, sums, *own in zip(sandwiches, plain, curvature, noise, strict=True):
         sums[1:3] = np.concatenate(own)
-        sandwich.outside += sums
+        sandwich.by_feature += sums
 
 
-def _echoes(data: Transitions) -> np.ndarray:
+def _lagged_products(data: Transitions) -> np.ndarray:
     """For each node, the sum over steps and lags of its value times its own earlier value."""
-    size, earlier, echoes = data.design.num_nodes, data.inputs + data.stand_ins, 0
+    size, earlier, products = data.design.num_nodes, data.inputs + data.stand_ins, 0
     for start in range(0, earlier.shape[1], size):
-        echoes += data.size @ data.targets.multiply(earlier[:, start : start + size])
-    return np.asarray(echoes)
+        products += data.size @ data.targets.multiply(earlier[:, start : start + size])
+    return np.asarray(products)
 
 
 class _Sandwich:
@@ -110,13 +110,13 @@ class _Sandwich:
         free[0] = fitted.options.nu is None
         self.support = np.flatnonzero(free)
 
-        # A bounded row's errors are news, which earlier ones do not foretell. So are those of
-        # complete data if the model is right, and a scan for windows judges where it is not.
-        self.echoes = not (self.bounded or (not design.screened and fitted.rates.p.min() == 1))
+        # A bounded row's residuals are innovations, and so serially uncorrelated. So are those of
+        # complete data under the model; with windows, the scan's test covers a misspecified one.
+        self.correlated = not (self.bounded or (not design.screened and fitted.rates.p.min() == 1))
         self.gradient = np.zeros(size)
         self.hessian, self.meat, self.serial = np.zeros((3, size, size))
-        # For each feature: its score, curvature and noise, then its curvature and noise with S.
-        self.outside = np.zeros((3 + 2 * len(self.support), design.num_features))
+        # For each feature: its score, curvature and score variance, then those two crossed with S.
+        self.by_feature = np.zeros((3 + 2 * len(self.support), design.num_features))
 
     def add_own(self, data: Transitions, terms: Terms) -> None:
         """Add the working set's sums."""
@@ -125,42 +125,42 @@ class _Sandwich:
         self.gradient += estimate.gradient
         self.hessian += estimate.hessian
         self.meat += scaled.T @ scaled
-        if self.echoes:
+        if self.correlated:
             self.serial += _serial_sum(data, terms)
 
-    def test(self, memory: np.ndarray) -> np.ndarray:
-        """`memory` is each source's autocorrelation, summed over the lags."""
+    def test(self, autocorrelation: np.ndarray) -> np.ndarray:
+        """The row's tests, given each source's autocorrelation summed over the lags."""
         fitted, design, rates = self.fitted, self.fitted.design, self.fitted.rates
         S, C = self.support, design.num_base
-        own = [self.gradient, self.hessian.diagonal(), self.meat.diagonal()]
-        self.outside[:, self.features] = np.vstack([*own, self.hessian[S], self.meat[S]])[:, C:]
+        sums, own = self.by_feature, [self.gradient, self.hessian.diagonal(), self.meat.diagonal()]
+        sums[:, self.features] = np.vstack([*own, self.hessian[S], self.meat[S]])[:, C:]
         attenuation = fitted.losses.attenuation(self.bounded)[self.features]
-        self.outside[:, self.features] /= attenuation
-        self.outside[2, self.features] /= attenuation  # the noise is a square
-        score, curvature, noise = self.outside[:3]
-        shared_curvature, shared_noise = np.split(self.outside[3:], 2)
+        sums[:, self.features] /= attenuation
+        sums[2, self.features] /= attenuation  # a variance scales with the square
+        score, curvature, noise = sums[:3]
+        cross_curvature, cross_noise = np.split(sums[3:], 2)
 
-        # A faint prior keeps the errors finite where the data says nothing.
+        # A weak Gaussian prior keeps the standard errors finite where the data are uninformative.
         per_lag = design.per_lag
         unit, prior = np.r_[np.ones(C), per_lag[self.features]][S], PRIOR_SD**-2
         hessian = self.hessian[np.ix_(S, S)] + np.diag(prior * unit**2 * (S >= C))
         inverse = positive_inverse(hessian, abs(hessian.diagonal()) + prior * unit**2)
         meat = self.meat[np.ix_(S, S)]
-        # With a handful of events the measured noise can be near zero; thinning alone gives this.
-        least = 1 / (rates.p[self.target] * rates.feature_p)
+        # With few events the empirical variance can be near zero. Thinning alone inflates by this.
+        thinning = 1 / (rates.p[self.target] * rates.feature_p)
 
-        # Outside S: the score, less what the coefficients in S can absorb.
-        absorbed = inverse @ shared_curvature
-        score = score - self.gradient[S] @ absorbed
-        curvature = np.maximum(curvature - (shared_curvature * absorbed).sum(0), 0)
+        # Outside S: the efficient score, which is what remains after projecting on the scores of S.
+        projection = inverse @ cross_curvature
+        score = score - self.gradient[S] @ projection
+        curvature = np.maximum(curvature - (cross_curvature * projection).sum(0), 0)
         curvature += prior * per_lag**2
-        noise = noise + (absorbed * (meat @ absorbed - 2 * shared_noise)).sum(0)
-        echo = self.serial[0, 0] / max(self.meat[0, 0], prior) * memory / design.lags
-        noise = noise * np.maximum(1 + 2 * echo, 0.5)
-        noise = rates.score_noise(self.target, score, noise, curvature * least)
+        noise = noise + (projection * (meat @ projection - 2 * cross_noise)).sum(0)
+        serial_r = self.serial[0, 0] / max(self.meat[0, 0], prior) * autocorrelation / design.lags
+        noise = noise * np.maximum(1 + 2 * serial_r, 0.5)
+        noise = rates.score_noise(self.target, score, noise, curvature * thinning)
         estimates, errors = -score / curvature, np.sqrt(noise) / curvature
         z = estimates / errors
-        # A count far above its expectation is a ratio, and the weight is its logarithm.
+        # For a count, a Newton step estimates the rate ratio minus 1; the weight is the log ratio.
         recorded = rates.rate * rates.p
         skew = (1 - 2 * recorded[self.target]) * np.resize(1 - 2 * recorded, len(z)) * per_lag
         excess = np.maximum(skew * estimates, 1e-9)
@@ -172,28 +172,28 @@ class _Sandwich:
         serial = self.serial[np.ix_(S, S)]
         variance = (inverse @ (meat + serial + serial.T) @ inverse).diagonal()[weights]
         step = -(inverse @ self.gradient[S]).clip(-2 / unit, 2 / unit)[weights]
-        # As above, the step stands for a ratio of counts, by which the curvature changes too.
+        # As above, the step estimates a rate ratio, and the curvature changes by that ratio too.
         change = np.maximum(skew[chosen] * step, -0.9)
-        inflation = rates.inflation[self.target] if self.bounded else least[chosen]
+        inflation = rates.inflation[self.target] if self.bounded else thinning[chosen]
         ratio, modelled = 1 + change, inverse.diagonal()[weights] * inflation
         errors[chosen] = np.sqrt(np.maximum(variance / ratio**2, modelled / ratio))
         estimates[chosen] = self.theta[S][weights] + step / special.exprel(np.log1p(change))
-        lopsided = _lopsidedness(skew[chosen] * estimates[chosen])
-        z[chosen] = estimates[chosen] / errors[chosen] * lopsided
+        correction = _lr_over_wald(skew[chosen] * estimates[chosen])
+        z[chosen] = estimates[chosen] / errors[chosen] * correction
         return np.array([estimates, errors, z])
 
 
-def _lopsidedness(x: np.ndarray) -> np.ndarray:
+def _lr_over_wald(x: np.ndarray) -> np.ndarray:
     """The likelihood-ratio z of a count over its Wald z, for a log rate ratio `x`."""
-    x = np.where(abs(x) < 1e-4, 1e-4, x.clip(min=-RETEST_ABOVE))
+    x = np.where(abs(x) < 1e-4, 1e-4, x.clip(min=-LARGE_WEIGHT))
     return np.sqrt(2 * (x + np.expm1(-x))) / abs(x)
 
 
 def _serial_sum(data: Transitions, terms: Terms) -> np.ndarray:
     """The sum over steps of the centred score times those of the next L, which share its inputs.
 
-    A step's score is that of its context's quiet pattern plus a departure, which few steps have.
-    The first is taken to last for the L steps, as it does but at the ends of a background's cells.
+    A step's score is that of its context's pattern with no events, plus a departure that few have.
+    The former is taken as constant over the L steps, which fails only where the background changes.
     """
     (runs, own, quiet), scores, counts = terms.listing, terms.estimate.scores, terms.counts
     mean, lags = terms.estimate.gradient / len(data), data.design.lags
@@ -204,9 +204,8 @@ def _serial_sum(data: Transitions, terms: Terms) -> np.ndarray:
         usual, order = np.arange(len(scores)), np.argsort(runs)
         usual[own] = quiet[data.context[runs]]
         runs, own, departures = runs[order], own[order], scores - scores[usual]
-        lasting = ((scores - mean).T * counts) @ (scores - mean) - (
-            departures.T * counts
-        ) @ departures
+        centred = scores - mean
+        lasting = (centred.T * counts) @ centred - (departures.T * counts) @ departures
     behind = _earlier_scores(runs, own, data.bounds, data.size, lags, departures)
     return behind.T @ departures + lags * lasting
 
@@ -220,7 +219,7 @@ def _earlier_scores(
     lags: int,
     scores: np.ndarray,
 ) -> np.ndarray:
-    """For each pattern, the summed scores of the steps that its own look back on.
+    """For each pattern, the sum over its steps of the scores of the `lags` steps before.
 
     The sum over the last `lags` steps slides along the runs, which are in order.
     """

@@ -1,7 +1,6 @@
-"""A pass that tallies, in each cell of time, the events seen against those the network expects."""
+"""A pass that sums each node's observed and expected events in blocks of time."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -27,13 +26,13 @@ class Survey:
         # Time is measured in the steps that count, so that a run's size is its length.
         runs, contexts = np.r_[0, data.size.cumsum()], np.r_[0, data.context_size.cumsum()]
         ends = np.r_[np.interp(self.starts[1:] - data.window.first, data.bounds, runs), np.inf]
-        spans: tuple[Any, Any] = tuple(  # type: ignore[assignment]
-            (each, np.searchsorted(ends, each, side="right")) for each in (runs, contexts)
-        )
+        run_spans = runs, np.searchsorted(ends, runs, side="right")
+        context_spans = contexts, np.searchsorted(ends, contexts, side="right")
 
         def add(terms: Terms) -> None:
             values = terms.counts > 0, terms.observed, terms.estimate.means
-            _tally(terms.listing, *values, *spans, data.context, ends, self.tally[terms.row])
+            tally = self.tally[terms.row]
+            _tally(terms.listing, *values, run_spans, context_spans, data.context, ends, tally)
 
         list(self.fitted.each_row(data, self.fitted.live, add))
 
@@ -42,9 +41,9 @@ class Survey:
 
     @cached_property
     def _coupling(self) -> np.ndarray:
-        """The correlations of the nodes' errors over long blocks, when the network is right.
+        """The correlations of the nodes' residuals over long blocks, if the network is right.
 
-        A node's thinning noise enters its own error, and with the other sign its children's.
+        A node's thinning noise enters its own residual, and its children's with the opposite sign.
         """
         fitted, rates, family = self.fitted, self.fitted.rates, self.family
         A, rate = fitted.A.reshape(len(rates.rate), -1, len(rates.rate)), rates.rate
@@ -56,7 +55,7 @@ class Survey:
 
         steps, _, _, errors, _ = (np.ones(len(self.starts)) @ self.tally).T
         unit = np.sqrt(np.maximum(steps, 1) / np.maximum(errors, 1e-9))
-        # A bounded row expects the missed events, so it only shares the surprise of them.
+        # A bounded row conditions on the record, so it inherits only the error of that prediction.
         bounded, spread = fitted.bounded[:, None], np.sqrt(rate * (1 / rates.p - 1))
         inherited = effects * spread * np.where(bounded, np.sqrt(rates.p), 1) * unit[:, None]
         direct = inherited * ~bounded * spread * unit
@@ -75,7 +74,7 @@ def _tally(
     ends: np.ndarray,
     tally: np.ndarray,
 ) -> None:
-    """Each context adds its quiet pattern's terms, and each listed run its difference."""
+    """Each context adds the terms of its pattern with no events; each listed run, its change."""
     (runs, own, quiet), terms = listing, np.zeros((len(counted) + 1, 5))
     for n in range(len(counted)):
         if counted[n]:

@@ -14,14 +14,14 @@ from ...support.threads import one_blas_thread
 from ..solver.solution import Solution
 from ..solver.solver import Solver
 from ..solver.tuning import PRIOR_SD
-from .sandwich import RETEST_ABOVE, sandwich_tests
+from .sandwich import LARGE_WEIGHT, sandwich_tests
 
-RETEST_BELOW = 6.0  # standard errors: more than that settles it
+MAX_Z_TO_RETEST = 6.0  # a larger z-score is significant under either test
 
 
 @dataclass
 class Tests:
-    """Arrays of shape `(M, features)`."""
+    """One-step estimates, their standard errors and z-scores, each `(M, features)`."""
 
     estimates: np.ndarray
     errors: np.ndarray
@@ -29,36 +29,33 @@ class Tests:
 
 
 @one_blas_thread()
-def measure_edges(fitted: Solution) -> Tests:
-    """Large weights have a lopsided loss, so the doubtful ones are tested in a fit without them."""
+def edge_tests(fitted: Solution) -> Tests:
+    """Sandwich tests. A large weight with a modest z gets a score test, in a refit without it."""
     design = fitted.design
     estimates, errors, z = sandwich_tests(fitted, outside=design.screened)
     weights = fitted.rows.theta[:, design.num_base :] * design.per_lag[fitted.rows.features]
-    rows, slots = np.nonzero(abs(weights) > RETEST_ABOVE)
+    rows, slots = np.nonzero(abs(weights) > LARGE_WEIGHT)
     features = fitted.rows.features[rows, slots]
-    doubtful = abs(z[rows, features]) < RETEST_BELOW
-    rows, slots, features = rows[doubtful], slots[doubtful], features[doubtful]
+    modest = abs(z[rows, features]) < MAX_Z_TO_RETEST
+    rows, slots, features = rows[modest], slots[modest], features[modest]
     group = max(design.num_nodes, 128)
     for part in (slice(start, start + group) for start in range(0, len(rows), group)):
         nulls = Solver.without(fitted, rows[part], slots[part])
-        loose = bool(nulls.rows.bounded.any())  # slow to settle, and the test makes up for it
+        loose = bool(nulls.rows.bounded.any())  # slow to converge; the one-step test corrects that
         retests = sandwich_tests(nulls.run(loose), outside=False)[2]
         z[rows[part], features[part]] = retests[np.arange(len(retests)), features[part]]
     return Tests(estimates, errors, z)
 
 
 def as_uncertainty(fitted: Solution, tests: Tests, A: np.ndarray) -> LogitUncertainty:
-    """From features to the lags of `A`."""
-    problem, design, tested = fitted.problem, fitted.design, fitted.allowed
-    estimates, errors = (
-        np.where(tested, tests.estimates, 0),
-        np.where(tested, tests.errors, PRIOR_SD / design.per_lag),
-    )
-    p_values = np.where(
-        tested, 2 * special.ndtr(problem.rates.continuity() - abs(tests.z)), 1
-    ).clip(max=1)
+    """Expand the tests from features to the lags of `A`."""
+    design, tested = fitted.design, fitted.allowed
+    estimates = np.where(tested, tests.estimates, 0)
+    errors = np.where(tested, tests.errors, PRIOR_SD / design.per_lag)
+    tails = special.ndtr(fitted.rates.continuity() - abs(tests.z))
+    p_values = np.where(tested, 2 * tails, 1).clip(max=1)
     if design.basis is not None:
-        # Exact where basis functions do not overlap, and cautious where they do.
+        # Bonferroni's bound over the basis functions at a lag: exact where they do not overlap.
         by_function = p_values.reshape(design.num_nodes, -1, design.num_nodes)
         by_lag = [
             by_function[:, used].min(1, initial=1) * max(used.sum(), 1)
@@ -71,9 +68,7 @@ def as_uncertainty(fitted: Solution, tests: Tests, A: np.ndarray) -> LogitUncert
 
 
 def flatness_at(fitted: Solution, A: np.ndarray) -> np.ndarray:
-    """Where a weight takes the chance near 0 or 1, still more of it would change little."""
-    rate = fitted.rates.rate
-    after = fitted.family.mean(
-        fitted.family.link(rate)[:, None] + A * (1 - np.resize(rate, A.shape[1]))
-    )
+    """The loss's asymmetry in each weight, from 0 to 1: `c` under "Intervals" in inference.md."""
+    rate, family = fitted.rates.rate, fitted.family
+    after = family.mean(family.link(rate)[:, None] + A * (1 - np.resize(rate, A.shape[1])))
     return (np.sign(A) * (2 * after - 1)).clip(0)

@@ -47,17 +47,17 @@ def test_a_copy_is_left_out_and_its_original_keeps_the_edge(thinned_apart):
     assert network.A[1, 0] > 1.1 and not network.A[5].any() and not network.A[:, 5].any()
 
 
-def test_a_check_with_no_clear_pair_has_not_passed():
+def test_a_check_with_no_testable_pair_has_not_passed():
     shared = torch.tensor(smooth(np.random.default_rng(0), 8000, 1, 1.5)).expand(-1, 6)
     z, options = (
         simulate(torch.zeros(6, 6), -2.0, 8000, 0.8, offset=shared),
         Options(0.8, background=None),
     )
     fitted = fit_and_assess(options.observe(as_events(z)), options).fitted
-    left = fitted.add_up(Dependence(fitted))
-    left.clear[:], left.widespread = False, False
-    assert left.unchecked
-    assert any("could not be made" in message for message in left.doubts())
+    checks = fitted.add_up(Dependence(fitted))
+    checks.testable[:], checks.widespread = False, False
+    assert checks.inconclusive
+    assert any("could not be made" in message for message in checks.warnings())
 
 
 def test_a_penalty_that_hides_a_clear_edge_says_so():

@@ -6,17 +6,17 @@ import torch
 from scipy import special, stats
 
 from torchbar import UnbiasedMissingLoss
-from torchbar.binary.evidence.apart import PairsApart
+from torchbar.binary.evidence.covariances import hump_shapes, smooth_shapes
 from torchbar.binary.evidence.dependence import Dependence, WindowDependence
+from torchbar.binary.evidence.leave_one_out import LeaveOneOut
 from torchbar.binary.evidence.mixture import Mixture
 from torchbar.binary.evidence.multiplicity import (
-    allow_for_choice,
+    adjust_z,
     empirical_null,
     simes,
-    where_edges_lie,
+    window_weights,
 )
 from torchbar.binary.evidence.sandwich import _serial_sum
-from torchbar.binary.evidence.shapes import hump_shapes, smooth_shapes
 from torchbar.binary.phases import Fit
 from torchbar.binary.solver.problem import Problem
 from torchbar.data.sources import as_events
@@ -47,9 +47,9 @@ def errors_of(z, A, nu, p):
 @pytest.mark.parametrize(("rate", "p"), [(0.01, 1.0), (0.01, 0.7), (0.1, 0.9)])
 def test_a_pairs_coincidences_are_those_left_without_its_own_weight(rate, p):
     trials, fitted = fit_of(rate, p, 0)
-    whole = fitted.add_up(PairsApart(fitted))
+    whole = fitted.add_up(LeaveOneOut(fitted))
     assert not fitted.bounded.any() and np.count_nonzero(fitted.A) == 13
-    for source, found in [(None, whole), *((j, whole.apart()) for j in range(3))]:
+    for source, found in [(None, whole), *((j, whole.without_own_weights()) for j in range(3))]:
         A = fitted.A * (np.arange(3 * LAGS) % 3 != source)
         by_lag = np.zeros((3, whole.spans.max(), 3))
         for z in trials[::2]:
@@ -63,7 +63,7 @@ def test_a_pairs_coincidences_are_those_left_without_its_own_weight(rate, p):
 
 def test_the_checks_can_be_read_off_finer_spans():
     fitted = fit_of(0.05, 0.8, 1)[1]
-    merged, own = WindowDependence(fitted.add_up(PairsApart(fitted))), Dependence(fitted)
+    merged, own = WindowDependence(fitted.add_up(LeaveOneOut(fitted))), Dependence(fitted)
     own.spans, own.limits = merged.spans, np.unique(merged.spans)
     np.testing.assert_allclose(merged.z, fitted.add_up(own).z, atol=1e-8)
     assert merged.spans[1, 0] == LAGS + 1 and merged.spans[1, 1] >= 4 * LAGS + 2
@@ -92,12 +92,15 @@ def test_a_mixture_gives_the_answers_of_dense_algebra(same_noise):
     curves, peaks = random.normal(size=(5, 17)), random.random((3, 17))
     noise = np.full(5, 0.7) if same_noise else random.uniform(0.3, 2, 5)
     model = Mixture([shapes], widths, lags < 99, 0.7 if same_noise else None)
-    evidence, found = model.evidence(curves, noise), model.contrasts(curves, noise, peaks)
+    log_likelihoods, found = (
+        model.log_likelihoods(curves, noise),
+        model.contrasts(curves, noise, peaks),
+    )
 
     for i, y in enumerate(curves):
         totals = [shape + np.diag(noise[i] / widths) for shape in shapes]
         logs = np.array([stats.multivariate_normal(cov=each).logpdf(y) for each in totals])
-        np.testing.assert_allclose(np.diff(evidence[:, i]), np.diff(logs), atol=1e-3)
+        np.testing.assert_allclose(np.diff(log_likelihoods[:, i]), np.diff(logs), atol=1e-3)
         # A height with a very wide prior is a free one.
         for j, peak in enumerate(peaks):
             wide = [each + 1e6 * np.outer(peak, peak) for each in totals]
@@ -117,7 +120,7 @@ def test_the_p_value_of_the_best_window_is_uniform_or_larger_with_learned_weight
     z = (noise[:, 1:] + noise[:, :-1]) / np.sqrt(2)  # windows overlap
     z[:200, 3] += 5
     z, even = np.c_[z, -z], np.full(40, 1 / 40)
-    weights = where_edges_lie(z, even)
+    weights = window_weights(z, even)
     p_values, plain = (np.exp(simes(z, np.broadcast_to(w, z.shape))) for w in (weights, even))
     assert weights[:, 3].min() > 0.8 and np.median(p_values[:200] / plain[:200]) < 0.05
     for level in (0.01, 0.05):
@@ -127,7 +130,7 @@ def test_the_p_value_of_the_best_window_is_uniform_or_larger_with_learned_weight
 
 
 def test_a_cost_multiplies_the_p_value_and_an_empirical_null_only_widens():
-    z = allow_for_choice(np.array([4.0, -50.0, 1.0]), np.log(20))
+    z = adjust_z(np.array([4.0, -50.0, 1.0]), np.log(20))
     assert special.ndtr(-z[0]) == pytest.approx(20 * special.ndtr(-4.0))
     assert -50 < z[1] < -49.9 and z[2] == 0
     z = np.random.default_rng(5).normal([1, 0], [2, 0.5], (20_000, 2))

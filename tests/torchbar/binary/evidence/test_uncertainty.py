@@ -98,7 +98,7 @@ def test_a_pair_left_out_has_the_same_interval_in_a_block_as_the_pooled_odds_rat
 def test_short_windows_and_no_kept_tables_change_no_test(weight, monkeypatch):
     z = simulate(chain(3, weight, lags=2), -2.0, 4000, 0.6)
     whole = quiet_fit(z, 0.6, lags=2).standard_errors
-    for name, value in (("TERMS_AT_ONCE", 0), ("FEWEST_RUNS", 700), ("FEW_PATTERNS_UP_TO", 0)):
+    for name, value in (("TERMS_AT_ONCE", 0), ("MIN_RUNS_AT_ONCE", 700), ("FEW_PATTERNS_UP_TO", 0)):
         monkeypatch.setattr(sandwich, name, value)
     monkeypatch.setattr(stream, "MOST_TABLE_BYTES", 0)
     np.testing.assert_allclose(quiet_fit(z, 0.6, lags=2).standard_errors, whole, rtol=1e-2)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-SIZES = 0.03 * 3.0 ** np.arange(6)  # of a shared part: from lost in noise to a twentyfold rate
+AMPLITUDES = 0.03 * 3.0 ** np.arange(6)  # SDs of a shared part: undetectable to a twentyfold rate
 WIDTHS, DELAYS = (2, 4, 8, 16), (1.5, 3, 5, 8, 12)  # of its shapes, in thirds of the lags
-SMOOTH_OVER, HUMP_WIDTHS = (12, 24, 48, 96), (6, 12, 24, 48)  # in steps
-SHIFTS, SHIFTED_WIDTH = (-40, -20, 20, 40), 30
+LENGTH_SCALES, HUMP_WIDTHS = (12, 24, 48, 96), (6, 12, 24, 48)  # in steps
+SHIFTS, SHIFTED_WIDTH = (-40, -20, 20, 40), 30  # of delayed humps, in steps
 
 
 def shared_shapes(lags: np.ndarray, last: int) -> list[np.ndarray]:
@@ -15,18 +15,19 @@ def shared_shapes(lags: np.ndarray, last: int) -> list[np.ndarray]:
     """
     unit = max(last / 3, 1)
     lags, shapes = lags / unit, []
-    apart = abs(lags[:, None] - lags)
+    distance = abs(lags[:, None] - lags)
 
     def smooth(width: float) -> np.ndarray:
-        return np.exp(-((apart / width) ** 2) / 2)
+        return np.exp(-((distance / width) ** 2) / 2)
 
     def peak(centre: float, width: float) -> np.ndarray:
         return np.exp(-(abs(lags - centre)[:, None] + abs(lags - centre)) / width)
 
     for width in WIDTHS:
-        shapes.append((smooth(width) + 0.5 + 0.02 * np.exp(-apart / width)) / 1.5)
+        shapes.append((smooth(width) + 0.5 + 0.02 * np.exp(-distance / width)) / 1.5)
         shapes.append(
-            peak(0, 0.75 * width) * (0.6 + 0.2 * np.exp(-apart / width) + 0.2 * smooth(width / 2))
+            peak(0, 0.75 * width)
+            * (0.6 + 0.2 * np.exp(-distance / width) + 0.2 * smooth(width / 2))
             + 0.02
         )
     for centre in np.outer(DELAYS, [-1, 1]).flat:
@@ -45,12 +46,12 @@ def edge_shapes(lags: np.ndarray, last: int) -> list[np.ndarray]:
 
 
 def smooth_shapes(lags: np.ndarray) -> list[np.ndarray]:
-    """Beside a short window, which tells a shared part from an edge by its width in steps."""
-    return [(_matern(lags, width) + 0.5) / 1.5 for width in SMOOTH_OVER]
+    """Covariances of smooth curves for a scan, which tells them from edges by their width."""
+    return [(_matern(lags, width) + 0.5) / 1.5 for width in LENGTH_SCALES]
 
 
 def hump_shapes(lags: np.ndarray) -> list[np.ndarray]:
-    """Likewise: humps about lag 0, and humps that a delay has shifted."""
+    """Covariances of humps for a scan: about lag 0, and shifted by a delay."""
     humps = [(0, width) for width in HUMP_WIDTHS] + [(each, SHIFTED_WIDTH) for each in SHIFTS]
     rest, shapes = 0.05 * _matern(lags, 50) + 0.02, []
     for centre, width in humps:
@@ -60,6 +61,6 @@ def hump_shapes(lags: np.ndarray) -> list[np.ndarray]:
 
 
 def _matern(lags: np.ndarray, length: float) -> np.ndarray:
-    """Of order 3/2: its curves have a slope, but may bend sharply."""
-    apart = np.sqrt(3) * abs(lags[:, None] - lags) / length
-    return (1 + apart) * np.exp(-apart)
+    """The Matérn covariance of order 3/2, whose curves are differentiable once."""
+    distance = np.sqrt(3) * abs(lags[:, None] - lags) / length
+    return (1 + distance) * np.exp(-distance)

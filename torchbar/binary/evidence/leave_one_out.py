@@ -1,4 +1,4 @@
-"""Coincidences against a fit with all of its edges but the one between the pair itself."""
+"""Each pair's cross-correlogram against the fit with that pair's own weight set to zero."""
 
 from copy import copy
 
@@ -8,14 +8,14 @@ from ...support.compiled import compiled
 from ..solver.lag_windows import WindowDesign
 from ..solver.solution import Solution, Terms
 from ..solver.transitions import Transitions
-from .correlogram import Correlogram, weigh
+from .correlogram import Correlogram, pattern_weights
 from .placebo import placebo_spans
 
 
-class PairsApart(Correlogram):
-    """That of the whole fit, and how taking out each pair's one weight would change it.
+class LeaveOneOut(Correlogram):
+    """The full fit's correlogram, and the `change` in it from zeroing each pair's one weight.
 
-    A source that is not in the fit shares no thinning noise with it, so this holds for any p.
+    A source outside a row shares no thinning noise with it, so the result is unbiased for any p.
     """
 
     def __init__(self, fitted: Solution) -> None:
@@ -26,18 +26,17 @@ class PairsApart(Correlogram):
     def arrays(self) -> list[np.ndarray]:
         return [*super().arrays(), self.change]
 
-    def apart(self) -> Correlogram:
-        apart = copy(self)
-        apart.surplus, apart.expected = apart.sums = self.sums + self.change
-        return apart
+    def without_own_weights(self) -> Correlogram:
+        reduced = copy(self)
+        reduced.surplus, reduced.expected = reduced.sums = self.sums + self.change
+        return reduced
 
-    def beside_windows(self) -> Correlogram:
-        """One span: the lags that are left outside each pair's window."""
-        design, near = design_of(self.fitted), self.spans[:, :1]
-        beside = (near > 0) & (near <= design.lags) & ~within(design.windows, self.spans)
-        left = Correlogram(self.fitted, [(1, design.lags + 1)])
-        left.sums[:], left.totals = (self.sums * beside).sum(2, keepdims=True), self.totals
-        return left
+    def outside_windows(self) -> Correlogram:
+        """A single span that pools the modelled lags outside each pair's window."""
+        outside = self.modelled[:, None] & ~within(design_of(self.fitted).windows, self.spans)
+        pooled = Correlogram(self.fitted, [(1, self.fitted.design.lags + 1)])
+        pooled.sums[:], pooled.totals = (self.sums * outside).sum(2, keepdims=True), self.totals
+        return pooled
 
     def read_cells(self, data: Transitions) -> tuple[np.ndarray, ...]:
         steps, nodes, values, ends = cells = super().read_cells(data)
@@ -53,8 +52,8 @@ class PairsApart(Correlogram):
         for slot, feature in enumerate(rows.working_set(terms.row).tolist()):
             theta = rows.theta[terms.row, : rows.size(terms.row)].copy()
             theta[rows.num_base + slot] = 0
-            change = weigh(terms, terms.table.estimate(theta).means) - weights
-            runs = np.sort(data.column(M + feature)[0])  # the weight acts in no others
+            change = pattern_weights(terms, terms.table.estimate(theta).means) - weights
+            runs = np.sort(data.column(M + feature)[0])  # those in which the feature is non-zero
             by_run = data.bounds, data.size, patterns, change
             self.change[:, terms.row, :, feature % M] += _sum_after(
                 self._cells[feature % M], self._span_of, runs, *by_run
@@ -81,7 +80,7 @@ def _sum_after(
     patterns: np.ndarray,
     weights: np.ndarray,
 ) -> np.ndarray:
-    """The weights of some runs, which are in order, summed by their lag after one node's events."""
+    """Sum the weights of these sorted runs by their lag after each of one node's events."""
     (steps, values, trial_ends), sums, first = cells, np.zeros((2, span_of[-1] + 1)), 0
     for i, run in enumerate(runs):
         if size[run] == 0 or (i and run == runs[i - 1]):
