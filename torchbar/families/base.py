@@ -57,9 +57,9 @@ class Family(ABC):
     def spectrum_values(self, counts: np.ndarray) -> np.ndarray | None:
         """What each occupied cell counts for in the search for cycles. None is 1 for all."""
 
-    @abstractmethod
     def background_effort(self, num_nodes: int) -> float:
-        """The share of the usual cells and trees that the background of so many nodes gets."""
+        """The fraction of the usual budget of cells and trees for estimating the background."""
+        return 1.0
 
     @abstractmethod
     def stored_offsets(self, offsets: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:

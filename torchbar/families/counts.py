@@ -44,9 +44,6 @@ class NegativeBinomial(Family):
     def spectrum_values(self, counts: np.ndarray) -> np.ndarray:
         return np.log2(1 + counts)  # factors on large counts add in their logarithms
 
-    def background_effort(self, num_nodes: int) -> float:
-        return 1.0
-
     def stored_offsets(self, offsets: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
         """Not rounded, since large counts would show it."""
         return offsets.clip(-30, 30).astype(np.float32), 1.0

@@ -11,8 +11,8 @@ from ..support.arithmetic import exp_within
 from ..support.compiled import compiled
 from .filters.averages import Averages, Core, State, restart, take_in, weigh
 from .filters.exact import ExactFilter
+from .filters.marginals import MarginalFilter
 from .filters.messages import LARGEST_LOGIT, Edges, list_edges
-from .filters.methods import build_filter
 from .filters.record import Record
 from .filters.sweeps import Stretch
 
@@ -20,63 +20,39 @@ WARM_UP = 128  # times the lags, after which a filter has forgotten how it began
 
 
 class BinaryPaths:
-    def __init__(self, record: Record, method: str = "marginal") -> None:
+    def __init__(self, record: Record, allow_exact: bool) -> None:
         self.predictor = record.predictor or LogitPredictor.plain(record.num_nodes)
-        self.record = self.settled = record
-        if record.predictor:  # its offsets are added as the record is read
-            self.settled = replace(record, base=record.base.clone(), varying=True, predictor=None)
-        self.method = method if ExactFilter.suits(self.settled) else "marginal"
-        self.averages, self.edges = (
-            Averages(self.predictor, record),
-            list_edges(record.A.cpu().numpy()),
-        )
+        self.record = self.adjusted = record
+        if record.predictor:  # its offsets are added to this copy as the record is read
+            self.adjusted = replace(record, base=record.base.clone(), varying=True, predictor=None)
+        self.exact = allow_exact and ExactFilter.suits(self.adjusted)
+        self.averages = Averages(self.predictor, record)
+        self.edges = list_edges(record.A.cpu().numpy())
 
     def simulate(
         self, steps: range, origin: int, factors: np.ndarray, random: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """See `Simulator`. The missed events before `steps` are drawn from the filter."""
-        record, samples = self.record, len(factors)
-        unread = self.settled.base[self.averages.step : steps.start]
+        """See `ModelForecaster.simulator`. Missed events before `steps` come from the filter."""
+        record, samples, M = self.record, len(factors), self.record.num_nodes
+        unread = self.adjusted.base[self.averages.step : steps.start]
         self.averages.read(steps.start, offsets := np.empty(unread.shape))
         if record.predictor:
             unread += torch.from_numpy(offsets).to(unread)
-        before = self.settled[max(steps.start - WARM_UP * record.lags, 0) : steps.start]
-        engine = build_filter(before, self.method)
+        before = self.adjusted[max(steps.start - WARM_UP * record.lags, 0) : steps.start]
+        engine = ExactFilter(before) if self.exact else MarginalFilter(before)
         engine.run()
         generator = torch.Generator(record.A.device).manual_seed(int(random.integers(2**62)))
         histories = engine.draw(samples, generator).view(samples, record.lags, -1).flip(1)
 
-        part = record[steps.start : steps.stop]
-        z, watched, p, base, fresh = (
-            each.cpu().numpy().copy()
-            for each in (part.z, part.watched, part.p, part.base, part.fresh)
-        )
-        p[: origin - steps.start] *= watched[: origin - steps.start]
-        cells = Stretch(z, watched, p, base, fresh)
-        shape, state = (
-            (samples, len(steps), record.num_nodes),
-            (self.averages.core, self.averages.state),
-        )
-        chances, events = (
-            np.empty(shape),
-            np.empty((samples, record.lags + len(steps), record.num_nodes)),
-        )
+        cells, known = Stretch.of(record[steps.start : steps.stop]), origin - steps.start
+        cells.p[:known] *= cells.watched[:known]
+        chances = np.empty((samples, len(steps), M))
+        events = np.empty((samples, record.lags + len(steps), M))
         events[:, : record.lags] = histories.cpu().numpy()
-        averages = after_changes(
-            self.averages.state.averages, self.predictor.rates, samples, random
-        )
-        _simulate(
-            self.edges,
-            *state,
-            averages,
-            cells,
-            origin - steps.start,
-            np.log(factors),
-            self.predictor.common,
-            random,
-            chances,
-            events,
-        )
+        state, shifts, common = self.averages.state, np.log(factors), self.predictor.common
+        averages = after_changes(state.averages, self.predictor.rates, samples, random)
+        model = self.edges, self.averages.core
+        _simulate(*model, state, averages, cells, known, shifts, common, random, chances, events)
         return chances, events[:, record.lags :]
 
 

@@ -72,11 +72,12 @@ class Question:
 
     def means(self, samples: int = PARTICLES) -> Tensor:
         generator = self.record.seeded(self.generator)
-
-        def futures() -> Iterator[Paths]:
-            return self._futures(samples, self._random(generator))
-
-        return self.model.means(self.record, self.horizon, samples, generator, futures)
+        means = self.model.filter_means(self.record, self.horizon, samples, generator)
+        if len(means) == self.horizon:
+            return means
+        futures = self._futures(samples, self._random(generator))
+        later = sum(paths.means[:, len(means) :].sum(0) for paths in futures) / samples
+        return torch.cat([means, torch.as_tensor(later).to(means)])
 
     def totals(
         self, levels: Sequence[float], samples: int = SAMPLES, back: int = 0
@@ -96,9 +97,8 @@ class Question:
     ) -> "pl.DataFrame":
         import polars as pl
 
-        shares = np.unique(
-            [check_share(each, "each of levels", 0.5) for each in np.ravel(levels).tolist()]
-        )
+        levels = [check_share(each, "each of levels", 0.5) for each in np.ravel(levels).tolist()]
+        shares = np.unique(levels)
         events, layout, horizon = self.events, self.model.layout, self.horizon
         kept = self.record.p[-horizon:].cpu().numpy() if recorded else 1.0
         if layout.family.counted:
@@ -181,9 +181,8 @@ def forecast_totals(
     They allow for chance, for the missed events, for the background's course and for the error of
     the fitted rates.
     """
-    question = Question(
-        forecaster_of(process), z, p, check_count(horizon, "horizon"), covariates, generator
-    )
+    model = forecaster_of(process)
+    question = Question(model, z, p, check_count(horizon, "horizon"), covariates, generator)
     return _like(process, *question.totals([level], samples))
 
 
@@ -236,7 +235,6 @@ def forecast_quantiles(
         >>> forecast_quantiles(process, torch.zeros(1, 1), 1, 1, [0.1, 0.5])["value"].to_list()
         [1.0, 3.0]
     """
-    question = Question(
-        forecaster_of(network), z, p, check_count(horizon, "horizon"), covariates, generator
-    )
+    model = forecaster_of(network)
+    question = Question(model, z, p, check_count(horizon, "horizon"), covariates, generator)
     return question.quantiles(levels, recorded, samples)

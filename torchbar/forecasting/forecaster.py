@@ -1,7 +1,7 @@
 """What forecasts, nowcasts and backtests ask of a model, be it a network or a user's own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -58,9 +58,8 @@ class Layout:
             check_same_width(self.timeline.span, events, "z")
         longer = getattr(p, "ndim", 0) == 2 and len(p) == len(events) + horizon
         events = replace(events, nodes=nodes, num_steps=len(events) + horizon * longer)
-        return as_recording(
-            p, events, self.timeline.recording.missing if self.timeline else "events"
-        )
+        missing = self.timeline.recording.missing if self.timeline else "events"
+        return as_recording(p, events, missing)
 
     def observed(self, events: Events, p: Any, horizon: int = 0) -> Observed:
         """`horizon` adds that many steps at which nobody watches."""
@@ -133,13 +132,6 @@ class Forecaster(ABC):
     ) -> Iterator[Paths]:
         """In batches: the last `back` steps of `events`, and the `horizon` after them."""
 
-    def means(
-        self,
-        record: Any,
-        horizon: int,
-        samples: int,
-        generator: torch.Generator,
-        futures: Callable[[], Iterator[Paths]],
-    ) -> Tensor:
-        """The expected true events in the record's last `horizon` steps."""
-        return torch.from_numpy(sum(paths.means.sum(0) for paths in futures()) / samples)
+    def filter_means(self, record: Any, horizon: int, samples: int, generator: Any) -> Tensor:
+        """The means of as many leading steps of the horizon as need no simulated paths."""
+        return torch.empty(0, self.layout.size, dtype=torch.float64)

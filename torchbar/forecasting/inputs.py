@@ -30,9 +30,8 @@ def prepare(model: Model, z: Any, p: Any, covariates: Any, horizon: int = 0) -> 
     """For a binary model as it was fitted, without its predictor."""
     parts, _, offset = _common_parts(model, as_events(z), p, covariates, horizon)
     A, nu = parts["A"], model.nu.detach().to(parts["A"])
-    return Record(
-        **parts, base=nu.expand(parts["z"].shape) if offset is None else nu + offset.to(A)
-    )
+    base = nu.expand(parts["z"].shape) if offset is None else nu + offset.to(A)
+    return Record(**parts, base=base)
 
 
 def prepare_counts(model: Any, z: Any, p: Any, covariates: Any, horizon: int = 0) -> CountRecord:

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from .forecaster import Forecaster, Paths
 from .inputs import layout_of, prepare, prepare_counts
 
 if TYPE_CHECKING:  # what loads Numba is imported on use
+    from .binary_paths import BinaryPaths
     from .filters.linear import LinearFilter
 
 CELLS_AT_ONCE = 2**21
@@ -28,17 +29,6 @@ CELLS_AT_ONCE = 2**21
 DELAY_ERRORS = np.linspace(-4, 4, 13)
 LOG_PRIOR = -2 * np.log1p(DELAY_ERRORS**2 / 3)
 TEMPERING = 0.25  # of the incomplete steps' likelihood, which takes the nodes for independent
-
-
-class Simulator(Protocol):
-    def simulate(
-        self, steps: range, origin: int, factors: np.ndarray, random: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Means and true events, `(samples, steps, M)`. Origins must come in order.
-
-        Steps before the origin agree with the record. A path's `factors` multiply the nodes'
-        means, or their odds.
-        """
 
 
 class ModelForecaster(Forecaster):
@@ -62,7 +52,12 @@ class ModelForecaster(Forecaster):
         """A predictor for the network, from the steps that it was fitted to and their rates."""
 
     @abstractmethod
-    def simulator(self, record: Any) -> Simulator: ...
+    def simulator(self, record: Any) -> "BinaryPaths | LinearFilter":
+        """Its `simulate` gives means and true events, `(samples, steps, M)`, for rising origins.
+
+        Steps before the origin are conditioned on the record. A path's `factors` multiply the
+        nodes' means, or their odds.
+        """
 
     @abstractmethod
     def information(self, record: Any, p: np.ndarray) -> np.ndarray:
@@ -76,14 +71,7 @@ class ModelForecaster(Forecaster):
         means = engine.run()[0].numpy()[first:]
         return means, self.dispersion(engine, means)
 
-    def means(
-        self,
-        record: Record,
-        horizon: int,
-        samples: int,
-        generator: torch.Generator,
-        futures: Callable[[], Iterator[Paths]],
-    ) -> Tensor:
+    def filter_means(self, record: Record, horizon: int, samples: int, generator: Any) -> Tensor:
         return self.filter(record, self.method, samples, generator).run()[0][-horizon:]
 
     def paths(
@@ -162,29 +150,19 @@ class BinaryForecaster(ModelForecaster):
 
         return fit_predictor(self.model, seen, rates)
 
-    def simulator(self, record: Record) -> Simulator:
+    def simulator(self, record: Record) -> "BinaryPaths":
         from .binary_paths import BinaryPaths
 
-        return BinaryPaths(record, self.path_method)
+        return BinaryPaths(record, allow_exact=self.path_method == "auto")
 
     def information(self, record: Record, p: np.ndarray) -> np.ndarray:
         predictor = record.predictor
         rate = predictor.rest if predictor else self.layout.family.mean(self.model.nu.numpy())
         return p * rate * (1 - rate) ** 2 / (1 - p * rate).clip(1e-12)
 
-    def means(
-        self,
-        record: Record,
-        horizon: int,
-        samples: int,
-        generator: torch.Generator,
-        futures: Callable[[], Iterator[Paths]],
-    ) -> Tensor:
-        means = super().means(record, horizon, samples, generator, futures)
-        if record.predictor and horizon > 1:  # which is not linear in the events to come
-            later = sum(paths.means[:, 1:].sum(0) for paths in futures()) / samples
-            means[1:] = torch.as_tensor(later)
-        return means
+    def filter_means(self, record: Record, horizon: int, samples: int, generator: Any) -> Tensor:
+        means = super().filter_means(record, horizon, samples, generator)
+        return means[:1] if record.predictor else means  # a predictor is nonlinear in future events
 
 
 class CountForecaster(ModelForecaster):
@@ -208,7 +186,7 @@ class CountForecaster(ModelForecaster):
 
         return fit_predictor(self.model, seen, rates)
 
-    def simulator(self, record: CountRecord) -> Simulator:
+    def simulator(self, record: CountRecord) -> "LinearFilter":
         return self.filter(record, "auto")
 
     def information(self, record: CountRecord, p: np.ndarray) -> np.ndarray:
@@ -219,14 +197,9 @@ class CountForecaster(ModelForecaster):
         return engine.predictor.dispersion_at(means)
 
 
-FORECASTERS: dict[str, Callable[..., ModelForecaster]] = {
-    "binary": BinaryForecaster,
-    "counts": CountForecaster,
-}
-
-
 def forecaster_of(model: Model, method: str = "auto", fast: bool = False) -> ModelForecaster:
-    return FORECASTERS[layout_of(model).family.name](model, method, fast)
+    kinds: dict[str, Any] = {"binary": BinaryForecaster, "counts": CountForecaster}
+    return kinds[layout_of(model).family.name](model, method, fast)
 
 
 def _with_predictor(record: Record, causal: bool = True) -> Record:

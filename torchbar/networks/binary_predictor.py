@@ -46,10 +46,8 @@ class LogitPredictor:
 
     @classmethod
     def plain(cls, size: int) -> "LogitPredictor":
-        none = np.zeros(0)
-        return cls(
-            np.zeros((size, TERMS)), np.zeros(size), none, none, np.zeros((size, 0), complex)
-        )
+        none, amplitudes = np.zeros(0), np.zeros((size, 0), complex)
+        return cls(np.zeros((size, TERMS)), np.zeros(size), none, none, amplitudes)
 
     @property
     def rates(self) -> np.ndarray:

@@ -69,9 +69,8 @@ class CountNetwork(Network):
 
     def bare_process(self) -> HawkesProcess:
         self.check()
-        return HawkesProcess.from_parameters(
-            torch.kron(self.delays[None], self.A.contiguous()), self.nu, self.dispersion
-        )
+        by_lag = torch.kron(self.delays[None], self.A.contiguous())
+        return HawkesProcess.from_parameters(by_lag, self.nu, self.dispersion)
 
     def offset_by(self, offsets: Tensor) -> Tensor:
         return self.nu * offsets.exp()
@@ -81,9 +80,8 @@ class CountNetwork(Network):
 
         It is how many events each one leads to, once they have spread through the network.
         """
-        low, high = self._sources().radius_limits(
-            normal_quantile(check_share(level, "level", 0.95))
-        )
+        found, k = self._sources(), normal_quantile(check_share(level, "level", 0.95))
+        low, high = found.radius_limits(k)
         estimate = spectral_radius(self.A.numpy())
         return estimate, min(low, estimate), max(high, estimate)
 
@@ -95,23 +93,18 @@ class CountNetwork(Network):
         """
         import polars as pl
 
-        found = self._sources()
-        shares, margin = (
-            found.shares,
-            normal_quantile(check_share(level, "level", 0.95)) * found.errors,
-        )
+        found, k = self._sources(), normal_quantile(check_share(level, "level", 0.95))
+        shares, margin = found.shares, k * found.errors
+        fitted = self.timeline.span.nodes if self.timeline else []
+        nodes = fitted if set(fitted) == set(self.nodes) else self.nodes  # in the order of the fit
         columns = {
-            "share": shares,
-            "low": (shares - margin).clip(0),
-            "high": (shares + margin).clip(max=1),
+            "node": np.repeat([*nodes, OVERALL], len(SOURCES)),
+            "source": SOURCES * len(shares),
+            "share": shares.ravel(),
+            "low": (shares - margin).clip(0).ravel(),
+            "high": (shares + margin).clip(max=1).ravel(),
         }
-        table = pl.DataFrame(
-            {
-                "node": np.repeat([*found_nodes(self), OVERALL], len(SOURCES)),
-                "source": SOURCES * len(shares),
-            }
-            | {name: values.ravel() for name, values in columns.items()}
-        )
+        table = pl.DataFrame(columns)
         return table if found.neighbours.any() else table.filter(pl.col("source") != "neighbours")
 
     def _sources(self) -> Sources:
@@ -133,9 +126,3 @@ class CountNetwork(Network):
         del facts["family"]
         facts |= {name: torch.from_numpy(arrays.pop(name)) for name in ("delays", "dispersion")}
         return super().from_archive(facts, arrays)
-
-
-def found_nodes(network: CountNetwork) -> list[str]:
-    """In the order of the fit, if they have been reordered since."""
-    fitted = network.timeline.span.nodes if network.timeline else []
-    return fitted if set(fitted) == set(network.nodes) else network.nodes

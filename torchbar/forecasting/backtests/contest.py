@@ -11,12 +11,8 @@ from ..forecaster import Forecaster, Paths
 from .rivals import ConstantRates, LastValue, scored_cells
 from .scores import Forecast, Scores
 
-NETWORK, NO_EDGES, CONSTANT, LAST_VALUE = MODELS = (
-    "network",
-    "no edges",
-    "constant rates",
-    "last value",
-)
+MODELS = "network", "no edges", "constant rates", "last value"
+NETWORK, NO_EDGES, CONSTANT, LAST_VALUE = MODELS
 OWN_MODEL = "your model"
 WARM_UP_STEPS, WARM_UP_CELLS = 2**13, 2**20  # four times the slowest average, if that fits
 

@@ -32,9 +32,8 @@ class ConstantRates:
         steps, nodes, values = seen.cells(family)
         totals = np.bincount(nodes, values, len(watched)).clip(0)
         if not family.counted:
-            return cls(
-                family, ((totals + 0.5) / (watched + 1)).clip(max=family.largest_mean), 0 * totals
-            )
+            rates = ((totals + 0.5) / (watched + 1)).clip(max=family.largest_mean)
+            return cls(family, rates, 0 * totals)
         p = seen.recording.p[seen.recording.period_of(steps), nodes]
         pairs = np.bincount(nodes, values * (values - 1 / p), len(watched))
         dispersion = (pairs * watched / totals.clip(1) ** 2 - 1).clip(0)

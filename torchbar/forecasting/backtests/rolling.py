@@ -1,6 +1,6 @@
 """Forecasts from rolling origins, each made from what was known by then."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -20,14 +20,11 @@ if TYPE_CHECKING:
 CELLS_AT_ONCE, ORIGINS_SIMULATED = 2**21, 100  # between updates of the progress bar
 SAMPLES = 500
 
-# Fits the models of a contest to some steps.
-Fitter = Callable[[Observations], dict[str, Forecaster]]
-
 
 def run_backtest(
     events: Events,
     options: Options,
-    fit: Fitter,
+    fit: Callable[[Observations], dict[str, Forecaster]],
     start: Any,
     horizon: int,
     refit_every: int | None,
@@ -40,12 +37,21 @@ def run_backtest(
 
     origins = range(first_origin(start, events), len(events), check_count(every, "every"))
     period = len(events) if refit_every is None else check_count(refit_every, "refit_every")
-    sizes = check_count(horizon, "horizon"), period, check_count(samples, "samples")
-    tables = []
+    horizon, samples = check_count(horizon, "horizon"), check_count(samples, "samples")
+    seen, late = options.observe(events), has_delays(events)
+    batch = 1 if late else max(CELLS_AT_ONCE // (len(events.nodes) * origins.step), 1)
+    batch = batch if horizon == 1 else min(batch, ORIGINS_SIMULATED)
+    tables, next_fit = [], 0
     with tqdm(total=len(origins), desc="Backtest", unit=" origins", disable=not progress) as bar:
-        for part, outcome in _outcomes(events, options, origins, *sizes, fit):
-            tables.append(_table(events, part, outcome))
+        while origins:
+            vintage = options.observe(as_it_stood(events, origins[0])) if late else None
+            if origins[0] >= next_fit:
+                fitted, next_fit = (vintage or seen)[: origins[0]], origins[0] + period
+                contest = Contest(fit(fitted), fitted, samples, intervals=True)
+            part = range(origins[0], min(next_fit, len(events)), origins.step)[:batch]
+            tables.append(_table(events, part, contest.run(seen, part, horizon, vintage)))
             bar.update(len(part))
+            origins = origins[len(part) :]
     return pl.concat(tables)
 
 
@@ -71,28 +77,6 @@ def first_origin(start: Any, events: Events) -> int:
     return step
 
 
-def _outcomes(
-    events: Events,
-    options: Options,
-    origins: range,
-    horizon: int,
-    period: int,
-    samples: int,
-    fit: Fitter,
-) -> Iterator[tuple[range, Outcome]]:
-    seen, late, due = options.observe(events), has_delays(events), 0
-    most = max(CELLS_AT_ONCE // (len(events.nodes) * origins.step), 1)
-    most = 1 if late else most if horizon == 1 else min(most, ORIGINS_SIMULATED)
-    while origins:
-        then = options.observe(as_it_stood(events, origins[0])) if late else None
-        if origins[0] >= due:
-            fitted, due = (then or seen)[: origins[0]], origins[0] + period
-            contest = Contest(fit(fitted), fitted, samples, intervals=True)
-        part = range(origins[0], min(due, len(events)), origins.step)[:most]
-        yield part, contest.run(seen, part, horizon, then)
-        origins = origins[len(part) :]
-
-
 def _table(events: Events, origins: range, outcome: Outcome) -> "pl.DataFrame":
     import polars as pl
 
@@ -104,15 +88,13 @@ def _table(events: Events, origins: range, outcome: Outcome) -> "pl.DataFrame":
         column: np.stack([outcome.scores[name][column] for name in names])[models, *at]
         for column in outcome.scores[MODELS[0]]
     }
-    table = pl.DataFrame(
-        {
-            "origin": starts,
-            "horizon": ahead + 1,
-            "time": starts_at(events, steps)[places],
-            "node": pl.Series(events.nodes, dtype=pl.String).gather(nodes),
-            "model": pl.Series(names).gather(models),
-            "observed": outcome.z[at],
-        }
-        | scores
-    )
-    return table.with_columns(covered=pl.col("observed").is_between("low", "high"))
+    columns = {
+        "origin": starts,
+        "horizon": ahead + 1,
+        "time": starts_at(events, steps)[places],
+        "node": pl.Series(events.nodes, dtype=pl.String).gather(nodes),
+        "model": pl.Series(names).gather(models),
+        "observed": outcome.z[at],
+    }
+    covered = pl.col("observed").is_between("low", "high")
+    return pl.DataFrame(columns | scores).with_columns(covered=covered)

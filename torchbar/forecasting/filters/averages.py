@@ -45,15 +45,8 @@ class Averages:
         turns = np.exp(predictor.frequencies * (1j - 1 / (2 * np.pi * TURNS_REMEMBERED)))
         weights, amplitudes = (each.T.copy() for each in (predictor.weights, predictor.amplitudes))
         usual = record.A.cpu().numpy() @ np.tile(predictor.rest, record.lags)
-        self.core = Core(
-            weights,
-            predictor.rest.copy(),
-            predictor.rates,
-            turns,
-            amplitudes,
-            predictor.prior_events,
-            usual,
-        )
+        rest, rates = predictor.rest.copy(), predictor.rates
+        self.core = Core(weights, rest, rates, turns, amplitudes, predictor.prior_events, usual)
         averages = np.tile(predictor.rest, (len(predictor.scales), 1))
         self.state = State(averages, np.zeros((len(turns), 2), complex), np.zeros((3, len(usual))))
         self.record, self.step = record, 0
@@ -63,10 +56,7 @@ class Averages:
     ) -> np.ndarray:
         """Fills `offsets`, each row from the steps before it. Returns the `kept` cells' terms."""
         part, self.step = self.record[self.step : stop], stop
-        z, p, base, fresh = (
-            each.contiguous().cpu().numpy()
-            for each in (part.z, part.p * part.watched, part.base, part.fresh)
-        )
+        z, p, base, fresh = part.arrays()
         return _read(self.core, self.state, z, p, base, fresh, offsets, kept)
 
 
@@ -184,10 +174,9 @@ def take_in(core: Core, state: State, z: np.ndarray, p: np.ndarray) -> None:
     tally = state.tally
     for m in range(M):
         fade = 1 - p[m] * tally[2, m] / EVENTS_REMEMBERED
-        tally[0, m], tally[1, m] = (
-            fade * tally[0, m] + z[m],
-            fade * tally[1, m] + p[m] * tally[2, m],
-        )
+        recorded = fade * tally[0, m] + z[m]
+        expected = fade * tally[1, m] + p[m] * tally[2, m]
+        tally[0, m], tally[1, m] = recorded, expected
     for k in range(K):
         rate, slower = core.rates[k], min(k + 1, K - 1)
         for m in range(M):

@@ -51,22 +51,18 @@ class ExactFilter:
         ]
         self.shape = 2 ** (history - M), 2**M  # what is kept of a state, and what is dropped
         self.quiet = F.one_hot(torch.tensor(0), len(self.states)).to(record.A)
-        self.fixed = (
-            None if record.varying or not len(record) else self._transitions(record.base[:1])
-        )
+        constant = len(record) and not record.varying
+        self.fixed = self._transitions(record.base[:1]) if constant else None
         self.last = self.quiet
 
     def _transitions(self, base: Tensor) -> list[Tensor]:
         """The chance of each node's event, then for each half, that of each of its patterns."""
         logits = self.drive + base[:, None]
-        tables = (
-            (
-                logits[..., nodes] @ bits.T
-                + F.logsigmoid(-logits[..., nodes]).sum(-1, keepdim=True)
-            ).exp()
-            for nodes, bits in self.halves
-        )
-        return [logits.sigmoid(), *(table.unflatten(1, self.shape) for table in tables)]
+        tables = [logits.sigmoid()]
+        for nodes, bits in self.halves:
+            log_none = F.logsigmoid(-logits[..., nodes]).sum(-1, keepdim=True)
+            tables.append((logits[..., nodes] @ bits.T + log_none).exp().unflatten(1, self.shape))
+        return tables
 
     def _evidence(self, now: Record) -> Tensor:
         """The chance of the record under each pattern of the step."""
@@ -116,9 +112,8 @@ class ExactFilter:
             now, posterior = record[steps - 1 - countdown], beliefs[steps - 1 - countdown] * future
             _, first, second = self.fixed or self._transitions(now.base)
             weights = future.view(len(future), -1, self.shape[0]).mT * self._evidence(now)[:, None]
-            earlier = (
-                (first @ weights.unflatten(2, (first.shape[-1], -1)) * second).sum(-1).flatten(1)
-            )
+            weights = weights.unflatten(2, (first.shape[-1], -1))
+            earlier = (first @ weights * second).sum(-1).flatten(1)
             earlier = (earlier / earlier.amax(1, keepdim=True)).masked_fill(now.fresh[:, None], 1)
             return earlier, [self._marginals(posterior / posterior.sum(1, keepdim=True), now)]
 

@@ -69,15 +69,11 @@ class LinearFilter:
         else:
             lags = np.flatnonzero(jumps := np.diff(delays, prepend=0, append=0))
             taps = 0 * lags, lags, jumps[lags]
-        self.weights = Weights(
-            self.rows.indptr.astype(int), self.rows.indices.astype(int), self.rows.data, *taps
-        )
+        starts, columns = self.rows.indptr.astype(int), self.rows.indices.astype(int)
+        self.weights = Weights(starts, columns, self.rows.data, *taps)
 
-        z, p, base = (
-            each.double().contiguous().cpu().numpy()
-            for each in (record.z, record.p * record.watched, record.base)
-        )
-        firsts = np.maximum.accumulate(np.arange(len(z)) * record.fresh.cpu().numpy())
+        z, p, base, fresh = record.arrays()
+        firsts = np.maximum.accumulate(np.arange(len(z)) * fresh)
         season = np.ones(len(z)) if record.season is None else record.season
         self.cells = Cells(z, p, base, season, firsts)
         self.means, self.core, self.step = np.empty(z.shape), self.predictor.core(), 0
@@ -114,9 +110,8 @@ class LinearFilter:
         # A lone child says that a parent was missed, but not that a thousand were.
         by_lag = self.rows.toarray().reshape(self.size, -1, self.size).swapaxes(0, 1)
         largest = by_lag.max((0, 2)) * (1 if delays is None else delays.max())
-        errors = (
-            (z - p * self.means) * damping / (self.means + largest * variance.mean() + LEAST_MEAN)
-        )
+        floored_means = self.means + largest * variance.mean() + LEAST_MEAN
+        errors = (z - p * self.means) * damping / floored_means
         later, bounds = np.zeros(z.shape), np.r_[np.unique(self.cells.firsts), len(z)]
         for start, stop in zip(bounds, bounds[1:] * (p < 1).any(), strict=False):
             if stop - start > 1 and delays is not None:
@@ -138,14 +133,11 @@ class LinearFilter:
         means, counts = np.empty((2, len(factors), len(steps), self.size))
         model, common = (self.cells, self.weights, self.core), self.predictor.common
         rest = self.predictor.rest  # the slowest average of all, which a change may only lower
-        changed = after_changes(
-            np.r_[self.state[2], rest[None]], np.r_[self.core[2], 0], len(factors), random
-        )
+        averages, rates = np.r_[self.state[2], rest[None]], np.r_[self.core[2], 0]
+        changed = after_changes(averages, rates, len(factors), random)
         levels = ((changed[:, -1].sum(1) + 1e-100) / (rest.sum() + 1e-100)).clip(1e-9, 1)
-        state = *self.state[:2], changed[:, :-1].copy()
-        _simulate(
-            *model, *state, steps.start, origin, factors, common, levels, random, means, counts
-        )
+        state = *self.state[:2], changed[:, :-1].copy(), steps.start
+        _simulate(*model, *state, origin, factors, common, levels, random, means, counts)
         return means, counts
 
 
@@ -200,14 +192,8 @@ def _advance(
             counts[m] = z + (1 - p) * mean * (1 + d * z) / (1 + d * p * mean)
         if draw is not None:
             known = 1.0 * (t < draw.origin)
-            _draw(
-                draw,
-                known * cells.z[t],
-                known * cells.p[t],
-                means[t],
-                dispersion + excess / means[t],
-                counts,
-            )
+            step_dispersion = dispersion + excess / means[t]
+            _draw(draw, known * cells.z[t], known * cells.p[t], means[t], step_dispersion, counts)
         for m, count in enumerate(counts):
             totals[t + 1, m] = totals[t, m] + count - rest[m]
             for k in range(K):
@@ -267,7 +253,5 @@ def _simulate(
         for t in range(steps):
             for m in range(M):
                 count = totals[start + t + 1, m] - totals[start + t, m] + rest[m]
-                path_means[path, t, m], counts[path, t, m] = (
-                    means[start + t, m],
-                    abs(np.rint(count)),
-                )
+                path_means[path, t, m] = means[start + t, m]
+                counts[path, t, m] = abs(np.rint(count))

@@ -4,7 +4,6 @@ It is exact while no two uncertain cells share a cause, and close when few do.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,9 +11,6 @@ from torch import Tensor
 
 from ...support.threads import in_threads
 from .record import Record
-
-if TYPE_CHECKING:  # the compiled modules are imported on use, as Numba is slow to load
-    from .sweeps import Stretch
 
 FILTERED_AT_ONCE = 2**17  # cells and messages
 SMOOTHED_AT_ONCE = 2**19
@@ -27,7 +23,7 @@ class MarginalFilter:
     method = "marginal"
 
     def __init__(self, record: Record) -> None:
-        from .messages import list_edges
+        from .messages import list_edges  # imported on use, as Numba is slow to load
 
         self.record, self.edges = record, list_edges(record.A.cpu().numpy())
         causes, cause_of = np.unique(self.edges.sources, return_inverse=True)
@@ -50,7 +46,7 @@ class MarginalFilter:
 
     def smooth(self) -> Tensor:
         """Belief propagation, on stretches of time that overlap."""
-        from .sweeps import smooth_stretch
+        from .sweeps import Stretch, smooth_stretch
 
         record, margin = self.record, 16 * self.record.lags
         length = max(SMOOTHED_AT_ONCE // self.step_size, 8 * margin)
@@ -58,7 +54,7 @@ class MarginalFilter:
 
         def fill(start: int) -> None:
             first, stop = max(start - margin, 0), start + length
-            stretch = self._stretch(first, stop + margin)
+            stretch = Stretch.of(record[first : stop + margin])
             smooth_stretch(self.edges, record.lags, stretch, start - first, smoothed[start:stop])
 
         in_threads(fill, range(0, len(record), length))
@@ -94,7 +90,7 @@ class MarginalFilter:
         self, state: np.ndarray, start: int, stop: int, outputs: Sequence[np.ndarray] = ()
     ) -> np.ndarray:
         """Filter from `start` to `stop`, and return the chances in the last L steps."""
-        from .sweeps import filter_stretch
+        from .sweeps import Stretch, filter_stretch
 
         M, length = self.record.num_nodes, max(FILTERED_AT_ONCE // self.step_size, 16)
         for first in range(start, stop, length):
@@ -103,17 +99,10 @@ class MarginalFilter:
             beliefs[: len(state)] = state
             results = [output[first:last] for output in outputs]
             results = results or [np.empty((0, M)), np.empty((0, M)), np.empty(last - first)]
-            stretch = self._stretch(first, last)
+            stretch = Stretch.of(self.record[first:last])
             filter_stretch(self.edges, *self.causes, stretch, beliefs, *results)
             state = beliefs[-len(state) :]
         return state
-
-    def _stretch(self, start: int, stop: int) -> "Stretch":
-        from .sweeps import Stretch
-
-        record = self.record[start:stop]
-        parts = record.z, record.watched, record.p, record.base, record.fresh
-        return Stretch(*(np.ascontiguousarray(part.numpy(force=True)) for part in parts))
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.record.A.device)

@@ -44,13 +44,8 @@ def list_edges(A: np.ndarray) -> Edges:
     sources, weights = A.shape[1] - (inputs // M + 1) * M + inputs % M, A[targets, inputs]
     lifts = np.exp(weights.clip(-LARGEST_LOGIT, LARGEST_LOGIT))
     # Unsigned indices spare each look-up the test for a negative one.
-    return Edges(
-        targets.astype(np.uint32),
-        sources.astype(np.uint32),
-        weights,
-        lifts,
-        int((degrees == 1).sum()),
-    )
+    targets, sources = targets.astype(np.uint32), sources.astype(np.uint32)
+    return Edges(targets, sources, weights, lifts, int((degrees == 1).sum()))
 
 
 class Workspace(NamedTuple):

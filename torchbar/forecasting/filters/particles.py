@@ -22,9 +22,8 @@ class ParticleFilter:
         for t, fresh in enumerate(record.fresh.tolist()):
             if fresh:
                 self.histories.zero_()
-            chances = (
-                torch.addmm(record.base[t], self.histories, record.A.T).clamp_(-200, 30).sigmoid_()
-            )
+            logits = torch.addmm(record.base[t], self.histories, record.A.T)
+            chances = logits.clamp_(-200, 30).sigmoid_()
             predicted[t] = chances.mean(0)
             evidence = torch.addcmul(if_none[t], chances, if_event[t] - if_none[t])
             chances.mul_(if_event[t]).div_(evidence)
@@ -44,7 +43,3 @@ class ParticleFilter:
 
     def _uniform(self, shape: tuple[int, ...]) -> Tensor:
         return torch.rand(shape, generator=self.generator, device=self.record.A.device)
-
-    def draw(self, count: int, generator: torch.Generator) -> Tensor:
-        """Histories from the belief after the last step."""
-        return self.histories[torch.arange(count) % len(self.histories)]

@@ -64,6 +64,11 @@ class Record(Observed):
     def lags(self) -> int:
         return self.A.shape[1] // len(self.A)
 
+    def arrays(self) -> list[np.ndarray]:
+        """`z`, `p` (0 where not watched), `base` and `fresh`, contiguous for compiled loops."""
+        parts = self.z, self.p * self.watched, self.base, self.fresh
+        return [part.contiguous().cpu().numpy() for part in parts]
+
     def blank_results(self) -> list[Tensor]:
         """Room for the predicted and filtered probabilities, and each step's log-likelihood."""
         return [self.A.new_empty(shape) for shape in (self.z.shape, self.z.shape, (len(self),))]

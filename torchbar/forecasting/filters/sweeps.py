@@ -7,6 +7,7 @@ import numpy as np
 from ...support.arithmetic import LARGEST_EVIDENCE, complement, exp_within, log, revise
 from ...support.compiled import compiled
 from .messages import Edges, answer, chance_of, evidence, predict, workspace
+from .record import Record
 
 MOST_SWEEPS = 40
 UNDAMPED_SWEEPS = 3
@@ -22,6 +23,11 @@ class Stretch(NamedTuple):
     p: np.ndarray
     base: np.ndarray
     fresh: np.ndarray
+
+    @classmethod
+    def of(cls, record: Record) -> "Stretch":
+        parts = record.z, record.watched, record.p, record.base, record.fresh
+        return cls(*(part.numpy(force=True).copy() for part in parts))
 
 
 @compiled

@@ -42,18 +42,19 @@ def fit_predictor(network: CountNetwork, seen: Observations, rate: np.ndarray) -
         season=np.zeros(season.shape[1]),
     )
     given = latest.covariates.table(slice(None))
-    record = prepare_counts(
-        replace(network, predictor=first), latest.events, latest.recording, given
-    )
+    network = replace(network, predictor=first)
+    record = prepare_counts(network, latest.events, latest.recording, given)
+
+    def filter_with(predictor: Predictor) -> LinearFilter:
+        factors = np.exp(season @ predictor.season)
+        return LinearFilter(replace(record, predictor=predictor, season=factors))
+
     values = None
     for _ in range(ROUNDS if (record.p * record.watched < 1).any() else 1):
-        engine = LinearFilter(
-            replace(record, predictor=fitted, season=np.exp(season @ fitted.season))
-        )
-        score = Score(first, engine, season, sizes)
-        fitted = score.predictor(values := score.minimise(values))
+        objective = Score(first, filter_with(fitted), season, sizes)
+        fitted = objective.predictor(values := objective.minimise(values))
 
-    engine = LinearFilter(replace(record, predictor=fitted, season=np.exp(season @ fitted.season)))
+    engine = filter_with(fitted)
     engine.advance(len(record))
     z, expected = engine.cells.z, engine.cells.p * engine.means
     damping = 1 / (1 + fitted.dispersion_at(engine.means) * expected)
