@@ -1,4 +1,4 @@
-"""A log as it stood earlier, and the signs of events that were booked late."""
+"""A log as it was known at an earlier step, and warnings about events that were reported late."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,9 +9,11 @@ from ..events import Events, as_counts, counts_of, starts_at
 from ..support.clock import DAY
 from .recording import Recording
 
-STEPS_SEARCHED, RUNS = 2000, (1, 2, 3, 5, 7, 14)
-SHORT_BELOW, RAREST, SURE = 0.75, 0.02, 3.5  # of a rare dip; how rare; standard errors
-WEEKEND_BELOW, MONDAY_ABOVE, FEWEST_A_DAY = 0.4, 1.5, 30  # of Tuesday to Friday
+STEPS_SEARCHED, RUNS = 2000, (1, 2, 3, 5, 7, 14)  # a run is a number of final steps to test
+# A run is too low below this fraction of this quantile of earlier runs, and beyond this z-score.
+DIP_FRACTION, DIP_QUANTILE, MIN_Z_TO_WARN = 0.75, 0.02, 3.5
+WEEKEND_BELOW, MONDAY_ABOVE = 0.4, 1.5  # rates relative to Tuesday to Friday
+MIN_WEEKDAY_EVENTS = 30  # the mean total of those weekdays; with fewer, the ratios are too noisy
 
 
 def has_delays(events: Events) -> bool:
@@ -19,7 +21,7 @@ def has_delays(events: Events) -> bool:
 
 
 def as_it_stood(events: Events, step: int) -> Events:
-    """With what had been reported when this step began. The later steps stay, empty."""
+    """The events that had been reported when this step began. Later steps remain, empty."""
     arrivals, size = events.arrivals, len(events.nodes)
     assert arrivals is not None
     first = int(events.origins[0, 1])
@@ -40,7 +42,7 @@ def as_it_stood(events: Events, step: int) -> Events:
 
 
 def _by_step(events: Events, recording: Recording) -> tuple[np.ndarray, np.ndarray]:
-    """The last steps' recorded events, and the share of all events that they are likely to be."""
+    """The last steps' recorded totals, and each step's p, averaged over nodes by their events."""
     first = max(len(events) - STEPS_SEARCHED, int(events.origins[-1, 0]))
     last = events[first:]
     steps, nodes = np.divmod(last.cells, len(events.nodes))
@@ -50,7 +52,7 @@ def _by_step(events: Events, recording: Recording) -> tuple[np.ndarray, np.ndarr
 
 
 def doubts_about_the_end(events: Events, recording: Recording) -> Iterator[str]:
-    """A fall in the last steps that is both large, and rare in the steps before."""
+    """Warns of a fall in the last steps that is significant, and rare in the steps before."""
     if not (events.clock and events.clock.dated) or has_delays(events):
         return
     totals, shares = (np.r_[0, each.cumsum()] for each in _by_step(events, recording))
@@ -64,8 +66,8 @@ def doubts_about_the_end(events: Events, recording: Recording) -> Iterator[str]:
         )
         usual = earlier * share / its_share.clip(1e-9)
         ratios = (seen + 3) / (usual + 3)
-        rare = ratios[-1] < SHORT_BELOW * min(np.quantile(ratios[: -2 * run], RAREST), 1)
-        if rare and 2 * (usual[-1] ** 0.5 - seen[-1] ** 0.5) > SURE:
+        rare = ratios[-1] < DIP_FRACTION * min(np.quantile(ratios[: -2 * run], DIP_QUANTILE), 1)
+        if rare and 2 * (usual[-1] ** 0.5 - seen[-1] ** 0.5) > MIN_Z_TO_WARN:
             yield (
                 f"The last {run} step(s) hold {seen[-1]:,.0f} events, where the steps before would "
                 f"suggest {usual[-1]:,.0f}. If reports are still coming in, forecasts will be too "
@@ -82,7 +84,7 @@ def doubts_about_weekends(events: Events, recording: Recording) -> Iterator[str]
     days = starts_at(events, np.arange(len(events) - len(totals), len(events)))
     weekdays = (days.astype("datetime64[D]").astype(int) + 3) % 7  # 1970 began on a Thursday
     seen, exposed = (np.bincount(weekdays, each, 7) for each in (totals, shares))
-    if len(totals) < 28 or not exposed.all() or seen[1:5].mean() < FEWEST_A_DAY:
+    if len(totals) < 28 or not exposed.all() or seen[1:5].mean() < MIN_WEEKDAY_EVENTS:
         return
     rates = seen / exposed / (seen[1:5].sum() / exposed[1:5].sum())
     if rates[5:].mean() < WEEKEND_BELOW and rates[0] > MONDAY_ABOVE:

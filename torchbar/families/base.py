@@ -1,4 +1,4 @@
-"""What the background, the checks, the forecasts and the report ask of a distribution."""
+"""The interface of a distribution, as the background, checks, forecasts and report use it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-LEAST_CHANCE = 1e-12
+MIN_PROBABILITY = 1e-12  # keeps log scores finite
 
 
 class Family(ABC):
@@ -14,10 +14,10 @@ class Family(ABC):
 
     Attributes:
         counted: Whether a cell's value is its number of events, and not just whether it has any.
-        largest_mean: What a background may raise a mean to.
+        largest_mean: The cap on a mean that the background raises.
         poisson_residuals: Whether a fit weights its residuals to vary as Poisson counts do.
-        unit: That of a weight.
-        mean_name: What a table calls the mean of a kind of events, such as "true".
+        unit: The unit of a weight.
+        mean_name: The template of a column name, filled with "true", "recorded" or "missed".
     """
 
     name: str
@@ -49,13 +49,13 @@ class Family(ABC):
         return mean * self.dispersion(mean, p)
 
     def offsets(self, multipliers: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        """What multiplies a mean by so much, as far as it can grow."""
+        """The offsets on the link scale that multiply the means so, up to `largest_mean`."""
         mean = mean.clip(1e-12, self.largest_mean)
         return self.link((multipliers * mean).clip(1e-300, self.largest_mean)) - self.link(mean)
 
     @abstractmethod
     def spectrum_values(self, counts: np.ndarray) -> np.ndarray | None:
-        """What each occupied cell counts for in the search for cycles. None is 1 for all."""
+        """Each occupied cell's value in the periodogram. None means 1 for all."""
 
     def background_effort(self, num_nodes: int) -> float:
         """The fraction of the usual budget of cells and trees for estimating the background."""
@@ -63,7 +63,7 @@ class Family(ABC):
 
     @abstractmethod
     def stored_offsets(self, offsets: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
-        """A background's levels, and the size of one. `shares` are the cells' shares of time."""
+        """The offsets as stored levels, and their unit. `shares` weight the rows by duration."""
 
     @abstractmethod
     def log_score(self, z: np.ndarray, means: np.ndarray, dispersion: Any) -> np.ndarray:
@@ -73,4 +73,4 @@ class Family(ABC):
     def quantiles(
         self, levels: Sequence[float], means: np.ndarray, dispersion: Any, draws: Any = None
     ) -> Iterator[np.ndarray]:
-        """Of that mixture. If it has several parts, `draws()` must give a sample from each."""
+        """Of that mixture. With several components, `draws()` must give a sample from each."""

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from .base import LEAST_CHANCE, Family
+from .base import MIN_PROBABILITY, Family
 
-LARGEST_TERM = 8.0  # of `occupancy`: larger ones would add more noise than they remove bias
-LEVELS_A_DEVIATION = 4  # rounding then adds half a percent to the variance of the offsets
-LEVEL_SIZES = 0.02, 0.125  # the largest lets int8 reach 16 logits
-FEW_NODES = 5  # below that, the cost of a background would hardly fall with their number
+MAX_TERM = 8.0  # of `occupancy`: larger ones would add more variance than they remove bias
+LEVELS_PER_SD = 4  # rounding then adds half a percent to the variance of the offsets
+LEVEL_SIZE_BOUNDS = 0.02, 0.125  # in logits; the largest lets int8 reach 16 logits
+MIN_NODES_FOR_FULL_EFFORT = 5  # with fewer, the background's fixed cost would dominate the fit
 
 
 def exact_counts(p: np.ndarray) -> np.ndarray:
-    """Up to how many events in a cell `occupancy` is unbiased. Below p = 1/2 its terms explode."""
+    """Up to how many events in a cell `occupancy` is unbiased. Below p = 1/2 its terms diverge."""
     growth = np.log(np.maximum(1 / p - 1, 1 + 1e-12))
-    return np.maximum(np.floor(math.log(LARGEST_TERM) / growth), 1)
+    return np.maximum(np.floor(math.log(MAX_TERM) / growth), 1)
 
 
 def occupancy(counts: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -51,15 +51,15 @@ class Bernoulli(Family):
         return None
 
     def background_effort(self, num_nodes: int) -> float:
-        return min(num_nodes / FEW_NODES, 1) ** 3  # users fit pairs of neurons by the thousand
+        return min(num_nodes / MIN_NODES_FOR_FULL_EFFORT, 1) ** 3  # pairs are fitted in bulk
 
     def stored_offsets(self, offsets: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
         """Rounded, since the solver's cost grows with the number of distinct offsets."""
-        step = np.clip(np.sqrt((shares @ offsets**2).max()) / LEVELS_A_DEVIATION, *LEVEL_SIZES)
+        step = np.clip(np.sqrt((shares @ offsets**2).max()) / LEVELS_PER_SD, *LEVEL_SIZE_BOUNDS)
         return (offsets / step).round().clip(-127, 127).astype(np.int8, order="C"), step
 
     def log_score(self, z: np.ndarray, means: np.ndarray, dispersion: Any) -> np.ndarray:
-        chance = means.mean(0).clip(LEAST_CHANCE, 1 - LEAST_CHANCE)
+        chance = means.mean(0).clip(MIN_PROBABILITY, 1 - MIN_PROBABILITY)
         return -np.log(np.where(z, chance, 1 - chance))
 
     def quantiles(

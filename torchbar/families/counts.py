@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from .base import LEAST_CHANCE, Family
+from .base import MIN_PROBABILITY, Family
 
-LEAST_DISPERSION = 1e-7  # below it, the Poisson's formula is the more exact
+MIN_DISPERSION = 1e-7  # below it, the Poisson formula is numerically more accurate
 
 
 def log_chance(counts: np.ndarray, means: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-    """Of a negative binomial, which thinning leaves with its dispersion."""
+    """The negative binomial log-probability. Thinning changes the mean, not the dispersion."""
     from scipy import special
 
-    size = 1 / dispersion.clip(LEAST_DISPERSION)
-    scores = np.where(dispersion > LEAST_DISPERSION, -size * np.log1p(means / size), -means)
+    size = 1 / dispersion.clip(MIN_DISPERSION)
+    scores = np.where(dispersion > MIN_DISPERSION, -size * np.log1p(means / size), -means)
     k, mean, size = counts[seen := counts > 0], means[seen], size[seen]
     extra = -np.log(k) - special.betaln(size, k) - k * np.log(size + mean)
     scores[seen] += special.xlogy(k, mean) + np.where(
-        size < 1 / LEAST_DISPERSION, extra, -special.gammaln(k + 1)
+        size < 1 / MIN_DISPERSION, extra, -special.gammaln(k + 1)
     )
     return scores
 
@@ -45,13 +45,13 @@ class NegativeBinomial(Family):
         return np.log2(1 + counts)  # factors on large counts add in their logarithms
 
     def stored_offsets(self, offsets: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, float]:
-        """Not rounded, since large counts would show it."""
+        """Not rounded, since large counts would resolve the rounding error."""
         return offsets.clip(-30, 30).astype(np.float32), 1.0
 
     def log_score(self, z: np.ndarray, means: np.ndarray, dispersion: Any) -> np.ndarray:
         from scipy.special import logsumexp
 
-        logs = log_chance(*np.broadcast_arrays(z, means.clip(LEAST_CHANCE), dispersion))
+        logs = log_chance(*np.broadcast_arrays(z, means.clip(MIN_PROBABILITY), dispersion))
         return -logs[0] if len(logs) == 1 else np.log(len(logs)) - logsumexp(logs, axis=0)
 
     def quantiles(
@@ -62,7 +62,7 @@ class NegativeBinomial(Family):
             return
         from scipy.stats import nbinom
 
-        means, size = np.broadcast_arrays(means, 1 / np.maximum(dispersion, LEAST_DISPERSION))
+        means, size = np.broadcast_arrays(means, 1 / np.maximum(dispersion, MIN_DISPERSION))
         size, chance = size[0], (size / (size + means))[0]
         none = chance**size
         for level in levels:

@@ -1,4 +1,4 @@
-"""Simulates binary events onwards from a step of a record, with the averages moving along."""
+"""Simulates binary events from a step of a record on, updating the predictor along each path."""
 
 from dataclasses import replace
 
@@ -6,17 +6,17 @@ import numpy as np
 import torch
 
 from ..networks.binary_predictor import LogitPredictor
-from ..networks.count_predictor import LASTING, after_changes
+from ..networks.count_predictor import SHOCK_PERSISTENCE, with_level_shifts
 from ..support.arithmetic import exp_within
 from ..support.compiled import compiled
-from .filters.averages import Averages, Core, State, restart, take_in, weigh
+from .filters.averages import Averages, Core, State, fill_offsets, restart, update_state
 from .filters.exact import ExactFilter
 from .filters.marginals import MarginalFilter
 from .filters.messages import LARGEST_LOGIT, Edges, list_edges
 from .filters.record import Record
 from .filters.sweeps import Stretch
 
-WARM_UP = 128  # times the lags, after which a filter has forgotten how it began
+WARM_UP = 128  # steps for each lag, after which a filter no longer depends on its initial state
 
 
 class BinaryPaths:
@@ -50,7 +50,7 @@ class BinaryPaths:
         events = np.empty((samples, record.lags + len(steps), M))
         events[:, : record.lags] = histories.cpu().numpy()
         state, shifts, common = self.averages.state, np.log(factors), self.predictor.common
-        averages = after_changes(state.averages, self.predictor.rates, samples, random)
+        averages = with_level_shifts(state.averages, self.predictor.rates, samples, random)
         model = self.edges, self.averages.core
         _simulate(*model, state, averages, cells, known, shifts, common, random, chances, events)
         return chances, events[:, record.lags :]
@@ -70,36 +70,36 @@ def _simulate(
     chances: np.ndarray,
     events: np.ndarray,
 ) -> None:
-    """`events` begins with each path's history. The first `known` steps keep their records."""
+    """`events` begins with each path's history. The first `known` steps condition on `cells.z`."""
     samples, steps, M = chances.shape
     terms, logits, recorded = np.zeros(core.weights.shape), np.empty(M), np.empty(M, np.bool_)
-    lags, follows = events.shape[1] - steps, core.weights.any()
+    lags, has_predictor = events.shape[1] - steps, core.weights.any()
     for path in range(samples):
-        state = State(averages[path], start.phases.copy(), start.tally.copy())
+        state = State(averages[path], start.phases.copy(), start.calibration.copy())
         x, trial_start, shock = events[path].ravel(), 0, 1.0
         for t in range(steps):
             if cells.fresh[t]:
                 restart(core, state)
                 trial_start = (t + lags) * M
             logits.fill(0)
-            if follows:
-                weigh(core, state, terms, cells.base[t], logits)
+            if has_predictor:
+                fill_offsets(core, state, terms, cells.base[t], logits)
             for e in range(len(edges.targets)):
                 cause = t * M + edges.sources[e]
                 if cause >= trial_start:
                     logits[edges.targets[e]] += edges.weights[e] * x[cause]
-            if common > 0 and (t <= known or random.random() > LASTING):
+            if common > 0 and (t <= known or random.random() > SHOCK_PERSISTENCE):
                 shock = random.gamma(1 / common, common)
             for m in range(M):
                 logit, p = logits[m] + cells.base[t, m] + shifts[path, m], cells.p[t, m]
                 chance = chances[path, t, m] = 1 / (1 + exp_within(-logit, LARGEST_LOGIT))
-                luck = random.random()
+                uniform = random.random()
                 if t < known:
                     recorded[m] = cells.z[t, m]
-                    happens = recorded[m] or luck * (1 - p * chance) < (1 - p) * chance
+                    happens = recorded[m] or uniform * (1 - p * chance) < (1 - p) * chance
                 else:
-                    # Where a shock could pass 1, it is damped so that the mean stays.
+                    # The shock is damped as the chance nears 1, so that clipping adds little bias.
                     chance = min(chance * (1 + (shock - 1) * (1 - chance)), 1.0)
-                    happens, recorded[m] = luck < chance, luck < p * chance
+                    happens, recorded[m] = uniform < chance, uniform < p * chance
                 x[(t + lags) * M + m] = happens
-            take_in(core, state, recorded, cells.p[t])
+            update_state(core, state, recorded, cells.p[t])

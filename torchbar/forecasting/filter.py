@@ -1,4 +1,4 @@
-"""What really happened, given what was recorded."""
+"""Filtering and smoothing: the posterior of the true events, given the recorded ones."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -50,7 +50,7 @@ def filter_events(
 ) -> FilterResult:
     """Follow the true events through time, given the recorded ones.
 
-    Each trial starts after a quiet spell, and the results of trials lie end to end.
+    Each trial starts from an empty history, and the results of trials are concatenated.
 
     Arguments:
         process: A process, or a network. A network's background is followed through `z`.
@@ -59,7 +59,7 @@ def filter_events(
         covariates: Those that the network was fitted with, for the steps of `z`.
         method: `"exact"`, `"particle"`, `"marginal"`, or `"auto"` to choose by size.
         particles: How many the particle filter uses.
-        generator: Its source of noise. By default a fixed seed, so that results repeat.
+        generator: Its random numbers. By default a fixed seed, so that results repeat.
 
     Example:
         >>> from torchbar import BARProcess
@@ -86,7 +86,7 @@ def smooth_events(
     """`P(X[t] = 1 | all of z)` with shape `(T, M)`: 1 where recorded, else the chance of a miss.
 
     The arguments are those of `filter_events`. The methods are `"exact"` and `"marginal"`.
-    For counts, it gives the true counts that the record implies.
+    For counts, it gives the expected true counts.
     """
     model = forecaster_of(process, method)
     return model.smooth(model.prepare(as_events(z), p, covariates)).to(process.A.dtype)

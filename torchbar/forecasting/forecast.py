@@ -1,4 +1,4 @@
-"""What happens after the last recorded step."""
+"""Forecasts of the steps after a log, and nowcasts of its last steps."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -41,9 +41,9 @@ class Totals:
 
 
 class Question:
-    """A model, and the last trial of a log with `horizon` steps after it.
+    """A model and the last trial of a log, extended by `horizon` steps, ready to forecast.
 
-    With no generator, every answer starts from the same seed.
+    With no generator, every method starts from the same seed.
     """
 
     def __init__(
@@ -58,8 +58,8 @@ class Question:
         self.model, self.events, self.horizon = model, as_events(z), horizon
         recording, self.generator = model.layout.recording(self.events, p, horizon), generator
         self.record = model.prepare(self.events, recording, covariates, horizon).last_trial()
-        for doubt in doubts_about_the_end(self.events, recording):
-            warn(doubt)
+        for message in doubts_about_the_end(self.events, recording):
+            warn(message)
 
     def _random(self, generator: torch.Generator | None) -> np.random.Generator:
         generator = self.record.seeded(generator)
@@ -82,7 +82,7 @@ class Question:
     def totals(
         self, levels: Sequence[float], samples: int = SAMPLES, back: int = 0
     ) -> list[Totals]:
-        """At each level, from the same paths. They take in the last `back` steps of the log."""
+        """Intervals at each level, from the same paths, which include the last `back` steps."""
         if back > (past := len(self.record) - self.horizon):
             raise InputError(f"steps is {back:,}, but the last trial of z has only {past:,}.")
         tails = [(1 - check_share(level, "level", 0.9)) / 2 for level in levels]
@@ -100,17 +100,17 @@ class Question:
         levels = [check_share(each, "each of levels", 0.5) for each in np.ravel(levels).tolist()]
         shares = np.unique(levels)
         events, layout, horizon = self.events, self.model.layout, self.horizon
-        kept = self.record.p[-horizon:].cpu().numpy() if recorded else 1.0
+        p = self.record.p[-horizon:].cpu().numpy() if recorded else 1.0
         if layout.family.counted:
             random = self._random(self.generator)
             drawn = [
-                random.binomial(each.counts.astype(np.int64), kept).astype(np.float32)
+                random.binomial(each.counts.astype(np.int64), p).astype(np.float32)
                 for each in self._futures(samples, random)
             ]
             values = np.quantile(np.concatenate(drawn), shares, 0, method="inverted_cdf")
             values = np.moveaxis(values, 0, -1)
         else:
-            values = (1 - self.means(samples).cpu().numpy() * kept)[..., None] < shares
+            values = (1 - self.means(samples).cpu().numpy() * p)[..., None] < shares
 
         ahead, nodes, ranks = np.indices(values.shape).reshape(3, -1)
         return pl.DataFrame(
@@ -178,8 +178,8 @@ def forecast_totals(
 ) -> Totals:
     """Intervals on the number of true events ahead, from simulated futures.
 
-    They allow for chance, for the missed events, for the background's course and for the error of
-    the fitted rates.
+    They allow for the randomness of future events, for the missed events, for changes in the
+    background and for the estimation error of the rates.
     """
     model = forecaster_of(process)
     question = Question(model, z, p, check_count(horizon, "horizon"), covariates, generator)

@@ -1,4 +1,4 @@
-"""What forecasts, nowcasts and backtests ask of a model, be it a network or a user's own."""
+"""The interface through which forecasts, nowcasts and backtests use a network or any model."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
@@ -22,7 +22,7 @@ class Paths(NamedTuple):
     """Simulated true events. Arrays are `(samples, steps, M)`.
 
     Attributes:
-        means: Given a path's earlier steps.
+        means: The conditional means, given the path's earlier steps.
         dispersion: Of the counts about those means. Only the family of counts reads it.
     """
 
@@ -33,7 +33,7 @@ class Paths(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """What a model expects of a log. A bare process knows only its number of nodes."""
+    """The nodes, covariates and timeline that a model expects. A process has only a size."""
 
     family: Family
     size: int
@@ -62,7 +62,7 @@ class Layout:
         return as_recording(p, events, missing)
 
     def observed(self, events: Events, p: Any, horizon: int = 0) -> Observed:
-        """`horizon` adds that many steps at which nobody watches."""
+        """The events as dense arrays, followed by `horizon` unwatched steps."""
         recording, timeline = self.recording(events, p, horizon), self.timeline
         n = timeline.multiplicity if timeline else events_a_cell(events, recording, self.family)
         chances = torch.from_numpy(np.where(n == 1, recording.p, 1 - (1 - recording.p) ** n))
@@ -100,7 +100,7 @@ class Forecaster(ABC):
     """Every `record` below comes from `prepare`, and an origin is a number of steps seen.
 
     Attributes:
-        typical_lag: Sets how many steps a filter needs to forget how it began.
+        typical_lag: In steps. A filter's warm-up is a multiple of it.
         nowcasts: Whether its `futures` allow for the error of estimated reporting delays.
     """
 
@@ -110,7 +110,7 @@ class Forecaster(ABC):
 
     @abstractmethod
     def prepare(self, events: Events, p: Any, covariates: Any, horizon: int = 0) -> Any:
-        """An `Observed` that runs on for `horizon` steps, with what else the model needs."""
+        """An `Observed` extended by `horizon` steps, with the model's other inputs."""
 
     @abstractmethod
     def one_step(self, record: Any, first: int) -> tuple[np.ndarray, np.ndarray]:
@@ -124,13 +124,13 @@ class Forecaster(ABC):
     def paths(
         self, record: Any, origins: list[int], horizon: int, samples: int, random: Any
     ) -> Iterator[Iterable[Paths]]:
-        """For each origin, in batches. What the record holds from an origin on is not read."""
+        """Batches of paths from each origin, conditioned only on the steps before it."""
 
     @abstractmethod
     def futures(
         self, record: Any, events: Events, horizon: int, samples: int, random: Any, back: int = 0
     ) -> Iterator[Paths]:
-        """In batches: the last `back` steps of `events`, and the `horizon` after them."""
+        """Batches of paths over the last `back` steps of `events` and the `horizon` after them."""
 
     def filter_means(self, record: Any, horizon: int, samples: int, generator: Any) -> Tensor:
         """The means of as many leading steps of the horizon as need no simulated paths."""

@@ -1,4 +1,4 @@
-"""Lays out a log with a network or a process, as the filters of its family take them."""
+"""Combines a log and a network or process into the record that its filters read."""
 
 from dataclasses import replace
 from typing import Any
@@ -35,7 +35,7 @@ def prepare(model: Model, z: Any, p: Any, covariates: Any, horizon: int = 0) -> 
 
 
 def prepare_counts(model: Any, z: Any, p: Any, covariates: Any, horizon: int = 0) -> CountRecord:
-    """Cycles go by the clock, and a network's predictor follows the drift."""
+    """`base` includes the background's cycles. Its drift is left to the network's predictor."""
     parts, events, offset = _common_parts(model, as_events(z), p, covariates, horizon)
     timeline, nu = timeline_of(model), model.nu.detach().to(parts["A"])
     if isinstance(model, CountNetwork):
@@ -56,7 +56,7 @@ def prepare_counts(model: Any, z: Any, p: Any, covariates: Any, horizon: int = 0
 def _common_parts(
     model: Any, events: Events, p: Any, covariates: Any, horizon: int
 ) -> tuple[dict[str, Any], Events, Tensor | None]:
-    """Most of a record, the events with the horizon, and the effect of covariates and trials."""
+    """The fields that both families share, the extended events, and the known effects' offset."""
     layout, A, offset = layout_of(model), model.A.detach().double(), None
     parts = {name: x.to(A.device) for name, x in vars(layout.observed(events, p, horizon)).items()}
     if not (A.isfinite().all() and model.nu.isfinite().all()):

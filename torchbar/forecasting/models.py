@@ -19,20 +19,20 @@ from .filters.record import CountRecord, Record
 from .forecaster import Forecaster, Paths
 from .inputs import layout_of, prepare, prepare_counts
 
-if TYPE_CHECKING:  # what loads Numba is imported on use
+if TYPE_CHECKING:  # these load Numba, so they are imported on use
     from .binary_paths import BinaryPaths
     from .filters.linear import LinearFilter
 
-CELLS_AT_ONCE = 2**21
-# The error of the estimated reporting delays, in standard deviations, on a grid. Its prior is
-# Student's t with 3 degrees of freedom, since few weeks go into that deviation.
+CELLS_AT_ONCE = 2**21  # simulated in one batch, to bound the memory
+# A grid for the error of the estimated reporting delays, in units of `Arrivals.error`. Its prior is
+# Student's t with 3 degrees of freedom, since that scale is itself estimated from few weeks.
 DELAY_ERRORS = np.linspace(-4, 4, 13)
 LOG_PRIOR = -2 * np.log1p(DELAY_ERRORS**2 / 3)
-TEMPERING = 0.25  # of the incomplete steps' likelihood, which takes the nodes for independent
+TEMPERING = 0.25  # the power on the incomplete steps' likelihood, which assumes independent nodes
 
 
 class ModelForecaster(Forecaster):
-    """`method` is that of the filter, and `path_method` that of the one which starts the paths."""
+    """`method` selects the filter, and `path_method` the one that initialises simulated paths."""
 
     nowcasts = True
     fastest = "auto"  # the method to use where a filter is run many times
@@ -61,7 +61,7 @@ class ModelForecaster(Forecaster):
 
     @abstractmethod
     def information(self, record: Any, p: np.ndarray) -> np.ndarray:
-        """The Fisher information of one step, on the factor that multiplies each node's level."""
+        """One step's Fisher information on the log of a factor on each node's mean, or odds."""
 
     def dispersion(self, engine: Any, means: np.ndarray) -> np.ndarray:
         return np.broadcast_to(0.0, means.shape)
@@ -98,9 +98,9 @@ class ModelForecaster(Forecaster):
                 yield Paths(*(x[:, -back - horizon :] for x in paths))
 
     def _sampler(self, record: Record, random: Any) -> Callable[[range, int, int], Iterator[Paths]]:
-        """Each path has a gamma factor on each node, with the variance of its fitted level."""
+        """Each path scales each node by a gamma factor with its fitted rate's sampling variance."""
         engine, size = self.simulator(record), record.num_nodes
-        precision = np.full(size, 1e30)  # a process is exact
+        precision = np.full(size, 1e30)  # a process's parameters have no estimation error
         if timeline := self.layout.timeline:
             fitted = len(timeline.span)
             precision = (fitted * self.information(record, timeline.recording.mean(fitted))).clip(1)
@@ -126,7 +126,7 @@ class BinaryForecaster(ModelForecaster):
         return reweighted(replace(record, predictor=predictor), self.model.nu.detach().to(record.A))
 
     def _predictor(self) -> Any:
-        """The average over nodes changes its meaning once some are cut, so that needs a refit."""
+        """Refitted if nodes were dropped, since that changes its average over all nodes."""
         network, timeline = self.model, self.layout.timeline
         found = network.predictor_of_nodes()
         moves = timeline and timeline.background and timeline.background.moves
@@ -135,7 +135,7 @@ class BinaryForecaster(ModelForecaster):
         from .predictors.binary import fit_to_own_sample
 
         found = fit_to_own_sample(network)
-        if timeline is network.timeline:  # the nodes are in the order that a kept predictor has
+        if timeline is network.timeline:  # the nodes are in their fitted order, so it can be stored
             network.predictor = found
         return found
 
@@ -203,7 +203,7 @@ def forecaster_of(model: Model, method: str = "auto", fast: bool = False) -> Mod
 
 
 def _with_predictor(record: Record, causal: bool = True) -> Record:
-    """With what a binary predictor adds to the logits, so that any filter can take it."""
+    """Adds a binary predictor's offsets to `base`, so that any filter can use the record."""
     if not record.predictor:
         return record
     from .filters.averages import with_offsets

@@ -1,4 +1,4 @@
-"""What turns a binary network into a forecast: weights that were fitted to predict."""
+"""The stored weights that adapt a binary network's forecasts to recent events."""
 
 from dataclasses import dataclass, replace
 
@@ -6,23 +6,23 @@ import numpy as np
 
 from ..checks import InputError
 
-LEVEL, INPUT, KNOWN, CYCLES, TERMS = range(5)  # then come the fading averages
+LEVEL, INPUT, KNOWN, CYCLES, TERMS = range(5)  # columns; the moving averages start at TERMS
 
 
 @dataclass(frozen=True, eq=False)
 class LogitPredictor:
-    """A weighted sum of terms is added to each logit. With no weights, the network is as it stands.
+    """A weighted sum of terms is added to each logit. Zero weights leave the network unchanged.
 
     The terms are 1, the network's input, the effect of covariates and response, the cycles, and
-    the logarithms of fading averages over the resting level.
+    the logarithms of exponential moving averages of the events, relative to `rest`.
 
     Attributes:
-        weights: `(M, 4 + 2 * scales)`. The node's own fading averages come before everyone's.
-        rest: Each node's usual chance, at which the averages start a trial.
-        scales: In steps, over which the averages fade.
+        weights: `(M, 4 + 2 * scales)`. The node's own averages come before those of all nodes.
+        rest: Each node's long-run chance of an event, at which the averages start a trial.
+        scales: The time constants of the averages, in steps.
         frequencies: Of the cycles, in radians a step.
-        amplitudes: Theirs, complex, `(M, cycles)`.
-        prior_events: Added to the events in an average, which keeps its logarithm finite.
+        amplitudes: Of the cycles, complex, `(M, cycles)`.
+        prior_events: A pseudo-count added to each average, which keeps its logarithm finite.
         common: The variance of a factor that all nodes share within a step.
     """
 

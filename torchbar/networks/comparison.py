@@ -16,7 +16,7 @@ __all__ = ["compare_networks"]
 
 
 def compare_networks(before: Network, after: Network, fdr: float | None = None) -> "pl.DataFrame":
-    """Which weights differ between two fits to independent data, surest first.
+    """Which weights differ between two fits to independent data, smallest p-value first.
 
     The columns are source, target, lag, difference (after less before), p_value and q_value. There
     is a row for each pair that both fits tested. With `lag_basis="auto"` the difference is of the

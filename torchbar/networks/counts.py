@@ -30,7 +30,7 @@ class CountNetwork(Network):
     """The result of `fit_network` with `family="counts"`. It has all that a `Network` has.
 
     Attributes:
-        A: `(M, M)`: the true events at the target from one at the source, over all delays.
+        A: `(M, M)`: the expected true events at the target per source event, over all delays.
         nu: The events a step that come from outside, before covariates and background multiply it.
         delays: The share of an event's effect that comes at each lag, from lag 1.
         dispersion: For each node, a count's variance is `mean + dispersion * mean**2`.
@@ -60,7 +60,7 @@ class CountNetwork(Network):
         return np.full(len(self.nodes), self.delay())
 
     def check(self) -> None:
-        """The parts that a user may have set, before any reaches compiled code."""
+        """Validates the parts that a user may have set, before any reaches compiled code."""
         check_rates(self)
         square, delays = self.A.shape[0] == self.A.shape[1], self.delays
         shares = delays.ndim == 1 and (delays >= 0).all() and abs(delays.sum() - 1) < 1e-4

@@ -29,10 +29,10 @@ __all__ = ["Network"]
 
 FILE_NAME = "network.npz"
 FORMAT_VERSION = 5
-BEYOND_DOUBT = 1e-4  # a q-value; nearer the noise, the default penalty too leaves out a few
+MAX_Q_TO_WARN = 1e-4  # of a zero weight; the default penalty also drops a few weaker effects
 TENSORS = ("A", "nu", "p", "covariate_weights")
 FORMER_NAMES = {"_pending": "evidence"}
-FACTS = ("nodes", "covariates", "calendar", "converged", "warnings")
+HEADER_FIELDS = ("nodes", "covariates", "calendar", "converged", "warnings")
 
 
 class LagKey(int):
@@ -78,10 +78,10 @@ class Network:
     converged: bool
     warnings: list[str]
     evidence: Uncertainty | Callable[[], Uncertainty] = field(kw_only=True)
-    timeline: Timeline | None = field(default=None, kw_only=True)  # version 1 has none
+    timeline: Timeline | None = field(default=None, kw_only=True)  # absent from format version 1
     predictor: Any = field(default=None, kw_only=True)  # or a function that fits it
     family: ClassVar[Family] = BINARY
-    parts: ClassVar[dict[str, type]] = {"predictor": LogitPredictor}  # found when first needed
+    parts: ClassVar[dict[str, type]] = {"predictor": LogitPredictor}  # computed on first use
     held_back_by: ClassVar[tuple[str, str]] = "penalty", "lam or strictness, or raise radius,"
 
     def __repr__(self) -> str:
@@ -99,13 +99,13 @@ class Network:
         self.evidence = from_fields(vars(self.evidence))
 
     def settled(self, name: str) -> Any:
-        """One of `parts`, which wait until they are needed."""
+        """One of `parts`, computed now if it is still a deferred function."""
         if callable(part := getattr(self, name)):
             setattr(self, name, part := part())
         return part
 
     def predictor_of_nodes(self) -> Any:
-        """For a network whose nodes may since have been reordered or cut down."""
+        """For a network whose nodes may since have been reordered or subsetted."""
         predictor = self.settled("predictor")
         fitted = self.timeline.span.nodes if self.timeline else []
         if predictor and set(self.nodes) <= set(fitted) and len(fitted) == len(predictor.rest):
@@ -196,9 +196,9 @@ class Network:
         import polars as pl
 
         keep, (low, high) = reported(self, fdr), self.intervals()
-        if fdr is not None and (doubt := held_back(self)) and doubt not in self.warnings:
-            self.warnings.append(doubt)
-            warn(doubt)
+        if fdr is not None and (message := held_back(self)) and message not in self.warnings:
+            self.warnings.append(message)
+            warn(message)
         numbers = {
             "weight": self.A,
             "standard_error": self.standard_errors,
@@ -234,7 +234,7 @@ class Network:
     def to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays = {name: getattr(self, name).numpy() for name in TENSORS}
         arrays |= vars(self._uncertainty)
-        facts = {name: getattr(self, name) for name in FACTS}
+        facts = {name: getattr(self, name) for name in HEADER_FIELDS}
         if (timeline := timeline_of(self)) is not None:
             facts["timeline"], parts = timeline.to_archive()
             arrays |= parts
@@ -273,7 +273,7 @@ def _replay(
 
 
 def timeline_of(model: Model) -> Timeline | None:
-    """After a check that the model's parts, which a user may have set, agree in size."""
+    """The timeline for the model's nodes. Checks the sizes of the parts that a user may set."""
     count_lags(model.A)
     size = len(model.A)
     sizes = {"nu": len(model.nu) if model.nu.ndim == 1 else size}
@@ -304,15 +304,15 @@ def listed(network: Network) -> np.ndarray:
 
 
 def held_back(network: Network) -> str:
-    """A warning if pairs that the data all but prove have no weight; else nothing."""
-    hidden = (network.A.numpy() == 0) & listed(network) & (network._q_values < BEYOND_DOUBT)
+    """A warning if highly significant pairs have a weight of zero; else an empty string."""
+    hidden = (network.A.numpy() == 0) & listed(network) & (network._q_values < MAX_Q_TO_WARN)
     if not hidden.any():
         return ""
     p_values = network.p_values.numpy()[hidden]
     source, target, *_ = pair_table(network, hidden).row(int(p_values.argmin()))
     cause, advice = network.held_back_by
     return (
-        f"The {cause} holds at zero {len(p_values):,} weight(s) that stand far out from the noise, "
+        f"The {cause} holds at zero {len(p_values):,} weight(s) that are highly significant, "
         f"such as {source!r} -> {target!r} with a p-value of {max(p_values.min(), 1e-300):.0e}. "
         f"Lower {advice} to see them."
     )

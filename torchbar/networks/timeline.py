@@ -1,4 +1,4 @@
-"""What a network remembers of the steps that it was fitted to: everything but the events."""
+"""What a network stores about the steps that it was fitted to: everything but the events."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +15,7 @@ from ..events import Events, bins_at
 from ..support.clock import DAY, Clock
 
 TWO_YEARS = 2 * 364 * DAY
-PLACES = 64  # into which a trial is cut
+TRIAL_SEGMENTS = 64  # a trial is cut into at most so many, each with its own seasonal factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +37,10 @@ class Timeline:
         return cls(span, seen.recording, seen.covariates, multiplicity, background)
 
     def of_nodes(self, nodes: list[str]) -> "Timeline | None":
-        """For a network whose nodes were since renamed, reordered or cut down."""
+        """For a network whose nodes were since renamed, reordered or subsetted."""
         known, size = self.span.nodes, len(self.span.nodes)
         if self.background and self.background.levels.shape[1] != size:
-            raise InputError("The stored background is damaged: it is of other nodes.")
+            raise InputError("The stored background is damaged: its number of nodes is wrong.")
         if nodes == known or (len(nodes) == size and set(nodes) != set(known)):
             return self
         if unknown := [node for node in nodes if node not in known]:
@@ -77,7 +77,7 @@ class Timeline:
         return times_in_trial(events, np.arange(len(events)), start)
 
     def _angles(self, events: Events) -> np.ndarray:
-        """Of each cycle, `(T, cycles)`. Events with no clock are taken to start as the fit did."""
+        """Each cycle's phase, `(T, cycles)`. Events with no clock start where the fit did."""
         from ..background.cycles import times_at  # it loads SciPy
 
         ours, theirs = self.span.clock, events.clock
@@ -95,7 +95,7 @@ class Timeline:
         return (np.exp(1j * self._angles(events)) @ self.background.amplitudes).real
 
     def season(self, events: Events) -> tuple[Any, list[int]]:
-        """Sparse columns and their numbers: waves, weeks of the year, places in a trial."""
+        """A sparse design matrix and its block sizes: sinusoids, weeks, segments of a trial."""
         from scipy import sparse
 
         from ..background.response import FEWEST_TRIALS
@@ -113,9 +113,9 @@ class Timeline:
         waves = sparse.csr_array(np.c_[np.cos(angles), np.sin(angles)])
         parts = [waves, weeks, sparse.csr_array((len(events), 0))]
         if len(firsts := self.span.origins[:, 0]) >= FEWEST_TRIALS:
-            grain = -(-np.diff(firsts, append=len(self.span)).max() // PLACES)
-            places = (self._within_trials(events) // grain).clip(0, PLACES)
-            parts[2] = sparse.eye_array(PLACES + 1, PLACES, format="csr")[places]
+            grain = -(-np.diff(firsts, append=len(self.span)).max() // TRIAL_SEGMENTS)
+            segments = (self._within_trials(events) // grain).clip(0, TRIAL_SEGMENTS)
+            parts[2] = sparse.eye_array(TRIAL_SEGMENTS + 1, TRIAL_SEGMENTS, format="csr")[segments]
         return sparse.hstack(parts, "csr"), [part.shape[1] for part in parts]
 
     def to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

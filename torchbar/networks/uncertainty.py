@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-NEARLY_QUADRATIC = 0.3  # standard errors below this leave an interval almost symmetric
-BEYOND_CHANCE = 5.0  # standard errors, from which the choice of a window adds little to a weight
+MAX_SYMMETRIC_ERROR = 0.3  # in logits; a smaller standard error gives an almost symmetric interval
+MIN_Z_UNSHRUNK = 5.0  # above this z-score, selecting the best window adds little bias
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Uncertainty:
         return np.ones(self.tested.shape, bool)
 
     def columns(self, mask: np.ndarray) -> dict[str, np.ndarray]:
-        """What names these entries in a table, beside their source, target and lag."""
+        """Further columns that identify these entries, beside source, target and lag."""
         return {}
 
     def comparable(self) -> "Uncertainty":
@@ -62,16 +62,16 @@ class LogitUncertainty(Uncertainty):
     """Approximate profile-likelihood intervals, derived under "Intervals" in docs/inference.md.
 
     Attributes:
-        flatness: From 0 to 1, how the loss levels off as a weight takes a chance to 0 or 1.
+        flatness: From 0 to 1, how much the loss flattens as a weight drives a chance to 0 or 1.
     """
 
     flatness: np.ndarray
 
     def limits(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         k, centre, errors = normal_quantile(level), self.estimates, self.standard_errors
-        # The loss of a small count: steep towards a weight of zero, and flat away from it.
-        bend = (self.flatness * (errors / NEARLY_QUADRATIC).clip(max=1) ** 2).clip(1e-4)
-        x = bend * k * errors
+        # The loss of a small Poisson count: steep towards a zero weight and flat away from it.
+        skew = (self.flatness * (errors / MAX_SYMMETRIC_ERROR).clip(max=1) ** 2).clip(1e-4)
+        x = skew * k * errors
         inward = np.log1p(x + x**2 / 2)
         for _ in range(4):  # Newton's method; SciPy's lambertw loses its digits for a small x
             inward -= (np.expm1(inward) - inward - x**2 / 2) / np.expm1(inward).clip(1e-300)
@@ -79,9 +79,9 @@ class LogitUncertainty(Uncertainty):
             outward = np.where(
                 centre > 0, -np.log1p(-x.clip(max=1)), np.where(x < 3, x + x**2 / 4, np.inf)
             )
-        inward, outward = inward / bend, outward / bend
+        inward, outward = inward / skew, outward / skew
 
-        z = self.z
+        z = self.z  # the interval must exclude 0 exactly when the test rejects
         inward = np.where(
             self.p_values < 1 - level,
             np.minimum(inward, abs(centre) * np.minimum((k / z.clip(k)) ** 0.25, 1 - 1e-9)),
@@ -116,7 +116,7 @@ class WindowUncertainty(LogitUncertainty):
 
         The best of many windows overstates a weak effect (the winner's curse), so that is shrunk.
         """
-        M, estimates = len(self.widths), self.estimates * (self.z / BEYOND_CHANCE).clip(max=1)
+        M, estimates = len(self.widths), self.estimates * (self.z / MIN_Z_UNSHRUNK).clip(max=1)
         sums, errors, tested = (
             np.tile((each * self.widths).reshape(M, -1, M).sum(1), self.widths.shape[1] // M)
             for each in (estimates, self.standard_errors, self.tested)
@@ -146,7 +146,7 @@ class CountUncertainty(Uncertainty):
         common_error: float,
         mapped: np.ndarray,
     ) -> Self:
-        """From standard errors that leave out the factor's. A negative estimate is no finding."""
+        """From standard errors that exclude the factor's. Negative estimates get p-values of 1."""
         from scipy.special import ndtr
 
         estimates, errors = np.where(tested, estimates, 0), np.where(tested, errors, 1)
@@ -158,7 +158,7 @@ class CountUncertainty(Uncertainty):
         return cls(estimates, errors, p_values, tested, np.array(common_error), mapped)
 
     def test_families(self) -> list[np.ndarray]:
-        """Most self-weights and neighbours are real, and would lower the threshold for the rest."""
+        """Most self-weights and neighbours are non-null, and would loosen the FDR threshold."""
         single = self.tested & ~self.mapped
         return [single, single & ~np.eye(len(single), dtype=bool)]
 
@@ -180,7 +180,7 @@ def from_fields(fields: dict[str, Any]) -> Uncertainty:
 
 
 def normal_quantile(level: float) -> float:
-    """How many standard errors a two-sided interval reaches to each side."""
+    """The critical value of a two-sided normal interval at this confidence level."""
     from scipy.special import ndtri
 
     return float(ndtri((1 + level) / 2))

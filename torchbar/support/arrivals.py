@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-MOST_DELAYS = 64  # longer ones are grouped
-LEAST_SHARE = 0.02  # an event in a step with less would count for too many
-COMPLETE = 0.995
-MEMORIES = 0.5, 1.5, 5, 50  # to choose from, in mean delays
-OLDER_WEIGHT = 0.02  # of reports beyond the memory, which fill in where few are recent
-FIRST_ERROR, FIRST_WEIGHT = 0.3, 1.0  # before the log's own past has shown the error
-OPTIMISM = 1.5  # that past chose the memory too, and its newest part cannot be checked yet
+MAX_DELAYS = 64  # columns of the reporting triangle; with longer delays, bins are grouped
+MIN_SHARE = 0.02  # the floor on a reported share, which bounds an event's inverse weight
+COMPLETE_SHARE = 0.995  # a step with this share reported counts as complete
+MEMORIES = 0.5, 1.5, 5, 50  # candidate time constants for discounting reports, in mean delays
+OLDER_WEIGHT = 0.02  # of a slower discount, which fills in where recent reports are few
+PRIOR_ERROR, PRIOR_WEIGHT = 0.3, 1.0  # a pseudo-observation of `Arrivals.error`, and its weight
+ERROR_INFLATION = 1.5  # past errors are optimistic: they chose the memory, and omit the newest days
 ROWS = "bins", "nodes", "ages", "counts"
 
 
@@ -29,7 +29,7 @@ class Arrivals:
     Attributes:
         stop: The first bin after the log.
         now: The log holds what was reported before this.
-        cut: The share of its last bin that `end` left.
+        cut: The share of its last bin that lies before `end`.
         names: Of the nodes that the rows refer to.
         ages: From the start of each row's bin to its report.
     """
@@ -47,16 +47,16 @@ class Arrivals:
         return self.bins + self.ages < now - 1e-9
 
     def before(self, stop: int) -> "Arrivals":
-        """As they stood when this bin began."""
+        """The rows that had been reported when the bin `stop` began."""
         rows = {name: getattr(self, name)[self.known_before(stop)] for name in ROWS}
         return replace(self, stop=stop, now=stop, cut=1.0, **rows)
 
     def shares_at(self, bins: np.ndarray) -> np.ndarray:
-        """Of the events that will be recorded in these bins, how many are in the log."""
+        """The share of each bin's eventual records that has been reported so far."""
         shares, grain, _ = self._estimate
         back = self.stop - 1 - bins
         found = np.r_[shares, 1][(back // grain).clip(-1, len(shares))]
-        return np.maximum(found * np.where(back == 0, self.cut, 1), LEAST_SHARE)
+        return np.maximum(found * np.where(back == 0, self.cut, 1), MIN_SHARE)
 
     @property
     def reach(self) -> int:
@@ -65,27 +65,27 @@ class Arrivals:
 
     @property
     def error(self) -> float:
-        """The true shares are these to a power, whose logarithm has this deviation."""
+        """The standard error of `log(k)`, where the true shares are the estimates to a power k."""
         return self._estimate[2]
 
     @cached_property
     def _estimate(self) -> tuple[np.ndarray, int, float]:
-        """The shares, newest first; the bins that each is for; and the error."""
+        """The reported shares, newest first; the number of bins for each; and `error`."""
         if not self.counts.any():
             return np.zeros(0), 1, 0.0
-        longest = np.quantile(self.ages, COMPLETE, weights=self.counts, method="inverted_cdf")
-        grain = int(longest) // MOST_DELAYS + 1
+        longest = np.quantile(self.ages, COMPLETE_SHARE, weights=self.counts, method="inverted_cdf")
+        grain = int(longest) // MAX_DELAYS + 1
         back = (self.stop - 1 - self.bins) // grain
         waited = ((self.now - self.bins - self.ages - 1e-9) // grain).astype(int)
         size = int(longest) // grain + 2
-        recent, delays = back < 12 * MOST_DELAYS, (back - waited).clip(0, size - 1)
+        recent, delays = back < 12 * MAX_DELAYS, (back - waited).clip(0, size - 1)
         triangle = np.zeros((max(int(back[recent].max(initial=0)), size) + 1, size))
         np.add.at(triangle, (back[recent], delays[recent]), self.counts[recent])
 
         mean = np.average(delays, weights=self.counts) + 1
         error, memory = min((_past_error(triangle, each * mean), each * mean) for each in MEMORIES)
         shares = chain_ladder(triangle, memory)
-        return shares[shares < COMPLETE], grain, OPTIMISM * error
+        return shares[shares < COMPLETE_SHARE], grain, ERROR_INFLATION * error
 
 
 def chain_ladder(triangle: np.ndarray, memory: float) -> np.ndarray:
@@ -94,25 +94,25 @@ def chain_ladder(triangle: np.ndarray, memory: float) -> np.ndarray:
     `triangle[j, d]` counts the events of j steps ago that took d steps, and is read for d <= j.
     """
     waited = np.arange(len(triangle))[:, None] - np.arange(triangle.shape[1])
-    fading = (np.exp(-abs(waited) / each) for each in (memory, 8 * memory))
-    weights = (next(fading) + OLDER_WEIGHT * next(fading)) * (waited >= 0)
+    discounts = (np.exp(-abs(waited) / each) for each in (memory, 8 * memory))
+    weights = (next(discounts) + OLDER_WEIGHT * next(discounts)) * (waited >= 0)
     hazards = (weights * triangle).sum(0) / ((weights * triangle.cumsum(1)).sum(0) + 1e-9)
     return np.r_[np.cumprod(1 - hazards[:0:-1])[::-1], 1]
 
 
 def _past_error(triangle: np.ndarray, memory: float) -> float:
-    """How far the same rule was off on earlier days, whose events are by now mostly in."""
+    """The RMS error of `log(-log(share))` on earlier days, whose reports are now mostly in."""
     today, size = chain_ladder(triangle, memory), triangle.shape[1]
-    final = triangle.sum(1) / np.r_[today, np.ones(len(triangle) - size)].clip(LEAST_SHARE)
-    young, known = np.flatnonzero(today < 0.8), triangle.cumsum(1)
-    young = young if len(young) else np.zeros(1, int)
-    squares, weights = FIRST_WEIGHT * FIRST_ERROR**2, FIRST_WEIGHT
-    for ago in range(len(young), min(len(triangle) - size, 12 * len(young) + 30)):
-        total, shares = final[ago + young], chain_ladder(triangle[ago:], memory)[young]
-        seen, foreseen = (
+    final = triangle.sum(1) / np.r_[today, np.ones(len(triangle) - size)].clip(MIN_SHARE)
+    incomplete, known = np.flatnonzero(today < 0.8), triangle.cumsum(1)
+    incomplete = incomplete if len(incomplete) else np.zeros(1, int)
+    squares, weights = PRIOR_WEIGHT * PRIOR_ERROR**2, PRIOR_WEIGHT
+    for ago in range(len(incomplete), min(len(triangle) - size, 12 * len(incomplete) + 30)):
+        total, shares = final[ago + incomplete], chain_ladder(triangle[ago:], memory)[incomplete]
+        seen, predicted = (
             -np.log((each + 0.5) / (total.sum() + 1))
-            for each in (known[ago + young, young].sum(), total @ shares)
+            for each in (known[ago + incomplete, incomplete].sum(), total @ shares)
         )
-        weight = total.sum() / (total.sum() + 30) / len(young)  # few events say little
-        squares, weights = squares + weight * np.log(seen / foreseen) ** 2, weights + weight
+        weight = total.sum() / (total.sum() + 30) / len(incomplete)  # small totals are noisy
+        squares, weights = squares + weight * np.log(seen / predicted) ** 2, weights + weight
     return float(np.sqrt(squares / weights))

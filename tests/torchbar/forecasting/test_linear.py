@@ -17,7 +17,7 @@ from torchbar import (
     forecast_totals,
     smooth_events,
 )
-from torchbar.forecasting.predictors.counts import Score
+from torchbar.forecasting.predictors.counts import Objective
 
 A = np.array([[0.4, 0.0], [0.8, 0.1]])
 PROCESS = HawkesProcess.from_parameters(np.kron([0.6, 0.4], A), [2.0, 1.0], [0.3, 0.1])
@@ -63,8 +63,10 @@ def test_a_network_predicts_a_level_that_it_never_saw(monkeypatch):
     offset = torch.zeros(2600, 2).double()
     offset[700:1300], offset[2000:] = 0.7, -1.2
     x, z = simulate_counts(A, [4.0, 2.0], 2600, 0.6, offset=offset)
-    scores, minimise = [], Score.minimise
-    monkeypatch.setattr(Score, "minimise", lambda *both: scores.append(both[0]) or minimise(*both))
+    scores, minimise = [], Objective.minimise
+    monkeypatch.setattr(
+        Objective, "minimise", lambda *both: scores.append(both[0]) or minimise(*both)
+    )
     network = fit_network(z[:2000], 0.6, family="counts")
     late = filter_events(network, z, 0.6).predicted[2200:].mean()
     plain = filter_events(replace(network, predictor=None), z, 0.6).predicted[2200:].mean()

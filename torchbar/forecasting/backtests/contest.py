@@ -1,4 +1,4 @@
-"""Models that were fitted to the same steps, scored beside simple rivals on the same later ones."""
+"""Scores models that were fitted to the same steps, and simple rivals, on the same later steps."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from .scores import Forecast, Scores
 MODELS = "network", "no edges", "constant rates", "last value"
 NETWORK, NO_EDGES, CONSTANT, LAST_VALUE = MODELS
 OWN_MODEL = "your model"
-WARM_UP_STEPS, WARM_UP_CELLS = 2**13, 2**20  # four times the slowest average, if that fits
+WARM_UP_STEPS, WARM_UP_CELLS = 2**13, 2**20  # 4 times the longest time scale, if memory allows
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Outcome:
 
 
 class Contest:
-    """`models` must have a `NETWORK`. Unless it has `NO_EDGES` too, that gets the same scores."""
+    """`models` must include `NETWORK`. If `NO_EDGES` is absent, it gets the network's scores."""
 
     def __init__(
         self, models: dict[str, Forecaster], fitted: Observations, samples: int, intervals: bool
@@ -41,26 +41,26 @@ class Contest:
         self.last_value = LastValue(self.constant, layout.observed(latest.events, latest.recording))
 
     def run(
-        self, seen: Observations, origins: range, horizon: int, then: Observations | None = None
+        self, seen: Observations, origins: range, horizon: int, vintage: Observations | None = None
     ) -> Outcome:
-        """An origin is a number of steps seen. `then` is the log as it stood at a single origin."""
+        """An origin is a number of steps seen. `vintage` is the log as known at a single origin."""
         first = max(origins[0] - self.warm_up, 0)
         span, starts = slice(first, origins[-1] + horizon), np.array(origins) - first
         block = seen[span]
-        events, recording, unseen = block.events, block.recording, 0
+        events, recording, ahead = block.events, block.recording, 0
         z, p = scored_cells(observed := self.layout.observed(events, recording))
         targets = starts[:, None] + np.arange(horizon)
         inside, targets = (targets < len(z))[..., None], targets.clip(max=len(z) - 1)
         z, p, scores = z[targets] * inside, p[targets] * inside, {}
-        if then is not None:
-            events, recording = then.events[first : origins[0]], then.recording[span]
-            observed = self.layout.observed(events, recording, unseen := len(block) - starts[0])
+        if vintage is not None:
+            events, recording = vintage.events[first : origins[0]], vintage.recording[span]
+            observed = self.layout.observed(events, recording, ahead := len(block) - starts[0])
 
         for name, model in self.models.items():
-            random = np.random.default_rng(origins[0])  # the same noise for all
-            record = model.prepare(events, recording, block.covariates.table(slice(None)), unseen)
-            if then is not None and model.nowcasts:
-                futures = model.futures(record, events, unseen, self.samples, random)
+            random = np.random.default_rng(origins[0])  # common random numbers for all models
+            record = model.prepare(events, recording, block.covariates.table(slice(None)), ahead)
+            if vintage is not None and model.nowcasts:
+                futures = model.futures(record, events, ahead, self.samples, random)
                 scores[name] = self._score_paths([futures], z, p, random)
             elif horizon > 1:
                 paths = model.paths(record, starts.tolist(), horizon, self.samples, random)

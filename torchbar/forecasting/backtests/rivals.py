@@ -1,4 +1,4 @@
-"""The simple forecasts that a network has to beat. Each is fitted, so it ties where it is true."""
+"""The simple forecasts that a network has to beat. Each is fitted, to be a fair benchmark."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -11,9 +11,9 @@ from ...families.base import Family
 from ..filters.record import Observed
 from .scores import Forecast
 
-MOST_FITTED_CELLS = 2**15
-# Bounds on the last value's parameters. With more of the mean rate it would be the other rival.
-SHRINKAGE, DISPERSION = (1e-6, 0.3), (1e-9, 1e3)
+MAX_FITTED_CELLS = 2**15
+# For `LastValue`. With more shrinkage towards the mean, it would duplicate `ConstantRates`.
+SHRINKAGE_BOUNDS, DISPERSION_BOUNDS = (1e-6, 0.3), (1e-9, 1e3)
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class ConstantRates:
 
     @classmethod
     def of(cls, seen: Observations, family: Family) -> "ConstantRates":
-        """By moments, with Jeffreys' prior on the rate.
+        """The method of moments, with Jeffreys' prior on the rate.
 
         If `y` is a recorded count over p, `y (y - 1/p)` has the mean `rate**2 (1 + dispersion)`.
         """
@@ -44,10 +44,10 @@ class ConstantRates:
 
 
 class LastValue:
-    """Each node stays as it was last seen, but is shrunk a little, or a 0 would rule out events.
+    """Each node's last watched value over p, shrunk towards its mean so that 0 is never certain.
 
     A count's variance is `mean * (1 + excess + dispersion * mean)`, which covers a random walk. The
-    three parameters are fitted by maximum likelihood, for each horizon, to the end of `fitted`.
+    three parameters are fitted by maximum likelihood, for each horizon, on the end of `fitted`.
     """
 
     def __init__(self, constant: ConstantRates, fitted: Observed) -> None:
@@ -57,16 +57,16 @@ class LastValue:
     def forecast(self, record: Observed, origins: np.ndarray, p: np.ndarray) -> Forecast:
         """`p` is that of the cells to forecast: `(origins, horizon, M)`."""
         parameters = np.array([self.parameters(lead + 1) for lead in range(p.shape[1])])
-        last = self._values(record)[origins - 1, None]
-        return self._given(last, self.rates, p, *parameters.T[..., None])
+        last = self._last_values(record)[origins - 1, None]
+        return self._predict(last, self.rates, p, *parameters.T[..., None])
 
-    def _values(self, record: Observed) -> np.ndarray:
+    def _last_values(self, record: Observed) -> np.ndarray:
         z, p = scored_cells(record)
         latest = np.maximum.accumulate(np.arange(len(z))[:, None] * (p > 0))
         values = np.take_along_axis(np.where(p > 0, z / p.clip(1e-9), self.rates), latest, 0)
         return values.clip(max=np.ceil(self.family.largest_mean))
 
-    def _given(self, last: np.ndarray, rates: np.ndarray, p: np.ndarray, *fit: Any) -> Forecast:
+    def _predict(self, last: np.ndarray, rates: np.ndarray, p: np.ndarray, *fit: Any) -> Forecast:
         shrinkage, excess, dispersion = fit
         true = last + shrinkage * (rates - last)
         return Forecast(self.family, (p * true)[None], dispersion + excess / true)
@@ -74,17 +74,17 @@ class LastValue:
     def _fit(self, lead: int) -> np.ndarray:
         from scipy.optimize import minimize
 
-        steps = np.arange(lead, len(self.fitted))[-max(MOST_FITTED_CELLS // len(self.rates), 10) :]
+        steps = np.arange(lead, len(self.fitted))[-max(MAX_FITTED_CELLS // len(self.rates), 10) :]
         z, p = (each[steps] for each in scored_cells(self.fitted))
-        values = self._values(self.fitted)
-        # The mean so far, since a random walk seems to revert to the mean of all its steps.
+        values = self._last_values(self.fitted)
+        # Running means, since a random walk shows spurious reversion to its full-sample mean.
         means = (values.cumsum(0) + self.rates) / np.arange(2, len(values) + 2)[:, None]
         given = values[steps - lead], means[steps - lead], p
 
         def loss(logs: np.ndarray) -> float:
-            return self._given(*given, *np.exp(logs)).log_score(z).sum() / max(z.size, 1)
+            return self._predict(*given, *np.exp(logs)).log_score(z).sum() / max(z.size, 1)
 
-        bounds = np.log([SHRINKAGE, DISPERSION, DISPERSION])
+        bounds = np.log([SHRINKAGE_BOUNDS, DISPERSION_BOUNDS, DISPERSION_BOUNDS])
         # The likelihood levels off as a parameter nears 0, so the search starts from well above.
         search = {"bounds": bounds, "options": {"eps": 1e-4, "ftol": 1e-7}}
         return np.exp(minimize(loss, np.log([0.1, 1, 0.1]), method="L-BFGS-B", **search).x)

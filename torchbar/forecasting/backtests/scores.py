@@ -18,7 +18,7 @@ class Forecast:
     """An equal mixture, along the first axis, of the family's distributions.
 
     Attributes:
-        draws: Gives a count from each part. A single part needs none.
+        draws: Samples one count from each component. Not needed for a single component.
     """
 
     family: Family

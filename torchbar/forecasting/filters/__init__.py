@@ -1,1 +1,1 @@
-"""Filters that follow the true binary events through time, given the recorded ones."""
+"""Filters and smoothers of the true events, given the recorded ones."""

@@ -1,4 +1,4 @@
-"""Runs a recursion over time in blocks, side by side, which is many times faster than by step."""
+"""Runs a recursion over blocks of time in one batch, which is much faster than step by step."""
 
 from collections.abc import Callable, Sequence
 
@@ -15,9 +15,9 @@ def run_in_blocks(
 ) -> Tensor:
     """Fill `outputs` with the results of `step(states, times)`, and return the last state.
 
-    A filter forgets its past, so each block warms up on the steps before it. A block whose warm-up
-    missed the state that its predecessor ended in is redone from that state. No block ever depends
-    on a later one.
+    A filter forgets its initial state, so each block warms up on the steps before it. If that does
+    not reproduce the previous block's final state, the block is rerun from that state. No block
+    ever depends on a later one.
 
     Arguments:
         size: About how many numbers one step of one block works on.

@@ -1,4 +1,4 @@
-"""The forward and backward recursions over every state of the last L steps."""
+"""The forward-backward algorithm for the hidden Markov model whose state is the last L steps."""
 
 import torch
 import torch.nn.functional as F
@@ -8,9 +8,9 @@ from ...checks import InputError
 from .blocks import Step, run_in_blocks
 from .record import Record
 
-MOST_BITS = 26  # of a transition: L + 1 steps of M nodes
-MOST_WORK = 4e9
-MOST_STORED = 5e7
+MAX_BITS = 26  # of a transition: L + 1 steps of M nodes
+MAX_OPERATIONS = 4e9  # above this, method="auto" takes the marginal filter
+MAX_STORED = 5e7  # state probabilities that the smoother keeps in memory, likewise
 
 
 def _bits(count: int, like: Tensor) -> Tensor:
@@ -20,7 +20,7 @@ def _bits(count: int, like: Tensor) -> Tensor:
 
 
 class ExactFilter:
-    """A state's number spells out its steps, newest first.
+    """The bits of a state's index are its cells, newest step first.
 
     Nodes are independent given the history, so the transition matrix is the product of one for
     each half of the nodes, and is never stored whole.
@@ -34,11 +34,11 @@ class ExactFilter:
         if history > 12 or history + record.num_nodes > 24:
             return False
         work = len(record) * 2 ** (history + record.num_nodes) * (4 if record.varying else 1)
-        return work <= MOST_WORK and (not smoothing or len(record) * 2**history <= MOST_STORED)
+        return work <= MAX_OPERATIONS and (not smoothing or len(record) * 2**history <= MAX_STORED)
 
     def __init__(self, record: Record) -> None:
         M, history = record.A.shape
-        if history + M > MOST_BITS or history > 20:
+        if history + M > MAX_BITS or history > 20:
             raise InputError(
                 f"The exact method would follow 2^{history} states, for {M} nodes and "
                 f"{record.lags} lag(s). Use method='auto'."
@@ -50,10 +50,10 @@ class ExactFilter:
             for nodes in (slice(M // 2), slice(M // 2, M))
         ]
         self.shape = 2 ** (history - M), 2**M  # what is kept of a state, and what is dropped
-        self.quiet = F.one_hot(torch.tensor(0), len(self.states)).to(record.A)
+        self.initial = F.one_hot(torch.tensor(0), len(self.states)).to(record.A)
         constant = len(record) and not record.varying
         self.fixed = self._transitions(record.base[:1]) if constant else None
-        self.last = self.quiet
+        self.last = self.initial
 
     def _transitions(self, base: Tensor) -> list[Tensor]:
         """The chance of each node's event, then for each half, that of each of its patterns."""
@@ -64,7 +64,7 @@ class ExactFilter:
             tables.append((logits[..., nodes] @ bits.T + log_none).exp().unflatten(1, self.shape))
         return tables
 
-    def _evidence(self, now: Record) -> Tensor:
+    def _emission(self, now: Record) -> Tensor:
         """The chance of the record under each pattern of the step."""
         if_event, if_none = now.likelihoods()
         first, second = (
@@ -75,10 +75,10 @@ class ExactFilter:
 
     def _forward(self, belief: Tensor, times: Tensor) -> tuple[Tensor, list[Tensor]]:
         now = self.record[times]
-        belief = torch.where(now.fresh[:, None], self.quiet, belief)
+        belief = torch.where(now.fresh[:, None], self.initial, belief)
         chances, first, second = self.fixed or self._transitions(now.base)
         ahead = (belief.view(-1, *self.shape, 1) * first).mT @ second
-        joint = (ahead.flatten(2) * self._evidence(now)[:, None]).mT.flatten(1)
+        joint = (ahead.flatten(2) * self._emission(now)[:, None]).mT.flatten(1)
         total = joint.sum(1, keepdim=True)
         predicted = (belief[:, None] @ chances)[:, 0]
         return joint / total, [predicted, self._marginals(joint / total, now), total[:, 0].log()]
@@ -93,11 +93,11 @@ class ExactFilter:
 
     def run(self) -> list[Tensor]:
         outputs = self.record.blank_results()
-        self.last = self._sweep(self._forward, self.quiet, outputs)
+        self.last = self._sweep(self._forward, self.initial, outputs)
         return outputs
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
-        """Histories from the belief after the last step."""
+        """Samples of the last L steps, from the filtering distribution after `run`."""
         return self.states[torch.multinomial(self.last, count, True, generator=generator)]
 
     def smooth(self) -> Tensor:
@@ -111,12 +111,12 @@ class ExactFilter:
         def backward(future: Tensor, countdown: Tensor) -> tuple[Tensor, list[Tensor]]:
             now, posterior = record[steps - 1 - countdown], beliefs[steps - 1 - countdown] * future
             _, first, second = self.fixed or self._transitions(now.base)
-            weights = future.view(len(future), -1, self.shape[0]).mT * self._evidence(now)[:, None]
+            weights = future.view(len(future), -1, self.shape[0]).mT * self._emission(now)[:, None]
             weights = weights.unflatten(2, (first.shape[-1], -1))
             earlier = (first @ weights * second).sum(-1).flatten(1)
             earlier = (earlier / earlier.amax(1, keepdim=True)).masked_fill(now.fresh[:, None], 1)
             return earlier, [self._marginals(posterior / posterior.sum(1, keepdim=True), now)]
 
-        self._sweep(forward, self.quiet, [beliefs])
-        self._sweep(backward, torch.ones_like(self.quiet), [smoothed])
+        self._sweep(forward, self.initial, [beliefs])
+        self._sweep(backward, torch.ones_like(self.initial), [smoothed])
         return smoothed.flip(0)

@@ -1,7 +1,7 @@
-"""Follows true counts through a thinned record, one step at a time.
+"""Filters true counts from a thinned record, one step at a time.
 
-A count is taken to be Poisson about a gamma rate, so the missed part of a cell has a closed form.
-Its mean stands in for it in later steps. "Predictions" in docs/counts-method.md has the formulas.
+A count is a gamma-Poisson mixture, so the posterior of its missed part has a closed form. Later
+steps use the posterior mean. "Predictions" in docs/counts-method.md has the formulas.
 """
 
 from dataclasses import dataclass
@@ -14,20 +14,20 @@ from torch import Tensor
 
 from ...checks import InputError
 from ...families.counts import log_chance
-from ...networks.count_predictor import LASTING, Predictor, after_changes
+from ...networks.count_predictor import SHOCK_PERSISTENCE, Predictor, with_level_shifts
 from ...support.compiled import compiled
 from .record import CountRecord
 
-LEAST_MEAN, LARGEST_MEAN = 1e-300, 1e15
+MIN_MEAN, MAX_MEAN = 1e-300, 1e15
 
 
 class Weights(NamedTuple):
-    """`A` in rows, over inputs that are sums of taps on the nodes' running totals."""
+    """`A` in CSR form. Each input is a sum of taps: `jumps` times cumulative counts at `lags`."""
 
     starts: np.ndarray
     columns: np.ndarray
     values: np.ndarray
-    groups: np.ndarray  # of each tap
+    groups: np.ndarray  # the block of M inputs that each tap adds to
     lags: np.ndarray
     jumps: np.ndarray
 
@@ -37,17 +37,17 @@ class Cells(NamedTuple):
     p: np.ndarray  # 0 where not watched
     base: np.ndarray
     season: np.ndarray
-    firsts: np.ndarray  # of each step's trial
+    firsts: np.ndarray  # the first step of each step's trial
 
 
 class Draw(NamedTuple):
-    """What makes the filter draw its counts. Those before `origin` agree with the record."""
+    """One path's settings for sampling counts, which before `origin` condition on the record."""
 
     origin: int
     factors: np.ndarray
     common: float
-    level: float  # of the baseline and the resting level
-    shock: np.ndarray  # holds that of the step before
+    level: float  # a factor on the baseline and the long-run mean
+    shock: np.ndarray  # holds the previous step's common shock
     random: np.random.Generator
 
 
@@ -89,7 +89,7 @@ class LinearFilter:
         """The predicted and the filtered means, and each step's log-likelihood."""
         self.advance(len(self.means))
         (z, p), means = self.cells[:2], self.means
-        if not (means < LARGEST_MEAN).all():
+        if not (means < MAX_MEAN).all():
             raise InputError(
                 "The expected counts explode. The spectral radius of A is far above 1."
             )
@@ -101,25 +101,25 @@ class LinearFilter:
     def missed(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance of each cell's missed events, given all of the record.
 
-        Later steps add their score times that variance, as in a linear smoother.
+        As in a linear smoother, the filtered mean moves by that variance times later steps' score.
         """
         (z, p), missed = self.cells[:2], self.run()[1].cpu().numpy() - self.cells.z
         dispersion, delays = self.predictor.dispersion_at(self.means), self.record.delays
         damping = 1 / (1 + dispersion * p * self.means)
         variance = missed * (1 + (1 - p) * self.means * dispersion * damping)
-        # A lone child says that a parent was missed, but not that a thousand were.
+        # The floor bounds the score, or one event at a tiny mean would imply many missed parents.
         by_lag = self.rows.toarray().reshape(self.size, -1, self.size).swapaxes(0, 1)
         largest = by_lag.max((0, 2)) * (1 if delays is None else delays.max())
-        floored_means = self.means + largest * variance.mean() + LEAST_MEAN
-        errors = (z - p * self.means) * damping / floored_means
+        floored_means = self.means + largest * variance.mean() + MIN_MEAN
+        scores = (z - p * self.means) * damping / floored_means
         later, bounds = np.zeros(z.shape), np.r_[np.unique(self.cells.firsts), len(z)]
         for start, stop in zip(bounds, bounds[1:] * (p < 1).any(), strict=False):
             if stop - start > 1 and delays is not None:
-                echoes = errors[stop - 1 : start : -1] @ by_lag[0]
-                spread = signal.oaconvolve(echoes, delays[:, None], axes=0)
-                later[start : stop - 1] = spread[len(echoes) - 1 :: -1]
+                parent_scores = scores[stop - 1 : start : -1] @ by_lag[0]
+                spread = signal.oaconvolve(parent_scores, delays[:, None], axes=0)
+                later[start : stop - 1] = spread[len(parent_scores) - 1 :: -1]
             for lag, weights in enumerate(by_lag[: max(stop - start - 1, 0) * (delays is None)], 1):
-                later[start : stop - lag] += errors[start + lag : stop] @ weights
+                later[start : stop - lag] += scores[start + lag : stop] @ weights
         return (missed + variance * later).clip(0), variance
 
     def smooth(self) -> Tensor:
@@ -128,16 +128,17 @@ class LinearFilter:
     def simulate(
         self, steps: range, origin: int, factors: np.ndarray, random: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """See `Simulator`."""
+        """See `ModelForecaster.simulator`."""
         self.advance(steps.start)
         means, counts = np.empty((2, len(factors), len(steps), self.size))
         model, common = (self.cells, self.weights, self.core), self.predictor.common
-        rest = self.predictor.rest  # the slowest average of all, which a change may only lower
+        rest = self.predictor.rest  # acts as the slowest average; a level shift may only lower it
         averages, rates = np.r_[self.state[2], rest[None]], np.r_[self.core[2], 0]
-        changed = after_changes(averages, rates, len(factors), random)
+        changed = with_level_shifts(averages, rates, len(factors), random)
         levels = ((changed[:, -1].sum(1) + 1e-100) / (rest.sum() + 1e-100)).clip(1e-9, 1)
-        state = *self.state[:2], changed[:, :-1].copy(), steps.start
-        _simulate(*model, *state, origin, factors, common, levels, random, means, counts)
+        state = *self.state[:2], changed[:, :-1].copy()
+        start = steps.start
+        _simulate(*model, *state, start, origin, factors, common, levels, random, means, counts)
         return means, counts
 
 
@@ -154,9 +155,9 @@ def _advance(
     kept: np.ndarray,
     draw: Draw | None,
 ) -> np.ndarray:
-    """`totals` run over the counts less their resting level, at which each trial starts."""
-    weights, rest, fades, dispersion, excess = predictor
-    M, K, found, counts = len(rest), len(fades), 0, np.empty(len(rest))
+    """`totals` are cumulative sums of the counts less `rest`, the level before each trial."""
+    weights, rest, rates, dispersion, excess = predictor
+    M, K, found, counts = len(rest), len(rates), 0, np.empty(len(rest))
     inputs, terms = np.empty((A.groups[-1] + 1) * M), np.empty(weights.shape[1])
     table, overall, total = np.empty((len(kept), len(terms))), np.empty(K), rest.sum() + 1e-300
     for t in range(start, stop):
@@ -187,7 +188,7 @@ def _advance(
 
             if draw is not None:
                 mean *= draw.factors[m]
-            mean = means[t, m] = min(max(mean * cells.season[t], LEAST_MEAN), LARGEST_MEAN)
+            mean = means[t, m] = min(max(mean * cells.season[t], MIN_MEAN), MAX_MEAN)
             z, p, d = cells.z[t, m], cells.p[t, m], dispersion[m] + excess[m] / mean
             counts[m] = z + (1 - p) * mean * (1 + d * z) / (1 + d * p * mean)
         if draw is not None:
@@ -197,7 +198,7 @@ def _advance(
         for m, count in enumerate(counts):
             totals[t + 1, m] = totals[t, m] + count - rest[m]
             for k in range(K):
-                averages[k, m] += fades[k] * (count - averages[k, m])
+                averages[k, m] += rates[k] * (count - averages[k, m])
     return table
 
 
@@ -210,20 +211,20 @@ def _draw(
     dispersion: np.ndarray,
     counts: np.ndarray,
 ) -> None:
-    """A gamma factor for the step and one for each node, given the record; then the missed."""
+    """Draws a common and a per-node gamma factor given the record, then the missed events."""
     random, common, seen, expected = draw.random, draw.common, 0.0, 0.0
     for m in range(len(z)):
         dispersion[m] = max(dispersion[m] - common, 0) / (1 + common)
         damping = 1 / (1 + dispersion[m] * p[m] * means[m])
         seen, expected = seen + z[m] * damping, expected + p[m] * means[m] * damping
     shock = draw.shock[0]
-    if expected or not shock or random.random() > LASTING:
+    if expected or not shock or random.random() > SHOCK_PERSISTENCE:
         shock = random.gamma(1 / common + seen, common / (1 + common * expected)) if common else 1.0
     draw.shock[0] = shock
     for m, d in enumerate(dispersion):
         mean = shock * means[m]
         mean *= random.gamma(1 / d + z[m], d / (1 + d * p[m] * mean)) if d else 1.0
-        counts[m] = z[m] + random.poisson(min((1 - p[m]) * mean, LARGEST_MEAN))
+        counts[m] = z[m] + random.poisson(min((1 - p[m]) * mean, MAX_MEAN))
 
 
 @compiled

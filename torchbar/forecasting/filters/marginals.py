@@ -1,6 +1,6 @@
-"""Keeps one probability a cell and passes messages along the edges, so it scales with their number.
+"""An assumed-density filter with one probability a cell. Its cost is linear in the edges.
 
-It is exact while no two uncertain cells share a cause, and close when few do.
+It is exact if no two uncertain cells share a parent, and close if few do.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from .record import Record
 
 FILTERED_AT_ONCE = 2**17  # cells and messages
 SMOOTHED_AT_ONCE = 2**19
-FORGOTTEN = 1e-12
+STATE_TOLERANCE = 1e-12  # relative, for a warm-up to count as reproducing a state
 
 
 class MarginalFilter:
@@ -29,7 +29,7 @@ class MarginalFilter:
         causes, cause_of = np.unique(self.edges.sources, return_inverse=True)
         self.causes = causes, cause_of.astype(np.uint32)
         self.step_size = len(cause_of) + record.num_nodes
-        self.last = self.quiet = np.zeros(record.A.shape[1])
+        self.last = self.initial = np.zeros(record.A.shape[1])
 
     def run(self) -> list[Tensor]:
         """The predicted and filtered probabilities, and each step's log-likelihood."""
@@ -40,7 +40,7 @@ class MarginalFilter:
         return self._filter(0)[2]
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
-        """Histories from the belief after the last step."""
+        """Samples of the last L steps, from the filtering distribution after `run`."""
         newest_first = self._tensor(self.last).view(self.record.lags, -1).flip(0).flatten()
         return torch.bernoulli(newest_first.expand(count, -1), generator=generator)
 
@@ -61,11 +61,7 @@ class MarginalFilter:
         return self._tensor(smoothed)
 
     def _filter(self, rows_kept: int) -> list[Tensor]:
-        """Each thread takes a block of time.
-
-        A filter forgets its past, so each block warms up on the steps before it. A block whose
-        warm-up missed the state that its predecessor ended in is redone from that state.
-        """
+        """Each thread takes a block of time, warmed up and checked as in `run_in_blocks`."""
         steps, M, warm_up = len(self.record), self.record.num_nodes, 128 * self.record.lags
         shortest = max(4 * warm_up, FILTERED_AT_ONCE // self.step_size)
         count = max(min(torch.get_num_threads(), steps // shortest), 1)
@@ -74,12 +70,12 @@ class MarginalFilter:
 
         def attempt(block: int) -> tuple[np.ndarray, np.ndarray]:
             start, stop = bounds[block : block + 2]
-            entry = self._advance(self.quiet, max(start - warm_up, 0), start)
+            entry = self._advance(self.initial, max(start - warm_up, 0), start)
             return entry, self._advance(entry, start, stop, outputs)
 
-        state = self.quiet
+        state = self.initial
         for block, (entry, end) in enumerate(in_threads(attempt, range(count))):
-            if np.allclose(entry, state, rtol=FORGOTTEN, atol=0):
+            if np.allclose(entry, state, rtol=STATE_TOLERANCE, atol=0):
                 state = end
             else:
                 state = self._advance(state, bounds[block], bounds[block + 1], outputs)

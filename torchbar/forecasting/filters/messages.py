@@ -1,7 +1,7 @@
-"""What one step's nodes hear from their parents, and what they tell them in return.
+"""Belief propagation within one step: the messages from parents to their targets, and back.
 
-Beliefs in a node's event are odds here, and each short loop does either arithmetic or look-ups:
-one that did both would not use vector instructions.
+Beliefs are held as odds. Each short loop does either arithmetic or look-ups, since one that did
+both would not use vector instructions.
 """
 
 import math
@@ -14,78 +14,79 @@ from ...support.compiled import compiled
 
 LARGEST_LOGIT = 100.0
 LARGEST_ODDS = math.exp(LARGEST_LOGIT)
-PROBIT_VARIANCE = math.pi / 8
-GAUSSIAN_UP_TO = 2.0  # a larger weight on a rare parent is a jump, which no Gaussian resembles
+PROBIT_VARIANCE = math.pi / 8  # E expit(x) is about expit(mean / sqrt(1 + variance * pi / 8))
+MAX_GAUSSIAN_WEIGHT = 2.0  # in logits; a larger weight on a rare parent is far from Gaussian
 
 
 class Edges(NamedTuple):
-    """The weights that are not zero. The first `lone` of them are their target's only one.
+    """The weights that are not zero. The first `num_sole` of them are their target's only one.
 
     Attributes:
         sources: Where the parent lies among the last L steps, flattened with the oldest first.
-        lifts: `exp(weights)`.
+        odds_ratios: `exp(weights)`.
     """
 
     targets: np.ndarray
     sources: np.ndarray
     weights: np.ndarray
-    lifts: np.ndarray
-    lone: int
+    odds_ratios: np.ndarray
+    num_sole: int
 
 
 def list_edges(A: np.ndarray) -> Edges:
     M = len(A)
     targets, inputs = A.nonzero()
     degrees = np.bincount(targets, minlength=M)[targets]
-    # Targets take turns, so that no addition to a target's sum waits for the one before.
-    turns = np.arange(len(targets)) - np.searchsorted(targets, targets)
-    order = np.lexsort((turns, degrees > 1))
+    # Targets are interleaved, so that no addition to a target's sum waits for the one before.
+    ranks = np.arange(len(targets)) - np.searchsorted(targets, targets)
+    order = np.lexsort((ranks, degrees > 1))
     targets, inputs = targets[order], inputs[order]
     sources, weights = A.shape[1] - (inputs // M + 1) * M + inputs % M, A[targets, inputs]
-    lifts = np.exp(weights.clip(-LARGEST_LOGIT, LARGEST_LOGIT))
+    odds_ratios = np.exp(weights.clip(-LARGEST_LOGIT, LARGEST_LOGIT))
     # Unsigned indices spare each look-up the test for a negative one.
     targets, sources = targets.astype(np.uint32), sources.astype(np.uint32)
-    return Edges(targets, sources, weights, lifts, int((degrees == 1).sum()))
+    return Edges(targets, sources, weights, odds_ratios, int((degrees == 1).sum()))
 
 
 class Workspace(NamedTuple):
-    """The numbers of one step, kept so that no step allocates.
+    """Buffers for one step, reused so that no step allocates.
 
     Attributes:
         odds: Those of each node's event.
         parents: Each edge's belief in its parent.
-        on, off: The odds of its target's event with the parent on and off, and after `answer`,
-            the chances of the target's evidence.
+        on, off: The odds of its target's event with the parent on and off, and after
+            `parent_likelihoods`, the likelihoods of the target's evidence.
         mixed: Those odds with the parent summed out.
     """
 
     odds: np.ndarray
     mean: np.ndarray
-    spread: np.ndarray
+    variance: np.ndarray
     inverse: np.ndarray
     parents: np.ndarray
     on: np.ndarray
     off: np.ndarray
     mixed: np.ndarray
-    heard: np.ndarray
+    target_evidence: np.ndarray
 
 
 @compiled
 def workspace(nodes: int, edges: int) -> Workspace:
-    odds, mean, spread, inverse = np.empty(nodes), np.empty(nodes), np.empty(nodes), np.empty(nodes)
+    odds, inverse = np.empty(nodes), np.empty(nodes)
+    mean, variance = np.empty(nodes), np.empty(nodes)
     parents, on, off = np.empty(edges), np.empty(edges), np.empty(edges)
-    mixed, heard = np.empty(edges), np.empty(edges)
-    return Workspace(odds, mean, spread, inverse, parents, on, off, mixed, heard)
+    mixed, target_evidence = np.empty(edges), np.empty(edges)
+    return Workspace(odds, mean, variance, inverse, parents, on, off, mixed, target_evidence)
 
 
 @compiled
 def evidence(recorded: bool, p: float) -> float:
-    """The chance of an event given only its cell's record, from even odds."""
+    """The posterior chance of an event given only its cell's record, from a prior of 1/2."""
     return 1.0 if recorded else (1 - p) / (2 - p)
 
 
 @compiled
-def chance_of(evidence: float, odds: float) -> float:
+def marginal_likelihood(evidence: float, odds: float) -> float:
     return (odds * evidence + complement(evidence)) / (1 + odds)
 
 
@@ -93,31 +94,31 @@ def chance_of(evidence: float, odds: float) -> float:
 def predict(edges: Edges, base: np.ndarray, work: Workspace) -> None:
     """From `work.parents`, find `work.odds`.
 
-    A node's drive is taken as Gaussian, and each edge then corrects that for being a coin. For an
-    only parent that is exact, and the Gaussian is skipped.
+    A node's summed input is approximated as Gaussian. Each edge then corrects for its own parent
+    being Bernoulli. For a sole parent that is exact, and the Gaussian is skipped.
     """
-    targets, _, weights, lifts, lone = edges
-    odds, mean, spread, inverse = work.odds, work.mean, work.spread, work.inverse
+    targets, _, weights, odds_ratios, num_sole = edges
+    odds, mean, variance, inverse = work.odds, work.mean, work.variance, work.inverse
     parents, on, off, mixed = work.parents, work.on, work.off, work.mixed
-    first, last = np.uint32(lone), np.uint32(len(targets))
+    first, last = np.uint32(num_sole), np.uint32(len(targets))
 
     for i in range(len(odds)):
-        mean[i], spread[i] = base[i], 1.0
+        mean[i], variance[i] = base[i], 1.0
     for e in range(first, last):
-        square = min(weights[e] ** 2, GAUSSIAN_UP_TO**2) * PROBIT_VARIANCE
+        square = min(weights[e] ** 2, MAX_GAUSSIAN_WEIGHT**2) * PROBIT_VARIANCE
         off[e], on[e] = weights[e] * parents[e], square * parents[e] * (1 - parents[e])
     for e in range(first, last):
         mean[targets[e]] += off[e]
-        spread[targets[e]] += on[e]
+        variance[targets[e]] += on[e]
     for i in range(len(odds)):
-        odds[i] = exp_within(mean[i] / math.sqrt(spread[i]), LARGEST_LOGIT)
+        odds[i] = exp_within(mean[i] / math.sqrt(variance[i]), LARGEST_LOGIT)
         inverse[i] = 1 / odds[i]
 
     for e in range(first):
         off[e] = odds[targets[e]]
-        on[e] = off[e] * lifts[e]
-    for e in range(first, last):  # the mean and spread that the other parents make
-        off[e], on[e] = mean[targets[e]] - off[e], spread[targets[e]] - on[e]
+        on[e] = off[e] * odds_ratios[e]
+    for e in range(first, last):  # the mean and variance without this edge's parent
+        off[e], on[e] = mean[targets[e]] - off[e], variance[targets[e]] - on[e]
     for e in range(first, last):
         others, scale = off[e], 1 / math.sqrt(on[e])
         off[e] = exp_within(others * scale, LARGEST_LOGIT)
@@ -135,14 +136,14 @@ def predict(edges: Edges, base: np.ndarray, work: Workspace) -> None:
 
 
 @compiled
-def answer(edges: Edges, evidence: np.ndarray, work: Workspace) -> None:
-    """After `predict`, find the chance of each target's `evidence` with the parent on and off."""
+def parent_likelihoods(edges: Edges, evidence: np.ndarray, work: Workspace) -> None:
+    """After `predict`, the likelihood of each target's `evidence` with the parent on and off."""
     targets, odds = edges.targets, work.odds
-    on, off, mixed, heard = work.on, work.off, work.mixed, work.heard
+    on, off, mixed, target_evidence = work.on, work.off, work.mixed, work.target_evidence
     for e in range(len(targets)):
         on[e] *= odds[targets[e]]
         off[e] *= odds[targets[e]]
-        heard[e] = evidence[targets[e]]
+        target_evidence[e] = evidence[targets[e]]
     for e in range(len(targets)):
-        on[e] = chance_of(heard[e], on[e] / mixed[e])
-        off[e] = chance_of(heard[e], off[e] / mixed[e])
+        on[e] = marginal_likelihood(target_evidence[e], on[e] / mixed[e])
+        off[e] = marginal_likelihood(target_evidence[e], off[e] / mixed[e])

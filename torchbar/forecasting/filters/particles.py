@@ -1,4 +1,4 @@
-"""A fully adapted particle filter: it resamples by the next record, then draws given it."""
+"""A fully adapted particle filter: it resamples by the predictive likelihood, then proposes."""
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ class ParticleFilter:
         record, count = self.record, len(self.histories)
         predicted, filtered, log_likelihood = outputs = record.blank_results()
         if_event, if_none = record.likelihoods()
-        comb = torch.arange(count).to(record.A) / count
+        grid = torch.arange(count).to(record.A) / count
 
         for t, fresh in enumerate(record.fresh.tolist()):
             if fresh:
@@ -31,8 +31,8 @@ class ParticleFilter:
             weights = log_weights.softmax(0)
             filtered[t], log_likelihood[t] = weights @ chances, log_weights.logsumexp(0)
 
-            teeth = comb + self._uniform(()) / count
-            parents = torch.searchsorted(weights.cumsum(0), teeth).clamp_(max=count - 1)
+            positions = grid + self._uniform(()) / count  # systematic resampling
+            parents = torch.searchsorted(weights.cumsum(0), positions).clamp_(max=count - 1)
             events = (self._uniform(chances.shape) < chances.index_select(0, parents)).to(chances)
             older = self.histories[:, : -record.num_nodes].index_select(0, parents)
             self.histories = torch.cat([events, older], dim=1)

@@ -46,11 +46,11 @@ class Observed:
 
 @dataclass(frozen=True)
 class Record(Observed):
-    """With a model of them. Everything is on the device of `A`, and numbers are float64.
+    """The events with a model. Everything is on the device of `A`, and numbers are float64.
 
     Attributes:
-        base: The logits with no history, `(T, M)`; not `varying`, it repeats `nu`.
-        predictor: The family's own kind, if the model has one.
+        base: The logits with no history, `(T, M)`; unless `varying`, every row is `nu`.
+        predictor: A `LogitPredictor` or a `Predictor`, if the model has one.
     """
 
     A: Tensor
@@ -81,10 +81,10 @@ class Record(Observed):
 
 @dataclass(frozen=True, kw_only=True)
 class CountRecord(Record):
-    """Its `base` is a mean.
+    """A record of counts, whose `base` is a mean and not a logit.
 
     Attributes:
-        delays: Those of a network. A process has its lags in `A`.
+        delays: A network's distribution of delays. A process has its lags in `A`.
         season: The predictor's factor on each step, `(T,)`.
     """
 

@@ -1,1 +1,1 @@
-"""Fits the predictor of a network: a small regression that follows its moving rates."""
+"""Fits the predictor of a network: a small regression that tracks its changing rates."""
