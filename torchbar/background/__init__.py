@@ -1,1 +1,1 @@
-"""What moves the baselines and is not influence: drift, bursts, trials, outages and cycles."""
+"""The time-varying baselines: drift, bursts, responses to trials, outages and cycles."""

@@ -1,4 +1,4 @@
-"""Cuts time into the cells of a background: trials, their halves, and so on down."""
+"""Cuts time dyadically into time cells: the intervals in which a background is constant."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +7,7 @@ import numpy as np
 
 from ..events import Events, bins_at
 
-TRIAL_RANK, ROOT_RANK = 64, 128  # above any rank within a trial, and above any across trials
+TRIAL_RANK, ROOT_RANK = 64, 128  # exceed any rank within a trial, and any across trials
 
 
 def trial_starts(events: Events) -> np.ndarray:
@@ -16,15 +16,14 @@ def trial_starts(events: Events) -> np.ndarray:
 
 
 def common_start(events: Events) -> int | None:
-    """The first bin of trials that overlap on their clock, which is then the time in a trial."""
+    """The earliest bin, if the trials overlap on their clock and so share a time axis."""
     firsts, bins = events.origins.T
-    return (
-        int(bins.min()) if np.ptp(bins) < np.median(np.diff(firsts, append=len(events))) else None
-    )
+    overlapping = np.ptp(bins) < np.median(np.diff(firsts, append=len(events)))
+    return int(bins.min()) if overlapping else None
 
 
 def times_in_trial(events: Events, steps: np.ndarray, start: int | None) -> np.ndarray:
-    """From a `common_start`, since a trial may be read from its first event; else from its own."""
+    """Steps since the `common_start`, if any: a trial's own start may be just its first event."""
     if start is not None:
         return bins_at(events, steps) - start
     firsts = events.origins[:, 0]
@@ -32,16 +31,17 @@ def times_in_trial(events: Events, steps: np.ndarray, start: int | None) -> np.n
 
 
 def finest_width(lags: int) -> int:
-    """What is faster than this cannot be told from influence."""
+    """The shortest time scale of drift, in steps. Faster drift is confounded with the edges."""
     return 1 << (2 * lags + 1).bit_length()
 
 
 def cut_cells(
     events: Events, finest: int, most: int, widest: float = np.inf, fine: int = 0
 ) -> np.ndarray:
-    """The first steps of at most about `most` cells. Quiet ones stay as wide as `widest`.
+    """The first steps of up to about `most` time cells, found by halving the trials repeatedly.
 
-    They are narrower than `finest` only while there are fewer than `fine`.
+    Those with under two events stop at the width `widest`. Widths below `finest` are used only
+    while that leaves at most `fine` time cells.
     """
     size, starts = len(events.nodes), trial_starts(events)
     if len(starts) > most:
@@ -57,19 +57,17 @@ def cut_cells(
         if optional and sum(map(len, found)) + halved.sum() > (most if width >= finest else fine):
             break
         found.append(starts[halved] + width)
-        starts, stops = (
-            np.r_[starts, found[-1]],
-            np.r_[np.minimum(starts + width, stops), stops[halved]],
-        )
+        stops = np.r_[np.minimum(starts + width, stops), stops[halved]]
+        starts = np.r_[starts, found[-1]]
     return np.sort(np.concatenate(found))
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Stretches of time that cross no trial's start, unless there are too many trials."""
+    """Time cells. Each lies within one trial, unless there are more trials than time cells."""
 
     starts: np.ndarray
-    trials: np.ndarray  # their first steps
+    trials: np.ndarray  # the first step of each trial
     length: int
 
     @classmethod
@@ -86,13 +84,13 @@ class Cells:
 
     @cached_property
     def within(self) -> np.ndarray:
-        """How far into its trial each starts."""
+        """The steps from the start of its trial to the start of each time cell."""
         return self.starts - self.trials[self.trial]
 
     def ranks(self, shift: int) -> np.ndarray:
-        """For each cell, the level at which it is joined to those before it: log2 of their width.
+        """The level of the tree at which each time cell joins the block before it: log2 of a width.
 
-        That is the highest bit in which its position differs from the last one's, both shifted.
+        That is the highest bit in which its position and the previous one differ, after a `shift`.
         """
 
         def highest_bit(positions: np.ndarray) -> np.ndarray:

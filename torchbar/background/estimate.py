@@ -1,7 +1,7 @@
-"""Estimates a background from the events that a network leaves unexplained.
+"""Estimates a background from the residuals of a network.
 
 Its three terms add on the scale of the link: cycles, the response to the start of a trial, and the
-drift that is left. Each is fitted given the latest of the others, which is backfitting.
+remaining drift. They are fitted by backfitting: each given the latest estimates of the others.
 """
 
 from dataclasses import replace
@@ -15,42 +15,42 @@ from ..support.threads import in_threads
 from .cells import Cells, common_start, times_in_trial
 from .cycles import fit_cycles, times_at
 from .model import Background
-from .response import places_of
+from .response import trial_bins
 from .scales import Contrasts, Scale, calibrate
 from .tree import Forest, Level
 
-MOST_TREES = 16  # with 8, dropping a few steps still moves the weights by several percent
-LEAVES_AT_ONCE = 2**21  # times the nodes, over all trees
+MAX_TREES = 16  # with 8, dropping a few steps still moves the weights by several percent
+MAX_LEAVES = 2**21  # leaves times nodes, over all trees; bounds time and memory
 
 
 class Residuals(Protocol):
-    """What a network leaves in cells of time."""
+    """A network's observed and expected events, summed within time cells."""
 
     family: Family
     starts: np.ndarray
     tally: np.ndarray  # (M, cells, 5): steps, events, expected ones, squared errors, squared events
-    own_from: float  # the least width at which a node may drift alone
+    own_from: float  # steps: the shortest time scale at which drift may be specific to a node
 
     def coupling(self, width: float) -> np.ndarray:
-        """The correlations of the errors in blocks of this width, when the network is right."""
+        """The residual correlations in blocks of this width that the network itself implies."""
 
 
 def estimate_background(
-    events: Events, old: Background, left: Residuals, finest: int, averaged: bool = True
+    events: Events, old: Background, residuals: Residuals, finest: int, averaged: bool = True
 ) -> Background | None:
-    """A fresh estimate on the cells of `old`, under which `left` was tallied. None if flat.
+    """A new estimate, from the residuals under `old` and on its time cells. None if constant.
 
     Unless it is `averaged`, the drift comes from one tree and is not calibrated.
     """
-    family, tally, cells = left.family, left.tally, Cells.of(events, old.starts)
+    family, tally, cells = residuals.family, residuals.tally, Cells.of(events, old.starts)
     steps, observed, expected, errors, _ = tally.T
     rate = (observed.sum(0) / np.maximum(steps.sum(0), 1)).clip(1e-12, family.largest_mean - 0.01)
-    usual, new = family.link(rate), old
+    intercept, new = family.link(rate), old
 
     def mean(offsets: np.ndarray | float) -> np.ndarray:
-        return family.mean(usual + offsets)
+        return family.mean(intercept + offsets)
 
-    # What the network would expect with no background, as steps at the average rate.
+    # The events expected with no background, in units of steps at the average rate.
     offsets = np.asfortranarray(old.levels) * old.step
     exposure = expected / mean(offsets)
     angles = np.outer(times_at(events, old.starts) + (cells.lengths - 1) / 2, old.frequencies)
@@ -60,17 +60,16 @@ def estimate_background(
     drift = offsets - cycles - response
 
     if len(old.frequencies):
-        given = exposure.clip(0), observed, usual + drift + response, errors, old.amplitudes
+        given = exposure.clip(0), observed, intercept + drift + response, errors, old.amplitudes
         new = replace(new, amplitudes=fit_cycles(family, angles, *given))
         cycles = (np.exp(1j * angles) @ new.amplitudes).real
     if old.grain:
         expected[:] = exposure * rate * mean(drift + cycles + response) / mean(response)
-        place = times // old.grain
-        folded = np.array([[np.bincount(place, terms) for terms in node.T] for node in tally]).mT
-        forest = Forest(
-            places_of(old.grain, folded.shape[1]), 1, MOST_TREES, family.poisson_residuals
-        )
-        multipliers, _, _ = _explain(forest, folded, left, folded=True)
+        bins = times // old.grain
+        pooled = np.array([[np.bincount(bins, terms) for terms in node.T] for node in tally]).mT
+        one_trial = trial_bins(old.grain, pooled.shape[1])
+        forest = Forest(one_trial, 1, MAX_TREES, family.poisson_residuals)
+        multipliers, _, _ = _fit_multipliers(forest, pooled, residuals, is_response=True)
         new = replace(new, response=family.offsets(multipliers, rate))
         response = new.response_at(times)
     expected[:] = exposure * rate
@@ -79,10 +78,10 @@ def estimate_background(
 
     leaves = min(len(old.starts), len(events) / finest) * len(rate)
     effort = family.background_effort(len(rate))
-    trees = int(np.clip(LEAVES_AT_ONCE * effort / leaves, 1, MOST_TREES if averaged else 1))
+    trees = int(np.clip(MAX_LEAVES * effort / leaves, 1, MAX_TREES if averaged else 1))
     forest = Forest(cells, finest, 1 << trees.bit_length() - 1, family.poisson_residuals)
-    multipliers, scales, clear = _explain(forest, tally, left, averaged)
-    if not (clear or new.amplitudes.any() or old.grain):
+    multipliers, scales, significant = _fit_multipliers(forest, tally, residuals, averaged)
+    if not (significant or new.amplitudes.any() or old.grain):
         return None
     offsets = cycles + response + family.offsets(multipliers, rate)
     rounded, step = family.stored_offsets(offsets, cells.lengths / len(events))
@@ -93,34 +92,35 @@ def estimate_background(
     )
 
 
-def _explain(
+def _fit_multipliers(
     forest: Forest,
     tally: np.ndarray,
-    left: Residuals,
+    residuals: Residuals,
     calibrated: bool = True,
-    folded: bool = False,
+    is_response: bool = False,
 ) -> tuple[np.ndarray, list[tuple], bool]:
-    """Each cell's multipliers, the scales at which rates move, and whether any stands out."""
+    """Each time cell's rate multipliers, each scale's prior, and whether any is significant."""
 
-    def learn(level: Level) -> tuple[bool, Scale | None, np.ndarray]:
-        scores, information, coupling = level.scores, level.information, left.coupling(level.width)
+    def fit_level(level: Level) -> tuple[bool, Scale | None, np.ndarray]:
+        scores, information = level.scores, level.information
+        coupling = residuals.coupling(level.width)
         contrasts = Contrasts(scores, information, coupling, forest.trees)
-        if not (alone := folded or level.width >= left.own_from):
-            noise = contrasts.unshared()
+        if not (specific := is_response or level.width >= residuals.own_from):
+            noise = contrasts.conditional_variances()
             scores, information = scores / noise, information / noise
             contrasts = Contrasts(scores, information, coupling, forest.trees)
-        scale = contrasts.learn() if alone else contrasts.learn_shared()
+        scale = contrasts.fit_prior() if specific else contrasts.fit_shared_prior()
         estimates = scale.shrink(scores, information) if scale else np.zeros_like(scores)
         if scale and calibrated:
             estimates = calibrate(scale, estimates, scores, information, forest.trees)
-        return contrasts.stand_out(alone), scale, estimates
+        return contrasts.significant(specific), scale, estimates
 
     levels = list(forest.levels(tally))
-    learned = in_threads(learn, levels, len(tally) * len(forest.ranks) / len(levels or [0]))
+    learned = in_threads(fit_level, levels, len(tally) * len(forest.ranks) / len(levels or [0]))
     scales = [
         (level.width, scale.loadings, scale.own)
         for level, (_, scale, _) in zip(levels, learned, strict=True)
         if scale
     ]
     multipliers = forest.multipliers(levels, [estimates for *_, estimates in learned], len(tally))
-    return multipliers, scales, any(clear for clear, *_ in learned)
+    return multipliers, scales, any(significant for significant, *_ in learned)

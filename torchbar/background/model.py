@@ -1,4 +1,4 @@
-"""A fitted background: its offsets over the fitted steps, and what it tells of other steps."""
+"""A fitted background: its offsets at the fitted steps, and the terms that extend to others."""
 
 from dataclasses import dataclass, replace
 
@@ -9,19 +9,20 @@ from ..checks import InputError
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """Offsets to the logits, constant within cells of time.
+    """Offsets to the linear predictor, constant within time cells.
 
     Attributes:
-        starts: The first step of each cell.
-        levels: `(cells, M)`, in int8: few distinct offsets leave the solver few patterns.
+        starts: The first step of each time cell.
+        levels: `(cells, M)`: the offsets in units of `step`. The binary family rounds them to int8,
+            since the solver's cost grows with the number of distinct offsets.
         step: The offset of one level.
-        widths: The time scales, in steps, at which the rates move.
-        loadings: `(scales, M, R)`: how they move together at each.
-        own: `(scales, M)`: the variance with which each moves alone.
-        frequencies: Of the cycles, in radians a step.
-        amplitudes: Complex, `(cycles, M)`.
-        response: `(places, M)`: the part of the offsets that every trial has.
-        grain: The steps in each of those places, or 0 if there is no response.
+        widths: The time scales, in steps, at which the rates drift.
+        loadings: `(scales, M, R)`: the factor loadings of the shared drift at each scale.
+        own: `(scales, M)`: the variance of each node's specific drift.
+        frequencies: Those of the cycles, in radians a step.
+        amplitudes: Those of the cycles: complex, `(cycles, M)`.
+        response: `(bins, M)`: the offsets that all trials share, by time since their start.
+        grain: The width of those bins in steps, or 0 if there is no response.
     """
 
     starts: np.ndarray
@@ -32,7 +33,7 @@ class Background:
     own: np.ndarray
     frequencies: np.ndarray
     amplitudes: np.ndarray
-    # Version 2 has neither of these.
+    # Files of format version 2 have neither of these.
     response: np.ndarray | None = None
     grain: int = 0
 
@@ -45,17 +46,13 @@ class Background:
 
     @property
     def moves(self) -> bool:
-        """Whether it has more than a response to trials."""
+        """Whether it has drift or cycles, as opposed to only a response to trials."""
         return bool(len(self.widths) or len(self.frequencies))
 
     def of_nodes(self, chosen: np.ndarray) -> "Background":
-        by_node = (
-            "levels",
-            "loadings",
-            "own",
-            "amplitudes",
-            *["response"] * (self.response is not None),
-        )
+        by_node = ["levels", "loadings", "own", "amplitudes"]
+        if self.response is not None:
+            by_node.append("response")
         return replace(self, **{name: getattr(self, name)[:, chosen] for name in by_node})
 
     @classmethod
@@ -67,10 +64,10 @@ class Background:
         )
 
     def response_at(self, within: np.ndarray) -> np.ndarray:
-        """At so many steps into a trial. There is none beyond the longest that was fitted."""
+        """The response `within` steps into a trial. It is 0 beyond the longest fitted trial."""
         response = np.zeros((0, self.levels.shape[1])) if self.response is None else self.response
-        places = (within // max(self.grain, 1)).clip(-1, len(response))
-        return np.pad(response, ((0, 1), (0, 0)))[places]
+        bins = (within // max(self.grain, 1)).clip(-1, len(response))
+        return np.pad(response, ((0, 1), (0, 0)))[bins]
 
     def offsets(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         return self.levels[cells] * self.step

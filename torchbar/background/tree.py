@@ -1,7 +1,7 @@
-"""Estimates how rates move, from how each block of time shares its events between its halves.
+"""Estimates drift from how the events in each block of time split between its halves.
 
-This is the multiscale multiplicative model of Timmermann and Nowak (1999). One tree of halves
-leaves steps where its blocks end, so the estimate is the mean over several shifted trees: the cycle
+This is the multiscale multiplicative model of Timmermann and Nowak (1999). One dyadic tree
+gives jumps where its blocks end, so the estimate is the mean over several shifted trees: the cycle
 spinning of Coifman and Donoho (1995). "The background" in docs/method.md has the steps.
 """
 
@@ -14,27 +14,27 @@ from scipy import sparse
 from ..support.compiled import compiled
 from .cells import ROOT_RANK, Cells
 
-LEAST_SHARE = 0.05  # that a half keeps of its expected events
-LEAST_NOISE = 0.05  # a block's variance over its mean, which is 0 if every step has an event
+MIN_RATIO = 0.05  # a floor on a half's multiplier, relative to its block's
+MIN_DISPERSION = 0.05  # a floor on variance over mean, which is 0 if every step has an event
 
 
 @dataclass
 class Level:
-    """The blocks whose halves are joined at one rank. Arrays are `(blocks, M)`."""
+    """The blocks at one level of the trees. Arrays are `(blocks, M)`."""
 
     first: np.ndarray  # the leaf that each first half starts with
     second: np.ndarray
     width: float
-    share: np.ndarray  # of the expected events that falls to the first half
+    share: np.ndarray  # the first half's fraction of the expected events
     scores: np.ndarray
     information: np.ndarray
 
 
 class Forest:
-    """Trees over the same cells, side by side, whose leaves are about `finest` steps wide."""
+    """Shifted dyadic trees over the same time cells, whose leaves are about `finest` steps wide."""
 
     def __init__(self, cells: Cells, finest: int, trees: int = 1, poisson: bool = False) -> None:
-        """The number of trees is a power of 2. Unless it is `poisson`, the noise is measured."""
+        """`trees` is a power of 2. The dispersion is 1 if `poisson`, and else is estimated."""
         self.poisson = poisson
         # Each shift repeats the bits of its number, so the shifts are evenly spread at every scale.
         unit = sum(1 << bit for bit in range(0, 56, max(trees.bit_length() - 1, 1)))
@@ -46,7 +46,7 @@ class Forest:
         self.lengths = cells.lengths @ self.members
 
     def levels(self, tally: np.ndarray, about_expected: bool = False) -> Iterator[Level]:
-        """From the finest up. Noise is measured about a block's mean, or about what is expected."""
+        """From the finest up. Variances are about each block's mean, or else `about_expected`."""
         sums, gather = np.empty((len(tally), len(self.ranks), 5)), self.members.T.tocsr()
         for node, terms in enumerate(tally):
             sums[node] = gather @ terms
@@ -62,7 +62,7 @@ class Forest:
     def multipliers(
         self, levels: list[Level], contrasts: list[np.ndarray], size: int
     ) -> np.ndarray:
-        """Of each cell's expected events, `(cells, M)`, from the contrasts at every level."""
+        """Factors on each time cell's expected events, `(cells, M)`, from all levels' contrasts."""
         by_leaf = np.ones((size, len(self.ranks)))
         for level, contrast in zip(levels[::-1], contrasts[::-1], strict=True):
             _split(by_leaf, level.first, level.second, level.share.T, np.asfortranarray(contrast).T)
@@ -73,7 +73,7 @@ class Forest:
 def _join(
     tally: np.ndarray, first: np.ndarray, second: np.ndarray, about_expected: bool, poisson: bool
 ) -> tuple:
-    """Given a block's total, its split is binomial, with the noise of thinning.
+    """Merge halves into blocks. Given a block's total, its split is quasi-binomial.
 
     A block's sums are kept in its first leaf. Its contrast d makes the mean of the first half's
     events `observed * share * (1 + d * (1 - share))`, which gives the score and the information.
@@ -82,17 +82,17 @@ def _join(
     shares, scores, information = np.zeros(shape), np.zeros(shape), np.zeros(shape)
     for m, cells in enumerate(tally):
         for n, cell in enumerate(first):
-            early, due = cells[cell, 1], cells[cell, 2]
+            first_observed, first_expected = cells[cell, 1], cells[cell, 2]
             for k in range(5):
                 cells[cell, k] += cells[second[n], k]
             steps, observed, expected = cells[cell, 0], cells[cell, 1], cells[cell, 2]
             errors = observed - expected * about_expected
             squares = cells[cell, 3 if about_expected else 4]
-            share = shares[m, n] = min(max(due / max(expected, 1e-300), 0.0), 1.0)
+            share = shares[m, n] = min(max(first_expected / max(expected, 1e-300), 0.0), 1.0)
             if observed > 1e-6 and 0 < share < 1:
                 noise = (steps * squares - errors * errors) / max(steps - 1, 1.0)
-                weight = 1.0 if poisson else observed / max(noise, observed * LEAST_NOISE)
-                scores[m, n] = weight * (early - share * observed)
+                weight = 1.0 if poisson else observed / max(noise, observed * MIN_DISPERSION)
+                scores[m, n] = weight * (first_observed - share * observed)
                 information[m, n] = weight * observed * share * (1 - share)
     return shares, scores, information
 
@@ -105,11 +105,11 @@ def _split(
     shares: np.ndarray,
     differences: np.ndarray,
 ) -> None:
-    """Hand each block's multiplier on to its halves. Arrays have a row for each node."""
+    """Derive the halves' multipliers from their block's. Arrays have a row for each node."""
     for m in range(len(multipliers)):
         for n in range(len(first)):
-            whole, share, room = multipliers[m, first[n]], shares[m, n], 1 - LEAST_SHARE
-            low, high = -room / max(1 - share, 2 * LEAST_SHARE), room / max(share, 2 * LEAST_SHARE)
+            whole, share, limit = multipliers[m, first[n]], shares[m, n], 1 - MIN_RATIO
+            low, high = -limit / max(1 - share, 2 * MIN_RATIO), limit / max(share, 2 * MIN_RATIO)
             difference = max(min(differences[m, n], high), low)
             multipliers[m, first[n]] = whole * (1 + difference * (1 - share))
             multipliers[m, second[n]] = whole * (1 - difference * share)

@@ -1,7 +1,7 @@
 """One row's likelihood of the recorded events, for where the unbiased loss is too noisy.
 
-Each input that was not recorded is a coin, with the chance of a missed event given the record so
-far. Those chances come from a pilot: the network as it stood at the end of the round before.
+Each unrecorded input is a Bernoulli variable, with the probability of a missed event given the
+record so far. Those come from a pilot: the network at the end of the previous round.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from .columns import Listing
 from .design import with_base
 from .transitions import Transitions
 
-GENERATIONS = 2  # of missed events behind missed events; with none, intervals are too narrow
+GENERATIONS = 2  # of missed events caused by missed events; with none, intervals are too narrow
 
 
 @dataclass(frozen=True)
@@ -42,12 +42,12 @@ class Expected:
         self.period = data.window.observations.recording.period_of(data.bounds[:-1])
 
     def make_room(self) -> None:
-        """Earlier generations only serve to find the last, so they go if they are large."""
+        """Earlier generations only serve to find the last, so free them if they are large."""
         if self.known.mean() * len(self.counts) * self.counts[0].nbytes > self.data.room:
             self.counts[:-1], self.known[:-1] = map(np.empty_like, self.counts[:-1]), False
 
     def chance_of_record(self, node: int) -> np.ndarray:
-        """In each run, for a cell that holds an event."""
+        """For each run, the probability that a cell with an event is recorded."""
         data = self.data
         p = data.window.observations.recording.p[:, node]
         p = 1 - (1 - p) ** data.design.multiplicity[node]
@@ -80,9 +80,8 @@ class Expected:
         true[data.column(node)[0]] = 1
         for block, (near, far) in enumerate(data.design.spans[:, node].tolist()):
             if near < far:
-                self.counts[depth][block * data.design.num_nodes + node] = (
-                    data.back(near, far) @ true
-                )
+                index = block * data.design.num_nodes + node
+                self.counts[depth][index] = data.back(near, far) @ true
 
 
 class BoundedTable:
@@ -94,7 +93,8 @@ class BoundedTable:
         """`scale` brings the loss to the curvature that the unbiased one has."""
         data = self.data = expected.data
         self.expected, self.target, self.scale = expected, target, scale
-        self.inputs, self.tie = data.design.inputs_of(features)
+        self.inputs, tie = data.design.inputs_of(features)
+        self.tie = with_base(tie, data.design.num_base)
         self.p = expected.chance_of_record(target)
         self.counts, self.observed = data.size * (self.p > 0), np.zeros(len(self.p))
         runs, values = data.column(target)
@@ -104,16 +104,9 @@ class BoundedTable:
 
     def estimate(self, theta: np.ndarray, detail: bool = False) -> Estimate:
         data, C = self.data, self.data.design.num_base
-        tie = None if self.tie is None else with_base(self.tie, C)
-        a = (theta if tie is None else tie @ theta)[C:].copy()
-        model = (
-            self.expected.logits(self.target, theta[:C]),
-            self.expected.find(self.inputs),
-            self.inputs,
-            a,
-        )
+        a = (theta if self.tie is None else self.tie @ theta)[C:].copy()
+        logits, inputs = self.expected.logits(self.target, theta[:C]), self.inputs
+        model = logits, self.expected.find(inputs), inputs, a, data.base, data.context
         record = self.recorded, self.p, self.counts
-        found = Estimate(
-            *recorded_loss(*model, data.base, data.context, *record, self.scale, detail)
-        )
-        return found if tie is None else found.tied(tie)
+        found = Estimate(*recorded_loss(*model, *record, self.scale, detail))
+        return found if self.tie is None else found.tied(self.tie)

@@ -12,14 +12,14 @@ from ...support.compiled import compiled, unsigned
 from ...support.threads import in_threads, threads_for
 
 DENSE_ABOVE = 0.1  # of the entries: from there BLAS beats a sparse product
-LONG_ABOVE = 0.12  # of the runs: such a listing is cheaper to spell out than to follow
+LONG_ABOVE = 0.12  # of the runs: a longer listing is faster to expand into a full array
 WEIGHTS_AT_ONCE = 128
 RUNS_AT_ONCE = 250
 CELLS_AT_ONCE = 2**17
 
 
 class Listing(NamedTuple):
-    """The pattern of every run. Those that are not listed have the quiet one of their context.
+    """The pattern of every run. Unlisted runs have their context's `quiet` (no-event) pattern.
 
     If all are listed, they are in order.
     """
@@ -31,7 +31,7 @@ class Listing(NamedTuple):
     def by_run(self, context: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         if out is None and len(self.runs) == len(context):
             return self.patterns
-        return _spell_out(*self, context, np.empty(len(context), np.uint32) if out is None else out)
+        return _expand(*self, context, np.empty(len(context), np.uint32) if out is None else out)
 
 
 class Columns:
@@ -43,7 +43,7 @@ class Columns:
         self.is_dense = bool(matrix.nnz > DENSE_ABOVE * matrix.shape[0] * matrix.shape[1])
         self.matrix = matrix.tocsr()
         self.size, self.context, self.num_contexts = size, context, num_contexts
-        self._by_run = _parts(self.matrix)
+        self._by_run = parts_of(self.matrix)
 
     @cached_property
     def totals(self) -> np.ndarray:
@@ -52,17 +52,17 @@ class Columns:
     @cached_property
     def _by_context(self) -> tuple[np.ndarray, ...]:
         if self.num_contexts == 1:
-            return _parts(sparse.csr_array(self.totals[None]))
+            return parts_of(sparse.csr_array(self.totals[None]))
         starts = np.searchsorted(self.context, np.arange(self.num_contexts + 1))
         members = sparse.csr_array((self.size, np.arange(len(self.size)), starts))
-        return _parts(members @ self.matrix)
+        return parts_of(members @ self.matrix)
 
     def against(self, weights: sparse.csc_array) -> np.ndarray:
         """For each column of `(runs, any)` weights, the weighted sums."""
         if not self.is_dense:
             sized = with_values(weights, weights.data * self.size.take(weights.indices))
             return (sized.T @ self.matrix).toarray()
-        return _dense_product(_parts(weights), self._by_run, self.size, self.matrix.shape[1])
+        return _dense_product(parts_of(weights), self._by_run, self.size, self.matrix.shape[1])
 
     def sums(self, listings: Sequence[Listing], weights: Sequence[np.ndarray]) -> list[np.ndarray]:
         """For each row's `(patterns, Q)` weights, the `(Q, columns)` weighted sums."""
@@ -98,7 +98,8 @@ def with_values(matrix: sparse.sparray, values: np.ndarray) -> sparse.sparray:
     return type(matrix)((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _parts(matrix: sparse.csr_array) -> tuple[np.ndarray, ...]:
+def parts_of(matrix: sparse.sparray) -> tuple[np.ndarray, ...]:
+    """Its indices, index pointers and values, as compiled loops take them."""
     return *map(unsigned, sparse.safely_cast_index_arrays(matrix)), matrix.data
 
 
@@ -124,7 +125,7 @@ def _dense_product(by_column: tuple, by_run: tuple, size: np.ndarray, width: int
 
 
 @compiled
-def _spell_out(
+def _expand(
     runs: np.ndarray, own: np.ndarray, quiet: np.ndarray, context: np.ndarray, patterns: np.ndarray
 ) -> np.ndarray:
     for run in range(len(context)):

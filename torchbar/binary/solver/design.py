@@ -19,7 +19,7 @@ class Design:
     that is lag `b + 1`, and features are the columns of `A`.
     """
 
-    mean: np.ndarray  # (M,): what stands in for an input that was not watched
+    mean: np.ndarray  # (M,): the value imputed for an input that was not watched
     multiplicity: np.ndarray  # (M,): see `events_a_cell`
     q: Degree
     lags: int
@@ -54,7 +54,10 @@ class Design:
 
     @cached_property
     def block_starts(self) -> np.ndarray:
-        return block_starts(self.basis, self.lags)
+        """The first lag of each block of lags that the basis treats alike, and then `L + 1`."""
+        basis = self.basis
+        differs = np.ones(self.lags - 1) if basis is None else np.diff(basis, axis=0).any(1)
+        return 1 + np.flatnonzero(np.r_[1, differs, 1])
 
     @cached_property
     def spans(self) -> np.ndarray:
@@ -99,7 +102,7 @@ class Design:
         return options.permitted(nodes, self.num_features)
 
     def carry(self, weights: np.ndarray, other: Any) -> np.ndarray:
-        """These weights as a start for a like design."""
+        """These weights as a start for the `other` design."""
         return weights
 
     def by_input(self, weights: np.ndarray) -> np.ndarray:
@@ -138,17 +141,13 @@ class Design:
         return np.unique(linked * self.num_nodes + sources[slots])
 
 
-def with_base(tie: np.ndarray, num_base: int) -> np.ndarray:
-    """A tie for all of a row's coefficients, which leaves the base as it is."""
+def with_base(tie: np.ndarray | None, num_base: int) -> np.ndarray | None:
+    """Extend a tie matrix to all of a row's coefficients, with the identity on the base."""
+    if tie is None:
+        return None
     whole = np.eye(num_base + tie.shape[0], num_base + tie.shape[1])
     whole[num_base:, num_base:] = tie
     return whole
-
-
-def block_starts(basis: np.ndarray | None, lags: int) -> np.ndarray:
-    """The first lag of each block of lags that the basis treats alike, and then `L + 1`."""
-    differs = np.ones(lags - 1) if basis is None else np.diff(basis, axis=0).any(1)
-    return 1 + np.flatnonzero(np.r_[1, differs, 1])
 
 
 def as_lag_basis(lag_basis: Any, lags: int) -> np.ndarray | None:

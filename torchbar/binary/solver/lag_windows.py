@@ -14,7 +14,7 @@ FINEST_UP_TO = 40  # lags that are scanned one by one
 
 
 def grain_of(lags: int) -> int:
-    """The steps to which the ends of a pair's own window are known."""
+    """The resolution, in steps, of the ends of a pair's own window."""
     return -(-lags // FINEST_UP_TO)
 
 
@@ -99,7 +99,7 @@ class WindowDesign(Design):
         return spread
 
     def by_feature(self, values: np.ndarray) -> np.ndarray:
-        """The other way."""
+        """From `(M, M)` to `(M, features)`."""
         return np.tile(values, len(self.spans))
 
     def carry(self, weights: np.ndarray, other: Any) -> np.ndarray:
@@ -120,7 +120,7 @@ def lags_in_common(windows: np.ndarray, others: np.ndarray) -> np.ndarray:
 def design_for(
     options: Options, multiplicity: np.ndarray, covariates: int, windows: np.ndarray | None = None
 ) -> Design:
-    """With no stand-ins yet, and covariates as they are. `windows` are those of a scan."""
+    """With imputed means of 0, and unscaled covariates. `windows` are those of a scan."""
     size, units = len(multiplicity), (np.zeros(covariates), np.ones(covariates))
     parts = np.zeros(size), multiplicity, options.q, options.lags
     if not options.chooses_windows:

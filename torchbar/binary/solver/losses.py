@@ -1,17 +1,18 @@
-"""The two losses that a row may be on, and all that follows from which.
+"""The two losses that a row may use, and everything that depends on the choice.
 
 A row starts on the unbiased loss. Where that is too noisy, it moves to the bounded one: the
 likelihood of its recorded events, scaled so that its curvature is that of the unbiased loss.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 import numpy as np
 
 from ...background.model import Background
+from ...support.threads import in_threads
 from .bounded import BoundedTable, Expected, Pilot
 from .patterns import NOTHING, PatternTable
 from .penalty import Penalty
@@ -20,7 +21,7 @@ from .rows import Rows
 from .transitions import WHOLE, Transitions
 
 NUMBERS_AT_ONCE = 2**22
-SLIGHT_GAIN = 0.003  # of a log-likelihood: that of a step of a thirteenth of a standard error
+NEGLIGIBLE_GAIN = 0.003  # of a log-likelihood: the gain from a step of 1/13 of a standard error
 
 Table = PatternTable | BoundedTable
 
@@ -63,12 +64,12 @@ class Losses:
         return sums
 
     def scale(self, rows: Rows) -> np.ndarray:
-        """What each row's log-likelihood is multiplied by; 0 where the loss is none."""
+        """The factor on each bounded row's log-likelihood; 0 for the other rows."""
         return rows.bounded * self.problem.rates.inflation[rows.target]
 
-    def slight_gain(self, rows: Rows) -> np.ndarray:
+    def negligible_gain(self, rows: Rows) -> np.ndarray:
         """A bounded row's curvature is approximate, so it is done once a step gains this little."""
-        return self.scale(rows) * SLIGHT_GAIN / self.problem.num_steps
+        return self.scale(rows) * NEGLIGIBLE_GAIN / self.problem.num_steps
 
     def thresholds(self, rows: Rows, usual: float) -> np.ndarray:
         """In standard errors, for a feature to join each row."""
@@ -80,7 +81,7 @@ class Losses:
         return (rates.feature_variance / rates.feature_noise) ** int(bounded)
 
     def penalty(self, rows: Rows, which: np.ndarray, width: int) -> Penalty:
-        """A bounded row has a firmer prior, and no ball unless one was asked for."""
+        """A bounded row has a tighter prior, and no ball unless one was asked for."""
         problem = self.problem
         unit = problem.design.per_lag[rows.features[which, :width]]
         ridge = problem.tuning.ridge * unit**2
@@ -95,23 +96,20 @@ class Losses:
         penalty = self.penalty(rows, np.arange(len(rows.target)), rows.features.shape[1])
         return penalty.binds(rows.theta[:, rows.num_base :])
 
-    def groups(
-        self, data: Transitions, rows: Sequence[int], width: int = 1
-    ) -> Iterator[Sequence[int]]:
-        """Rows in groups whose results fit in memory together, and can be found in threads."""
+    def in_groups(
+        self, data: Transitions, state: Rows, function: Callable, rows: Sequence, width: int = 1
+    ) -> Iterator[list]:
+        """Map a function over rows, in groups whose results (`width` a run) fit in memory."""
         self._prepare(data)
-        size = max(NUMBERS_AT_ONCE // (len(data.size) * width), 2)
+        runs = len(data.size)
+        entries = runs if state.bounded.any() else data.entries.nnz / data.entries.shape[1]
+        # Roughly the numbers that a row's table reads. It only decides whether to use threads.
+        work = (entries + len(data.cell)) * state.theta.shape[1] + runs / 8
+        size = max(NUMBERS_AT_ONCE // (runs * width), 2)
         for start in range(0, len(rows), size):
-            yield rows[start : start + size]
-        data.kept["used"] = True
+            yield in_threads(function, rows[start : start + size], work)
         if self.pilot:
             data.kept["expected"].make_room()
-
-    def work(self, data: Transitions, rows: Rows) -> float:
-        """About how many numbers the table of a row goes through. A new one sees every run."""
-        entries = len(data.size) if rows.bounded.any() else data.entries.nnz / data.entries.shape[1]
-        fresh = data.kept.get("losses") is not self or not data.kept.get("used")
-        return (entries + len(data.cell)) * rows.theta.shape[1] + fresh * len(data.size) / 8
 
     def _prepare(self, data: Transitions) -> None:
         if data.kept.get("losses") is self:
@@ -124,7 +122,7 @@ class Losses:
         data.kept = {"losses": self, "offsets": offsets, "expected": expected, "room": data.room}
 
     def table(self, data: Transitions, rows: Rows, row: int) -> Table:
-        """A row's loss on a window. It is kept while it holds and there is room."""
+        """A row's loss on a window. It is cached, memory permitting, until the row changes."""
         self._prepare(data)
         target, features, kept = rows.target[row], rows.working_set(row), data.kept
         identity = target, features.tobytes(), rows.bounded[row]

@@ -64,13 +64,12 @@ def _minimise(
     tolerance: np.ndarray,
 ) -> np.ndarray:
     """Make the model convex, and choose a metric in which a gradient step cannot overshoot."""
-    metric = (
-        np.maximum(abs(np.einsum("rkk->rk", curvature)), LEAST_CURVATURE * scale) + penalty.ridge
-    )
+    diagonal = np.maximum(abs(np.einsum("rkk->rk", curvature)), LEAST_CURVATURE * scale)
+    metric = diagonal + penalty.ridge
     unit = 1 / np.sqrt(metric)
     values = np.linalg.eigvalsh(curvature * unit[:, :, None] * unit[:, None, :])
 
-    # The loss is not convex. On its surface the ball bounds the model; inside, a shift must.
+    # The loss is not convex. Unless the l1 constraint binds, shift the eigenvalues above zero.
     shift = np.where(penalty.binds(start), 0, np.maximum(-1.5 * values[:, 0], 0))
     curvature = curvature + _diagonal_matrix(shift[:, None] * metric)
     metric = metric * np.maximum(values[:, -1] + shift, 1)[:, None]

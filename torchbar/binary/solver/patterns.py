@@ -38,12 +38,10 @@ class PatternTable:
         inputs, tie = design.inputs_of(features)
         columns, blocking = np.concatenate([[target], M + inputs]), NOTHING
         if data.has_gaps:
-            columns, blocking = (
-                np.r_[columns, M + D + inputs],
-                np.r_[M + D + needed, M + 2 * D + target],
-            )
+            columns = np.r_[columns, M + D + inputs]
+            blocking = np.r_[M + D + needed, M + 2 * D + target]
             tie = np.tile(np.eye(len(inputs)) if tie is None else tie, (2, 1))
-        self.tie = None if tie is None else with_base(tie, design.num_base)
+        self.tie = with_base(tie, design.num_base)
 
         matrix = unsigned(entries.indptr), unsigned(entries.indices), unsigned(entries.data)
         contexts = data.base_groups, unsigned(offsets), data.context
@@ -71,7 +69,7 @@ class PatternTable:
 
 @compiled
 def _mix(key: np.uint64) -> np.uint64:
-    """Sums of such keys tell patterns apart, all but certainly."""
+    """A 64-bit hash. A pattern's code is a sum of these, and collisions are negligibly rare."""
     key = (key ^ key >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9)
     key = (key ^ key >> np.uint64(29)) * np.uint64(0x94D049BB133111EB)
     return key ^ key >> np.uint64(32)

@@ -16,12 +16,7 @@ class Penalty:
 
     Its slope is `lam` at zero and falls evenly to nothing at `knee`. An infinite knee makes it the
     l1 penalty. It splits into `lam * |w|` and a smooth rest, so one proximal step serves both.
-
-    Attributes:
-        lam: With shape `(R, K)`, like the weights.
-        knee: The same.
-        ridge: The same.
-        radius: With shape `(R,)`.
+    `radius` has shape `(R,)`, and the other arrays `(R, K)`, like the weights.
     """
 
     lam: np.ndarray
@@ -44,7 +39,7 @@ class Penalty:
         metric: np.ndarray,
         enough: np.ndarray,
     ) -> np.ndarray:
-        """A quadratic about `start` plus this, until no weight's step is more than `enough`."""
+        """Minimise this plus a quadratic about `start`, until no step is more than `enough`."""
         arrays = start, slope, curvature, metric, enough, *vars(self).values()
         return _minimise(*map(np.ascontiguousarray, arrays))
 

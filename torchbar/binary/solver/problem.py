@@ -1,4 +1,4 @@
-"""A fit as it is posed: the parts that stay the same from pass to pass."""
+"""The parts of a fit that stay the same from pass to pass."""
 
 from copy import copy
 
@@ -42,7 +42,7 @@ class Problem:
         self.originals = np.full(len(self.nodes), -1)
 
     def without(self, originals: np.ndarray) -> "Problem":
-        """The same, but the nodes that are copies of these take no part. The others have -1."""
+        """The same problem without the nodes that are copies: see the attribute `originals`."""
         if np.array_equal(originals, self.originals):
             return self
         new, copies = copy(self), originals >= 0
@@ -53,9 +53,8 @@ class Problem:
         return new
 
     def with_windows(self, windows: np.ndarray, cell_starts: np.ndarray = WHOLE) -> "Problem":
-        problem = Problem(
-            self.observations, self.options, self.stream.streaming, cell_starts, windows
-        )
+        streaming = self.stream.streaming
+        problem = Problem(self.observations, self.options, streaming, cell_starts, windows)
         return problem.without(self.originals)
 
     def first_nu(self) -> np.ndarray:

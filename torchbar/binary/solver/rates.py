@@ -1,11 +1,11 @@
-"""What the data looks like with no edges: each node's rate, and the noise of each score."""
+"""The null model, with no edges: each node's rate, and the variance of each score."""
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
+from ...checks import InputError, listing
 from .stream import Stream
 from .transitions import Transitions
-from .validation import check_rates
 
 MOST_CONTINUITY = 0.3  # standard errors; Bernstein's allowance covers smaller counts
 
@@ -40,7 +40,7 @@ class Rates:
         recorded, occupied, squares, away = targets
         self.watched = n - away
         self.given_p = stream.observations.recording.mean(len(stream.events))
-        check_rates(stream.events.nodes, recorded, occupied, self.watched, self.given_p)
+        self._check_p(stream.events.nodes, recorded, occupied)
 
         self.never, steps = recorded == 0, np.maximum(self.watched, 1)
         p = self.p = np.where(occupied > 0, occupied / np.maximum(squares, 1e-9), self.given_p)
@@ -65,6 +65,21 @@ class Rates:
         self.feature_variance = np.maximum(variance, 1e-3 * self.feature_noise)
         self.usable = ~np.resize(self.constant, F) & (variance > 0) & (self.together > 1 - 1e-6)
 
+    def _check_p(self, nodes: list[str], recorded: np.ndarray, occupied: np.ndarray) -> None:
+        """Refuse a p at which the estimate of the `occupied` cells exceeds the watched ones."""
+        n, p = self.watched, self.given_p
+        allowed = np.minimum(recorded / np.maximum(occupied, 1), 1)
+        chance = special.bdtrc(recorded - 1, n.astype(int), allowed)  # if every step had an event
+        if len(over := np.flatnonzero((chance < 1e-4 / len(p)) & (occupied > 1.01 * n))):
+            worst = over[np.argmax(occupied[over] / n[over])]
+            others = f" The same goes for {listing(nodes[j] for j in over if j != worst)}."
+            raise InputError(
+                f"Node {nodes[worst]!r} is recorded in {recorded[worst] / n[worst]:.1%} of steps, "
+                f"but p={p[worst]:.3g} allows {allowed[worst]:.1%} at "
+                f"most.{others if len(over) > 1 else ''} Raise p or, if the raster is saturated, "
+                "use a smaller bin_width."
+            )
+
     def score_noise(
         self, targets: np.ndarray, scores: np.ndarray, measured: np.ndarray, modelled: np.ndarray
     ) -> np.ndarray:
@@ -79,7 +94,7 @@ class Rates:
         )
 
     def continuity(self) -> np.ndarray:
-        """Half a coincidence, in standard errors of each pair: counts come in whole steps."""
+        """The continuity correction of each pair: half a coincidence, in standard errors."""
         spread = np.sqrt(self.num_steps * self.null_noise(np.arange(len(self.rate))))
         return np.minimum(self.feature_jump / self.p[:, None] / spread / 2, MOST_CONTINUITY)
 

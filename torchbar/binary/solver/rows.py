@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-LARGEST_BASE = 60.0  # a logit that no data calls for
+LARGEST_BASE = 60.0  # logits: beyond this a row has diverged
 
 
 @dataclass
@@ -88,7 +88,7 @@ class Rows:
         self.remeasure(self.working.copy())
 
     def remeasure(self, rows: np.ndarray) -> None:
-        """Their loss has changed, so what was known of it no longer holds."""
+        """Mark rows whose loss has changed, so that the next pass evaluates them afresh."""
         self.trial[rows], self.objective[rows] = self.theta[rows], math.inf
         self.damping[rows], self.residual[rows], self.working[rows] = 0, 1, True
 

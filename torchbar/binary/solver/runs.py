@@ -39,7 +39,7 @@ def fill_spans(
 
 @compiled
 def overlaps(bounds: np.ndarray, trials: np.ndarray, near: int, far: int) -> tuple:
-    """`trials` has the first run of each."""
+    """The CSR parts of `Transitions.back`. `trials` has the first run of each trial."""
     count, low, high, trial = len(bounds) - 1, 0, 0, 0
     first, starts = np.empty(count, np.int32), np.zeros(count + 1, np.int32)
     for run in range(count):

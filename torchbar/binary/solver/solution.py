@@ -1,4 +1,4 @@
-"""A fit as it stands, for reading: its weights, and what it expects of each step."""
+"""A read-only snapshot of a fit: its weights, and its fitted values at each step."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...loss.kernel import Estimate
-from ...support.threads import in_threads
 from .columns import Listing
 from .losses import Losses, Table
 from .rows import Rows
@@ -16,7 +15,7 @@ from .transitions import Transitions
 
 
 class Terms(NamedTuple):
-    """One row on one window, by pattern: a kind of step. `listing` says which steps have which."""
+    """One row on one window, by pattern of inputs. `listing` gives the pattern of each run."""
 
     row: int
     listing: Listing
@@ -27,7 +26,7 @@ class Terms(NamedTuple):
 
 
 class Solution:
-    """Nothing changes it, and it changes nothing. Arrays have an entry for each row.
+    """An immutable copy of the solver's state. Arrays have an entry for each row.
 
     Attributes:
         weights: By feature, `(R, B*M)`. `A` has them by lag.
@@ -80,7 +79,7 @@ class Solution:
         use: Callable[[Terms], Any],
         scores: bool = False,
     ) -> Iterator[list]:
-        """What `use` makes of each row's terms, a group of rows at a time."""
+        """The results of `use` on each row's terms, a group of rows at a time."""
 
         def evaluate(row: int) -> Any:
             table = self.losses.table(data, self.rows, row)
@@ -88,6 +87,5 @@ class Solution:
             estimate = table.estimate(theta, scores)
             return use(Terms(row, table.listing, table.counts, table.observed, estimate, table))
 
-        work = self.losses.work(data, self.rows) + len(data.size) / 8
-        for group in self.losses.groups(data, rows, -(-self.rows.theta.shape[1] // 4)):
-            yield in_threads(evaluate, group, work)
+        width = -(-self.rows.theta.shape[1] // 4)
+        return self.losses.in_groups(data, self.rows, evaluate, rows, width)

@@ -20,8 +20,8 @@ from .sums import Pass
 
 SCREEN_BELOW = 1e-2  # the residual at which the scores outside the working set have settled
 LARGEST_START = 3.0  # logits: from further out, the bounded loss is too flat to come back
-RUNAWAY = 15.0  # logits: a base this large is no start for another fit
-LOOSE = 0.2  # standard errors: how well to solve a loss that is about to change
+MAX_RESTART_BASE = 15.0  # logits: a larger base has diverged, and is not used as a starting value
+LOOSE_TOLERANCE = 0.2  # standard errors: how well to solve a loss that is about to change
 
 
 class Solver:
@@ -43,7 +43,7 @@ class Solver:
 
     @classmethod
     def restricted(cls, fitted: Solution, problem: Problem, support: np.ndarray) -> "Solver":
-        """For just these features of a like problem, with no penalty, from the fitted weights."""
+        """An unpenalised refit of just these features of a similar problem, warm-started."""
         state = Rows.empty(fitted.base, ~problem.rates.constant)
         state.hold(support, fitted.design.carry(fitted.weights, problem.design))
         state.bounded[:] = fitted.bounded
@@ -81,7 +81,7 @@ class Solver:
         if self.design.num_base > 1:
             base = fitted.base.copy()
             base[:, 0] += fitted.weights @ fitted.rates.feature_mean
-            sound = abs(base).max(1) < RUNAWAY
+            sound = abs(base).max(1) < MAX_RESTART_BASE
             self.rows.theta[sound] = self.rows.trial[sound] = base[sound]
 
     def bound(self, rows: np.ndarray) -> None:
@@ -129,16 +129,16 @@ class Solver:
         if (lost := ~finite & np.isinf(state.objective[rows])).any():
             raise FloatingPointError(self.problem.explain_overflow(state.target[rows[lost]]))
         rounding = 1e-11 * (abs(value) + self.problem.rates.target_variance[state.target[rows]])
-        slight = self.losses.slight_gain(state)[rows]
+        negligible = self.losses.negligible_gain(state)[rows]
         moved = (state.trial != state.theta).any(1)[rows]
-        stalled = (abs(state.objective[rows] - value) < slight) & moved
+        stalled = (abs(state.objective[rows] - value) < negligible) & moved
         better = finite & (value <= state.objective[rows] + rounding) | stalled
 
         kept, damping = rows[better], state.damping[rows]
         state.theta[kept], state.loss[kept] = state.trial[kept], loss[better]
         state.objective[kept], state.gradient[kept, :size] = value[better], gradient[better]
         state.hessian[kept, :size, :size] = hessian[better]
-        # Levenberg and Marquardt's rule: ease off after a step that helped, else hold back more.
+        # Levenberg and Marquardt's rule: less damping after a step that helped, else more.
         state.damping[rows] = np.where(better, damping / 5 * (damping > 1e-3), 4 * damping + 0.25)
         state.residual[rows] = self._residual(rows, width, penalty) * ~stalled
 
@@ -155,7 +155,7 @@ class Solver:
     def _tolerance(self, loose: bool) -> np.ndarray:
         rates = self.problem.rates
         error = 1 / np.sqrt(rates.num_steps * rates.target_variance[self.rows.target])
-        return np.maximum(LOOSE * error * loose, self.problem.options.tolerance)
+        return np.maximum(LOOSE_TOLERANCE * error * loose, self.problem.options.tolerance)
 
     def _units(self, rows: np.ndarray, width: int) -> np.ndarray:
         """What a unit of each coefficient adds to a logit. A block spreads it over its lags."""
@@ -178,21 +178,19 @@ class Solver:
         return (moves * np.sqrt(scale / scale[:, :1])).max(1)
 
     def _grow(self, rows: np.ndarray, scores: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """Admit the features that most want to move. Returns the rows that gained any."""
+        """Admit the features that most violate optimality. Returns the rows that gained any."""
         state, problem, C = self.rows, self.problem, self.design.num_base
+        targets = state.target[rows]
         threshold = self.losses.thresholds(state, self.threshold)[rows, None]
-        lam, knee = problem.tuning.levels(state.target[rows], scores, variances, threshold)
-        # On the surface of the ball a newcomer must also outbid the weights already there.
+        lam, knee = problem.tuning.levels(targets, scores, variances, threshold)
+        # On the surface of the l1 ball, a score must also exceed the ball's Lagrange multiplier.
         weights = state.theta[rows, C:]
         penalty = self.losses.penalty(state, rows, weights.shape[1])
-        pull = abs(state.gradient[rows, C:] + penalty.smooth_gradient(weights)) - penalty.lam
-        toll = np.where(weights != 0, pull, 0).max(1, initial=0) * penalty.binds(weights)
+        slopes = abs(state.gradient[rows, C:] + penalty.smooth_gradient(weights)) - penalty.lam
+        multiplier = np.where(weights != 0, slopes, 0).max(1, initial=0) * penalty.binds(weights)
 
-        unit = (
-            problem.rates.target_variance[state.target[rows], None]
-            * problem.rates.feature_variance**0.5
-        )
-        excess = (abs(scores) - lam - toll[:, None]) / unit * problem.allowed[state.target[rows]]
+        unit = problem.rates.target_variance[targets, None] * problem.rates.feature_variance**0.5
+        excess = (abs(scores) - lam - multiplier[:, None]) / unit * problem.allowed[targets]
         holders, slots = np.nonzero(state.features[rows] >= 0)
         excess[holders, state.features[rows[holders], slots]] = 0
 
@@ -200,16 +198,16 @@ class Solver:
         for position in gaining.tolist():
             row = rows[position]
             used = len(state.working_set(row))
-            wanting = np.flatnonzero(excess[position] > problem.options.tolerance)
-            order = np.argsort(-excess[position, wanting], kind="stable")
-            new = self.design.with_overlaps(wanting[order[: problem.tuning.admissions(used)]])
+            violating = np.flatnonzero(excess[position] > problem.options.tolerance)
+            order = np.argsort(-excess[position, violating], kind="stable")
+            new = self.design.with_overlaps(violating[order[: problem.tuning.admissions(used)]])
             if (extra := used + len(new) - state.features.shape[1]) > 0:
                 state.widen(extra)
             taken = row, slice(used, used + len(new))
             state.features[taken], state.knee[taken] = new, knee[position, new]
             state.lam[taken] = lam[position, new] * self.losses.attenuation(state.bounded[row])[new]
             state.residual[row] = max(excess[position].max(), SCREEN_BELOW)
-        grown = rows[gaining]  # they are measured again where they stand, perhaps by another route
+        grown = rows[gaining]  # evaluate them again at the same point, perhaps by another route
         state.trial[grown], state.objective[grown] = state.theta[grown], math.inf
         return grown
 
@@ -239,7 +237,7 @@ class Solver:
         state.trial[rows, :size] = goal
 
     def reopen(self, loose: bool) -> None:
-        """Take up again the rows that were done by a looser tolerance than today's."""
+        """Resume the rows that converged under a looser tolerance than the current one."""
         state = self.rows
         unsolved = ~state.working & (state.residual > self._tolerance(loose)) & ~state.diverged()
         state.working |= unsolved

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ...checks import InputError
 from ...data.recording import events_a_cell
 from ...data.windows import (
     Observations,
@@ -15,11 +16,11 @@ from ...data.windows import (
     history_for,
     window_length,
 )
+from ...events import Events
 from ...options import Options
 from ...support.threads import in_threads
 from .lag_windows import design_for
 from .transitions import WHOLE, Transitions
-from .validation import check_axes, check_steps
 
 # These bound the memory that is kept between passes, at about half a gigabyte each.
 MOST_KEPT_ENTRIES = 40_000_000
@@ -42,17 +43,15 @@ class Stream:
         streaming: bool = False,
         windows: np.ndarray | None = None,
     ) -> None:
-        """If `streaming`, windows are small and so is the room."""
+        """If `streaming`, the windows and the cache are small."""
         self.observations, self.events, lags = seen, seen.events, options.lags
-        check_axes(self.events, lags)
         lengths = np.diff(self.events.origins[:, 0], append=len(seen))
         self.num_steps, self.history = int((lengths - lags).clip(0).sum()), history_for(lags)
-        check_steps(self.events, lags, self.num_steps)
+        _check_size(self.events, lags, self.num_steps)
 
         count, self.streaming = len(seen.covariates.names), streaming
-        self.design = design_for(
-            options, events_a_cell(self.events, seen.recording), count, windows
-        )
+        multiplicity = events_a_cell(self.events, seen.recording)
+        self.design = design_for(options, multiplicity, count, windows)
         blocks = self.design.entries_an_event
         self.window_length = window_length(seen, blocks, streaming, self.design.screened)
         room = MOST_KEPT_STREAMING if streaming else MOST_KEPT_ENTRIES
@@ -81,16 +80,13 @@ class Stream:
 
     def over(self, cell_starts: np.ndarray = WHOLE) -> Iterator[Transitions]:
         """The transitions, a window at a time, cut at the cells of a background."""
+        build = partial(self.transitions, cell_starts=cell_starts)
         if not self.keeping:
-            return filter(
-                len, (self.transitions(each, cell_starts) for each in self.windows(self.history))
-            )
+            return filter(len, map(build, self.windows(self.history)))
         whole = sum(map(len, self._kept.values())) == self.num_steps
         if not (whole and np.array_equal(cell_starts, self._kept_starts)):
             self._kept, self._kept_starts = {}, cell_starts
-            in_threads(
-                partial(self.transitions, cell_starts=cell_starts), [*self.windows(self.history)]
-            )
+            in_threads(build, [*self.windows(self.history)])
         return (data for _, data in sorted(self._kept.items()) if len(data))
 
     def _measure_means(self) -> None:
@@ -111,3 +107,17 @@ class Stream:
         scale = np.sqrt(sum(((block - centre) ** 2).sum(0) for block in values()) / steps)
         scale = np.where(scale > 1e-12 * abs(centre), scale, 1 + abs(centre))
         self.design = replace(self.design, covariate_centre=centre, covariate_scale=scale)
+
+
+def _check_size(events: Events, lags: int, counted: int) -> None:
+    if len(events.nodes) > max(10 * events.num_steps, 100) and events.num_steps > lags:
+        raise InputError(
+            f"The data has {len(events.nodes):,} nodes but {events.num_steps:,} steps. Time must "
+            "be the first axis: transpose it, or use narrower bins."
+        )
+    if counted == 0:
+        raise InputError(
+            f"There is no transition to fit: with lags={lags} a trial needs {lags + 1} steps, "
+            f"and the data has {events.num_steps} in {len(events.origins)} trial(s). "
+            "Use narrower bins or fewer lags."
+        )

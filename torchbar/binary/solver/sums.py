@@ -1,4 +1,4 @@
-"""What one pass of the solver adds up over the data, and three ways to come by it."""
+"""What one pass of the solver adds up over the data, and three ways to compute it."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ import numpy as np
 from scipy import special
 
 from ...checks import InputError
-from ...support.threads import in_threads
 from .columns import with_values
 from .losses import Losses
 from .rows import Rows
@@ -17,19 +16,19 @@ from .transitions import Transitions
 
 @dataclass
 class Sums:
-    """For the rows still at work and, of those, the rows being screened."""
+    """For the unconverged rows and, of those, the rows being screened."""
 
     loss: np.ndarray
     gradient: np.ndarray
     hessian: np.ndarray
-    noise: np.ndarray  # of the gradient
+    noise: np.ndarray  # the variance of the gradient
     crowded: np.ndarray  # the steps with too many events for a sum over subsets
     scores: np.ndarray  # (screened, features): the gradient outside the working set
     variances: np.ndarray  # the same shape: its noise, if the penalty level is automatic
 
 
 class Pass:
-    """The `rows` at work in a pass, each measured at its trial point."""
+    """The unconverged `rows` in a pass, each evaluated at its trial point."""
 
     def __init__(self, losses: Losses, state: Rows, rows: np.ndarray, screened: np.ndarray) -> None:
         self.losses, self.problem, self.state = losses, losses.problem, state
@@ -66,7 +65,7 @@ class Pass:
         together = data.features.against(u)[self.target]
         sums.scores += (rate * data.features.totals - together)[self.screened]
         if self.problem.options.lam == "auto":
-            rates, centre = np.zeros(u.shape[1]), self.problem.rates.feature_mean
+            rates = np.zeros(u.shape[1])
             rates[self.target] = rate[:, 0]
             # A squared error is the squared rate, plus this where there is a record.
             extra = with_values(u, u.data * (u.data - 2 * np.repeat(rates, np.diff(u.indptr))))
@@ -75,13 +74,12 @@ class Pass:
                 for x in (data.features, data.squares)
             )
             total = n * rate**2 + data.powers(extra)[1, self.target, None]
-            sums.variances += (squared - 2 * centre * plain + centre**2 * total)[self.screened]
+            sums.variances += self._centred(total, plain, squared)[self.screened]
 
     def by_patterns(self, data: Transitions) -> None:
         """The general way, row by row."""
-        done, work = 0, self.losses.work(data, self.state)
-        for rows in self.losses.groups(data, range(len(self.rows))):
-            measured = in_threads(partial(self._measure, data), rows, work)
+        done, measure = 0, partial(self._measure, data)
+        for measured in self.losses.in_groups(data, self.state, measure, range(len(self.rows))):
             if screened := [found for found in measured if found]:
                 self._screen(data, slice(done, done + len(screened)), screened)
                 done += len(screened)
@@ -107,17 +105,18 @@ class Pass:
     def _screen(self, data: Transitions, rows: slice, measured: list[tuple]) -> None:
         listings, errors, totals = zip(*measured, strict=True)
         if self.problem.options.lam != "auto":
-            self.sums.scores[rows] += np.concatenate(
-                data.features.sums(listings, [e[:, None] for e in errors])
-            )
+            scores = data.features.sums(listings, [e[:, None] for e in errors])
+            self.sums.scores[rows] += np.concatenate(scores)
             return
         plain = np.array(data.features.sums(listings, [np.array([e, e * e]).T for e in errors]))
         squared = np.concatenate(data.squares.sums(listings, [e[:, None] ** 2 for e in errors]))
-        centre = self.problem.rates.feature_mean
         self.sums.scores[rows] += plain[:, 0]
-        self.sums.variances[rows] += (
-            squared - 2 * centre * plain[:, 1] + np.outer(totals, centre**2)
-        )
+        self.sums.variances[rows] += self._centred(np.array(totals)[:, None], plain[:, 1], squared)
+
+    def _centred(self, total: np.ndarray, plain: np.ndarray, squared: np.ndarray) -> np.ndarray:
+        """The sum of `error**2 * (x - mean)**2`, from those of `error**2` times 1, x and x**2."""
+        centre = self.problem.rates.feature_mean
+        return squared - 2 * centre * plain + centre**2 * total
 
     def by_moments(self, data: Transitions) -> None:
         """At degree 2 the data reduces to two matrices, however wide the working sets are."""

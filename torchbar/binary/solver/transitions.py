@@ -13,12 +13,12 @@ from scipy import sparse
 
 from ...data.windows import Window, cut_window, history_for
 from ...support.compiled import unsigned
-from .columns import Columns, with_values
+from .columns import Columns, parts_of, with_values
 from .design import Design
 from .runs import column_powers, fill_spans, overlaps
 
 WHOLE = np.zeros(1, np.int64)
-DENSE_BELOW = 4  # steps for each that is looked up: then a table of all beats sorting and searching
+DENSE_BELOW = 4  # steps per look-up: below that, a full table is faster than sorting and searching
 
 
 class Transitions:
@@ -45,10 +45,8 @@ class Transitions:
 
         contexts = np.arange(length) if design.num_base > 1 else cell_starts - window.first
         contexts = np.r_[0, contexts[(contexts > 0) & (contexts < length)]]
-        trials, changes = (
-            seen.events.origins[:, 0],
-            np.r_[occupied, seen.events.gaps[:, 1:].ravel()],
-        )
+        trials = seen.events.origins[:, 0]
+        changes = np.r_[occupied, seen.events.gaps[:, 1:].ravel()]
         breaks = [contexts, trials, trials + design.lags, seen.recording.starts, [window.history]]
         self.bounds = _distinct(np.concatenate([*breaks, [length]]), changes, shifts, length)
 
@@ -66,9 +64,8 @@ class Transitions:
             self.base[:, 1:] = (covariates - design.covariate_centre) / design.covariate_scale
 
         self._backs: dict[tuple[int, int], sparse.csr_array] = {}
-        spans: Any = np.searchsorted(
-            shifts, np.r_[np.tile([0, 1], (1, design.num_nodes, 1)), design.spans]
-        )
+        targets = np.tile([0, 1], (1, design.num_nodes, 1))  # as inputs at lag 0
+        spans: Any = np.searchsorted(shifts, np.r_[targets, design.spans])
         self.entries = self._spans(nodes, opens, occupied + shifts[:, None], spans, values)
         self.has_gaps = bool(len(gaps := seen.events.gaps))
         if self.has_gaps:
@@ -90,10 +87,8 @@ class Transitions:
         if len(self.size) == self.bounds[-1]:
             return np.minimum(steps, len(self.size)).astype(np.int32)
         if self.bounds[-1] < DENSE_BELOW * steps.size:
-            runs = np.repeat(
-                np.arange(len(self.bounds), dtype=np.int32), np.r_[np.diff(self.bounds), 1]
-            )
-            return runs.take(steps, mode="clip")
+            runs = np.arange(len(self.bounds), dtype=np.int32)
+            return runs.repeat(np.r_[np.diff(self.bounds), 1]).take(steps, mode="clip")
         return (np.searchsorted(self.bounds, steps, side="right") - 1).astype(np.int32)
 
     def _spans(
@@ -185,15 +180,14 @@ class Transitions:
 
     def powers(self, part: sparse.csc_array) -> np.ndarray:
         """For each column, the sums over steps of its entries to the powers 0, 1 and 2."""
-        runs, starts = sparse.safely_cast_index_arrays(part)
-        return column_powers(unsigned(runs), unsigned(starts), part.data, self.size)
+        return column_powers(*parts_of(part), self.size)
 
     def columns(self, matrix: sparse.sparray) -> Columns:
         return Columns(matrix, self.size, self.context, len(self.cell))
 
     @property
     def feature_values(self) -> sparse.csc_array:
-        """Unbiased estimates of them, `(runs, B*M)`."""
+        """Unbiased estimates of the features, `(runs, B*M)`."""
         return self.tied(self.inputs + self.stand_ins if self.has_gaps else self.inputs)
 
     @cached_property

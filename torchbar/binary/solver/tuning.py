@@ -7,7 +7,7 @@ import numpy as np
 from ...options import Options
 from .rates import Rates
 
-PRIOR_SD = 5.0  # of a weight: it only keeps finite one whose source never fails
+PRIOR_SD = 5.0  # of a weight: weak, and only there to keep it finite under complete separation
 LEAST_THRESHOLD = 2.0  # standard errors: below that, one pair in twenty would enter by chance
 KNEE = 1.6  # times the weight at which an edge enters
 ADMITTED = 8, 3  # features at once into an empty row, at a fixed level and at an automatic one
@@ -54,16 +54,12 @@ class Tuning:
             noise = rates.score_noise(targets, scores, variances, null_noise)
             lam = self.options.strictness * threshold * np.sqrt(noise / rates.num_steps)
         else:
-            noise, lam = (
-                null_noise,
-                np.full(variances.shape, self.options.strictness * self.options.lam),
-            )
+            noise = null_noise
+            lam = np.full(variances.shape, self.options.strictness * self.options.lam)
         if self.options.penalty == "l1" or self.options.lam == 0:
             return lam, np.full(lam.shape, math.inf)
-        curvature = (
-            rates.target_variance[targets, None] * rates.feature_variance * noise / null_noise
-        )
-        entry = lam / curvature / rates.overlap[targets]
+        curvature = rates.target_variance[targets, None] * rates.feature_variance
+        entry = lam / (curvature * noise / null_noise) / rates.overlap[targets]
         # Towards a count of zero the loss flattens, so the same score stands for a larger weight.
         skew = rates.target_skew(targets) * rates.feature_skew * rates.p[targets, None]
         fall = np.clip(np.sign(scores) * skew * rates.feature_p * entry, 1e-6, 0.99)
@@ -71,7 +67,7 @@ class Tuning:
 
     def admissions(self, used: int) -> int:
         """How many features may join a working set at once."""
-        # An automatic level is fixed on entry, and is truer once the stronger edges are in.
+        # An automatic level is fixed on entry, and is more accurate once the stronger edges are in.
         return max(used, ADMITTED[self.options.lam == "auto"])
 
 
@@ -85,5 +81,5 @@ def threshold_among(z: np.ndarray, most: int) -> float:
     largest = -np.sort(np.partition(-z, most - 1)[:most])
     counts = np.arange(1, most + 1)
     found = counts[largest > np.sqrt(2 * np.log(len(z) / counts))].max(initial=0)
-    # Where some edges stand out, about as many more lie just below the bar.
+    # For each edge above the threshold, about one more is expected just below it.
     return max(math.sqrt(2 * math.log(len(z) / np.clip(2 * found, 1, most))), LEAST_THRESHOLD)

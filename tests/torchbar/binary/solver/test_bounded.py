@@ -18,7 +18,7 @@ from torchbar.loss.recorded import chances_of, recorded_loss
 from torchbar.options import Options
 
 
-def test_coins_are_exact_alone_and_close_together():
+def test_summing_out_missed_inputs_is_exact_for_one_and_close_for_more():
     a, logit = np.array([6.0, -0.8, 0.7]), np.array([-2.0])
     for counts, slack in (([0.3, 1, 2], 1e-7), ([1, 0.2, 0.3], 1e-3), ([0.1, 0.2, 0.3], 1e-2)):
         whole, coin = np.divmod(counts, 1)
