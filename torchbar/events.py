@@ -15,8 +15,6 @@ from .support.storage import PathLike, load_archive, save_archive
 if TYPE_CHECKING:  # reading a file loads no torch
     import torch
 
-__all__ = ["Events"]
-
 CELLS_AT_ONCE = 2**20
 FORMAT_VERSION = 3
 FORMER_NAMES = {"_cells": "cells", "_trials": "origins", "_gaps": "gaps", "_clock": "clock"}
@@ -67,12 +65,8 @@ class Events:
     def __getitem__(self, steps: Any) -> "Events":
         if isinstance(steps, tuple) and steps[1:] == (...,):  # as scikit-learn asks
             steps = steps[0]
-        if (
-            isinstance(steps, np.ndarray)
-            and steps.dtype.kind in "iu"
-            and steps.ndim == 1
-            and len(steps)
-        ):
+        listed = isinstance(steps, np.ndarray) and steps.dtype.kind in "iu" and steps.ndim == 1
+        if listed and len(steps):
             blocks = np.split(steps, np.flatnonzero(np.diff(steps) != 1) + 1)
             return join_trials([self[block[0] : block[-1] + 1] for block in blocks])
         if not isinstance(steps, slice) or steps.step not in (None, 1):
@@ -155,9 +149,8 @@ class Events:
             survives = thin(chances > 0, chances.where(chances != 0, 1), generator).numpy()
             survivors = np.bincount(owner[survives], minlength=len(kept[part]))
             kept[part] = survivors if alone else survivors * kept[part]
-        return replace(
-            self, cells=np.asarray(self.cells[kept > 0]), counts=as_counts(kept[kept > 0])
-        )
+        cells = np.asarray(self.cells[kept > 0])
+        return replace(self, cells=cells, counts=as_counts(kept[kept > 0]))
 
 
 def cell_chunks(events: Events) -> Iterator[np.ndarray]:
@@ -239,9 +232,8 @@ def save_events(events: Events, path: PathLike) -> None:
     arrays = {"cells": events.cells, "trials": events.origins, "gaps": events.gaps}
     arrays |= {} if events.counts is None else {"counts": events.counts}
     if events.arrivals:
-        facts["arrivals"] = {
-            name: getattr(events.arrivals, name) for name in ("stop", "now", "cut", "names")
-        }
+        fields = "stop", "now", "cut", "names"
+        facts["arrivals"] = {name: getattr(events.arrivals, name) for name in fields}
         arrays |= {f"arrivals_{name}": getattr(events.arrivals, name) for name in ROWS}
     save_archive(path, "events", FORMAT_VERSION, facts | {"clock": clock}, arrays)
 
@@ -319,12 +311,6 @@ def as_counts(values: np.ndarray) -> np.ndarray | None:
     return values.clip(max=2**31 - 1).astype(np.int32) if (values > 1).any() else None
 
 
-def keep_cells(events: Events, chosen: np.ndarray) -> Events:
-    """`chosen` is a mask or positions."""
-    counts = None if events.counts is None else events.counts[chosen]
-    return replace(events, cells=np.asarray(events.cells[chosen]), counts=counts)
-
-
 def _nonzero_cells(raster: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Their flat positions and values, found in blocks so that the raster is never copied whole."""
     length, parts = max(CELLS_AT_ONCE // raster.shape[1], 1), []
@@ -344,11 +330,13 @@ def select_nodes(events: Events, names: list[str]) -> Events:
         return events
     position = {name: index for index, name in enumerate(names)}
     lookup = np.array([position.get(name, -1) for name in events.nodes])
-    steps, nodes = np.divmod(events.cells, len(lookup))
+    steps, nodes = np.divmod(np.asarray(events.cells), len(lookup))
     cells, kept = steps * len(names) + lookup[nodes], np.flatnonzero(lookup[nodes] >= 0)
-    events = keep_cells(replace(events, cells=cells), kept[cells[kept].argsort(kind="stable")])
+    kept = kept[cells[kept].argsort(kind="stable")]
+    counts = None if events.counts is None else events.counts[kept]
     gaps = np.c_[lookup[events.gaps[:, 0]], events.gaps[:, 1:]]
-    return replace(events, nodes=names, gaps=gaps[gaps[:, 0] >= 0])
+    gaps = gaps[gaps[:, 0] >= 0]
+    return replace(events, cells=cells[kept], counts=counts, nodes=names, gaps=gaps)
 
 
 def join_trials(parts: Sequence[Events]) -> Events:

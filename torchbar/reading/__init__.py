@@ -7,8 +7,6 @@ from ..checks import picked, warn
 from ..events import Events
 from .request import MOST_STEPS, Column, Columns, Label, Request
 
-__all__ = ["read_events"]
-
 
 def read_events(
     path: Any,

@@ -56,10 +56,8 @@ class Counts:
         advice = f"If it is a mark, say what it means in marks. {self.advice}".strip()
         refuse(column, pl.Series(wrong), place, f"{complaint} {advice}")
         if negative := int((counts < 0).sum()):
+            advice = "If it corrects an earlier count, set corrections=True to take it as no event."
             if not self.request.corrections:
-                advice = (
-                    "If it corrects an earlier count, set corrections=True to take it as no event."
-                )
                 refuse(column, pl.Series(counts < 0), place, f"{complaint} {advice}")
             facts = self.account.facts
             facts["negative_counts"] = facts.get("negative_counts", 0) + negative
@@ -90,9 +88,8 @@ class Counts:
         text = text.str.replace(BELOW, "1").str.replace(AT_LEAST, "${1}${2}")
         text = text.str.replace(r"[.,]0{1,2}$|^(0)[.,]0+$", "${1}")
         grouped = text.str.contains(r"^-?[1-9]\d{0,2}([,.' \u00a0\u202f]\d{3})+$")
-        text = text.str.replace_all(r"[^\d-]", "").zip_with(
-            grouped & (column.dtype == pl.String), text
-        )
+        grouped &= column.dtype == pl.String
+        text = text.str.replace_all(r"[^\d-]", "").zip_with(grouped, text)
         return text.cast(pl.Float64, strict=False), (given | withheld).to_numpy()
 
 
@@ -115,9 +112,8 @@ def increments(
     # A table that starts in mid-course opens with all the events that came before it.
     largest = np.maximum.reduceat(rises * ~opens, np.flatnonzero(opens)).clip(1)
     backlog = np.flatnonzero(opens)[rises[opens] > 2 * largest]
-    late_joiner = (ticks[firsts[backlog]] > ticks.min()) & (
-        (firsts[backlog] == 0) | (series[firsts[backlog] - 1] != series[firsts[backlog]])
-    )
+    rows = firsts[backlog]
+    late_joiner = (ticks[rows] > ticks.min()) & ((rows == 0) | (series[rows - 1] != series[rows]))
     backlog = backlog[~late_joiner]
     if falls := int((rises < 0).sum()):
         account.warn(

@@ -105,14 +105,7 @@ class Request:
 
     @property
     def named_columns(self) -> list[str]:
-        columns = [
-            self.time,
-            self.node,
-            self.count,
-            self.trial,
-            self.reported,
-            list(self.where or {}),
-        ]
+        columns = self.time, self.node, self.count, self.trial, self.reported, *(self.where or ())
         return [column for each in columns for column in as_list(each) if isinstance(column, str)]
 
 

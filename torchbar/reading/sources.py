@@ -15,9 +15,8 @@ from ..events import Events
 from .formats import kilosort
 from .formats.file import POLARS_ERRORS, File, Lazy, damage_error
 from .formats.files import expand, open_file
-from .formats.json_files import from_records
+from .formats.json_files import from_records, holds_sequences
 from .formats.nested import is_cells, pick, reach, vectors
-from .formats.sequences import holds_sequences
 from .formats.spikes import Spikes, as_spikes
 from .formats.tables import Table, from_columns
 from .layouts import arrays
@@ -117,7 +116,6 @@ def _dispatch(contents: list[Any], request: Request, account: Account) -> Events
         return arrays.read_rasters(rasters, request, account)
     tables = [_as_table(content, source) for content in contents]
     refuse_dates_across(tables[0], request)
-    readers: dict[str, Callable[[list[Table], Request, Account], Events]]
     readers = {"log": read_log, "wide": read_wide, "dates_across": read_across}
     return readers[layout](tables, request, account)
 
@@ -128,12 +126,8 @@ def _has_split(content: Any, key: str) -> bool:
 
 
 def _is_vector(content: Any) -> bool:
-    return (
-        isinstance(content, np.ndarray)
-        and content.shape[1:] in ((), (1,))
-        and not content.dtype.names
-        and content.ndim > 0
-    )
+    plain = isinstance(content, np.ndarray) and not content.dtype.names
+    return plain and content.ndim > 0 and content.shape[1:] in ((), (1,))
 
 
 def _is_array(content: Any) -> bool:
@@ -187,7 +181,6 @@ def read_text_columns(path: str) -> list[tuple[str, list]]:
 
 def read_numbers(path: str) -> dict[str, np.ndarray]:
     """The columns of a table or an array as floats, such as covariates. Blanks become NaN."""
-    request = Request(header=True)
 
     def convert(files: list[File]) -> dict[str, np.ndarray]:
         columns: dict[str, list[np.ndarray]] = {}
@@ -198,14 +191,12 @@ def read_numbers(path: str) -> dict[str, np.ndarray]:
                 for j in named:
                     known, numbers = ~is_blank(batch[j]), Numbers(None)
                     part = batch.keep(known)
-                    numbers.add(
-                        part[j].cast(pl.Int8) if part[j].dtype == pl.Boolean else part[j],
-                        part.place,
-                    )
+                    column = part[j].cast(pl.Int8) if part[j].dtype == pl.Boolean else part[j]
+                    numbers.add(column, part.place)
                     ticks, tick = numbers.finish()
                     values = np.full(len(known), np.nan)
                     values[known] = ticks * float(tick)
                     columns.setdefault(table.columns[j], []).append(values)
         return {name: np.concatenate(parts) for name, parts in columns.items()}
 
-    return _with_files(expand(path), request, convert)
+    return _with_files(expand(path), Request(header=True), convert)

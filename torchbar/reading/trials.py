@@ -42,9 +42,7 @@ def padded_trials(events: Events) -> list[str]:
     waits = np.diff(step)[np.diff(trial) == 0].astype(float)
     # Bursts make long silences likelier than the rate alone would.
     burstiness = max((waits**2).mean() / (2 * waits.mean() ** 2), 1) if len(waits) else 1
-    marked = np.isin(trial[firsts], events.gaps[:, 1:] // length) | np.isin(
-        trial[firsts], (events.gaps[:, 2] - 1) // length
-    )
+    marked = np.isin(trial[firsts], np.c_[events.gaps[:, 1:], events.gaps[:, 2] - 1] // length)
     for side, silent in (("end", length - 1 - step[firsts + sizes - 1]), ("start", step[firsts])):
         silent = silent * ~marked  # these trials have NaN, so their zeros are meant
         # Minus the log chance that all of a trial's events miss that stretch: about 1 by chance.

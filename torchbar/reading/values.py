@@ -67,10 +67,15 @@ def is_blank(column: pl.Series) -> np.ndarray:
     return (column.fill_nan(None) if column.dtype.is_float() else column).is_null().to_numpy()
 
 
+def first_cell(column: pl.Series, mask: pl.Series, place: Place) -> str:
+    """The place and the value of the first cell in `mask`, for a message."""
+    index = mask.arg_true()[0]
+    return f"{place(index)}: {column[index]!r}"
+
+
 def refuse(column: pl.Series, wrong: pl.Series, place: Place, complaint: str) -> None:
     if wrong.any():
-        index = wrong.arg_true()[0]
-        raise InputError(f"{place(index)}: {column[index]!r} in {column.name!r} {complaint}")
+        raise InputError(f"{first_cell(column, wrong, place)} in {column.name!r} {complaint}")
 
 
 def joined(columns: list[pl.Series], partial: bool = False) -> pl.Series:
@@ -87,10 +92,9 @@ class Numbers:
     def __init__(self, decimal: str | None, advice: str = "") -> None:
         self.decimal, self.advice = decimal, advice
         self.parts: list[tuple[np.ndarray, int]] = []
-        self.comma_doubt: str | None = None
         self.comma_is_decimal = decimal == ","
         self.points_may_group = self.point_is_decimal = False
-        self.point_doubt: str | None = None
+        self.ambiguous: dict[str, str] = {}  # by mark, the first cell like 1,234 or 1.234
 
     def add(self, column: pl.Series, place: Place) -> None:
         if not len(column):
@@ -115,9 +119,7 @@ class Numbers:
         largest = max(abs(values).max(), 1.0)
         decimals = min(math.floor(-math.log10(2 * np.spacing(largest))), MOST_DECIMALS)
         if decimals < 9 and text.dtype == pl.String and (text.str.len_bytes() > 16).any():
-            decimals = min(
-                9, math.floor(math.log10(9e18 / largest))
-            )  # more digits than a float has
+            decimals = min(9, math.floor(math.log10(9e18 / largest)))  # beyond a float's digits
             ticks = text.cast(pl.Decimal(38, decimals)).to_physical().cast(pl.Int64).to_numpy()
         else:
             decimals, whole = max(decimals, 0), np.floor(values)
@@ -128,16 +130,14 @@ class Numbers:
     def _weigh_points(self, text: pl.Series, place: Place) -> None:
         either = text.str.contains(r"^\s*-?[1-9]\d{0,2}\.\d{3}\s*$")
         self.point_is_decimal |= (text.str.contains(r"\.|\d{4}") & ~either).any()
-        if either.any() and self.point_doubt is None:
-            index = either.arg_true()[0]
-            self.point_doubt = f"{place(index)}: {text[index]!r}"
+        if either.any():
+            self.ambiguous.setdefault("point", first_cell(text, either, place))
 
     def _tidy(self, text: pl.Series, place: Place) -> pl.Series:
         text = text.str.normalize("NFKC").str.replace_all(r"[\s']", "").str.replace("\u2212", "-")
         if self.decimal is not None:
-            return text.str.replace_all(
-                "." if self.decimal == "," else ",", "", literal=True
-            ).str.replace(",", ".")
+            thousands = "." if self.decimal == "," else ","
+            return text.str.replace_all(thousands, "", literal=True).str.replace(",", ".")
         grouped = text.str.contains(r"^-?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$")
         either = text.str.contains(r"^-?[1-9]\d{0,2},\d{3}$")
         if (grouped & ~either).any() and not self.comma_is_decimal:
@@ -146,22 +146,17 @@ class Numbers:
         comma = text.str.contains(",", literal=True)
         if (comma & ~grouped).any():
             self.comma_is_decimal = True
-        elif either.any() and self.comma_doubt is None:
-            index = either.arg_true()[0]
-            self.comma_doubt = f"{place(index)}: {text[index]!r}"
-        return (
-            text.str.replace_all(".", "", literal=True).str.replace(",", ".").zip_with(comma, text)
-        )
+        elif either.any():
+            self.ambiguous.setdefault("comma", first_cell(text, either, place))
+        with_point = text.str.replace_all(".", "", literal=True).str.replace(",", ".")
+        return with_point.zip_with(comma, text)
 
     def finish(self) -> tuple[np.ndarray, Fraction]:
         """The numbers as `ticks * tick`."""
-        for mark, doubt, settled in (
-            ("comma", self.comma_doubt, self.comma_is_decimal),
-            ("point", self.point_doubt, self.point_is_decimal),
-        ):
-            if doubt and not settled:
+        for mark, settled in (("comma", self.comma_is_decimal), ("point", self.point_is_decimal)):
+            if (cell := self.ambiguous.get(mark)) and not settled:
                 raise InputError(
-                    f"{doubt} could have a decimal {mark} or a thousands separator. "
+                    f"{cell} could have a decimal {mark} or a thousands separator. "
                     "Set decimal to ',' or '.'."
                 )
         if not self.parts:

@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -35,14 +35,9 @@ class File:
     def __str__(self) -> str:
         return self.name
 
-    @cached_property
-    def head(self) -> bytes:
+    def head(self, size: int = 1024) -> bytes:
         with self.path.open("rb") as stream:
-            return stream.read(1024)
-
-    @property
-    def suffix(self) -> str:
-        return self.path.suffix.lower()
+            return stream.read(size)
 
     def spare_path(self, suffix: str = "") -> Path:
         return self.scratch / (uuid.uuid4().hex + suffix)
@@ -78,8 +73,7 @@ class Lazy(Mapping[str, Any]):
     """Named parts that are loaded when asked for, so an unused one costs and harms nothing."""
 
     def __init__(self, file: File, names: list[str], load: Callable[[str], Any]) -> None:
-        self.file, self.names, self.load = file, names, load
-        self.loaded: dict[str, Any] = {}
+        self.file, self.names, self.load = file, names, cache(load)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
@@ -91,7 +85,5 @@ class Lazy(Mapping[str, Any]):
         return name in self.names
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self.loaded:
-            with parsing(self.file):
-                self.loaded[name] = self.load(name)
-        return self.loaded[name]
+        with parsing(self.file):
+            return self.load(name)

@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,12 +32,7 @@ class Format(NamedTuple):
 
 
 def _columnar(scan: Callable[..., pl.LazyFrame]) -> Callable[[File], Table]:
-    def read(file: File) -> Table:
-        table = from_columns(file.name, scan(file.path, glob=False))
-        table.first_row = 1
-        return table
-
-    return read
+    return lambda file: from_columns(file.name, scan(file.path, glob=False), first_row=1)
 
 
 def _foreign(kind: str, line: str) -> Callable[[File], None]:
@@ -54,7 +50,8 @@ def _refuse_pickle(file: File) -> None:
 
 
 def _read_zip(file: File) -> Any:
-    members = packed.members_of(file)
+    with zipfile.ZipFile(file.path) as archive:
+        members = archive.namelist()
     if any(member.endswith("data.pkl") for member in members):
         raise pickle_error(file)
     if members and all(member.endswith(".npy") for member in members):
@@ -92,8 +89,9 @@ def open_file(file: File) -> Any:
     if file.path.is_dir():
         raise InputError(f"{file} is a folder. Give a file, or a glob such as '{file}/*.csv'.")
     with parsing(file):
+        head = file.head()
         for read, start, suffixes in FORMATS:
-            if re.match(start, file.head, re.DOTALL) or file.suffix in suffixes:
+            if re.match(start, head, re.DOTALL) or file.path.suffix.lower() in suffixes:
                 return read(file)
         return read_text(file)
 

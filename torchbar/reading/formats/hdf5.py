@@ -22,7 +22,7 @@ def read_hdf5(file: File) -> Any:
     def load(address: str) -> Any:
         with h5py.File(file.path, "r") as root:
             node = root[address]
-            if file.head.startswith(b"MATLAB") and address != "/":
+            if file.head().startswith(b"MATLAB") and address != "/":
                 return matlab.from_hdf5(node)
             if "pandas_type" in node.attrs:
                 raise InputError(

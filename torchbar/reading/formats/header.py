@@ -1,31 +1,29 @@
 """Finds the header among the first rows of a text file or a sheet."""
 
 from collections import Counter
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from ...checks import InputError
 from ..request import Request, as_list
 from ..words import DATE, MISSING, is_value, normal
 
 
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     names: list[str]
     first_row: int  # of the data, counted from 0
 
 
 def find_header(rows: list[list[str]], request: Request, source: str) -> Header:
-    filled = [(i, [cell.strip() for cell in row]) for i, row in enumerate(rows)]
-    filled = [(i, row) for i, row in filled if any(row)]
+    stripped = ([cell.strip() for cell in row] for row in rows)
+    filled = {index: row for index, row in enumerate(stripped) if any(row)}
     if not filled:
         raise InputError(f"{source} is empty.")
 
     wanted = {normal(name) for name in request.named_columns}
-    matches = [len(wanted & {normal(cell) for cell in row}) for _, row in filled]
-    position = (
-        matches.index(max(matches)) if max(matches) else _below_titles([r for _, r in filled])
-    )
-    (index, first), body = filled[position], [row for _, row in filled[position + 1 :]]
+    rows = list(filled.values())
+    matches = [len(wanted & {normal(cell) for cell in row}) for row in rows]
+    position = matches.index(max(matches)) if max(matches) else _below_titles(rows)
+    index, first, body = list(filled)[position], rows[position], rows[position + 1 :]
 
     named = request.header
     if named is None:

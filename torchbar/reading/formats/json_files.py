@@ -11,11 +11,11 @@ import polars as pl
 
 from ...checks import InputError
 from .file import File
-from .sequences import holds_sequences
 from .tables import Table, from_columns
 from .text import find_encoding, open_text
 
 LINES_FOR_NAMES = 10_000
+TPP_TIME, TPP_NODE = "time_since_start", "type_event"  # the fields of EasyTPP's event sequences
 
 
 def read_json(file: File) -> Any:
@@ -42,6 +42,16 @@ def read_json(file: File) -> Any:
         return content["features"]
     lone_record = not any(isinstance(value, list) for value in flatten(content).values())
     return [content] if lone_record and file.request.key is None else content
+
+
+def holds_sequences(content: Any) -> bool:
+    """Whether JSON content is in one of EasyTPP's forms."""
+    if isinstance(content, list):
+        first = next((item for item in content if isinstance(item, list | dict) and item), None)
+        if isinstance(first, list):
+            return isinstance(first[0], Mapping) and TPP_TIME in first[0]
+        return isinstance(first, dict) and isinstance(first.get(TPP_TIME), list)
+    return isinstance(content, dict) and any(map(holds_sequences, [[content], *content.values()]))
 
 
 def flatten(record: Mapping[str, Any]) -> dict[str, Any]:

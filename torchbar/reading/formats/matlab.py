@@ -53,7 +53,9 @@ def from_hdf5(node: Any) -> Any:
         shape = int(node.attrs["MATLAB_sparse"]), len(parts[2]) - 1
         return checked_sparse(csc_array(tuple(parts), shape))
     if hasattr(node, "keys"):
-        return {name: from_hdf5(node[name]) for name in _fields(node)}
+        # In MATLAB's order, where HDF5 would sort them.
+        fields = [b"".join(letters).decode() for letters in node.attrs.get("MATLAB_fields", [])]
+        return {name: from_hdf5(node[name]) for name in fields or node}
     text = kind in (b"char", "char")
     if node.attrs.get("MATLAB_empty"):
         return np.zeros(0, str if text else float)
@@ -61,9 +63,3 @@ def from_hdf5(node: Any) -> Any:
     if array.dtype == object:
         return as_cells([from_hdf5(node.file[cell]) for cell in array.flat], array.shape)
     return np.array(["".join(map(chr, row)) for row in array]) if text else array
-
-
-def _fields(struct: Any) -> list[str]:
-    """In MATLAB's order, where HDF5 would sort them."""
-    listed = [b"".join(letters).decode() for letters in struct.attrs.get("MATLAB_fields", [])]
-    return listed or list(struct)

@@ -92,9 +92,7 @@ def vectors(content: Mapping[str, Any], request: Request, account: Account) -> M
     # A node with one event is named like the other nodes.
     stems = {name: re.sub(r"\d+\w?|(?<=_)\w$", "", name) for name in content}
     kinds = {stems[name] for name, array in arrays.items() if array.size > 1}
-    single = [
-        name for name, array in arrays.items() if array.size == 1 and stems[name] not in kinds
-    ]
+    single = [name for name in arrays if arrays[name].size == 1 and stems[name] not in kinds]
     if not (kinds and single):
         return content
     account.warn(no_nodes(single))
@@ -145,8 +143,5 @@ def _is_column(values: Any) -> bool:
         return False
     shape = getattr(values, "shape", ())
     nested = isinstance(values, list) and any(isinstance(each, list | dict) for each in values[:1])
-    return (
-        sum(size > 1 for size in shape) <= 1
-        and not nested
-        and not (is_cells(values) and len(shape) == 2)
-    )
+    cells = is_cells(values) and len(shape) == 2
+    return sum(size > 1 for size in shape) <= 1 and not (nested or cells)

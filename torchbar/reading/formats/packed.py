@@ -30,13 +30,8 @@ def _copy(file: File, stream: IO[bytes], inner_name: str) -> File:
 
 
 def decompress(file: File) -> File:
-    opener = next(opener for start, opener in STREAMS.items() if re.match(start, file.head))
+    opener = next(opener for start, opener in STREAMS.items() if re.match(start, file.head()))
     return _copy(file, opener(file.path), re.sub(r"(?i)\.(gz|bz2|xz)$", "", file.name))
-
-
-def members_of(file: File) -> list[str]:
-    with zipfile.ZipFile(file.path) as archive:
-        return archive.namelist()
 
 
 def choose_member(file: File, members: list[str]) -> str:

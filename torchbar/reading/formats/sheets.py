@@ -30,11 +30,10 @@ def read_sheet(file: File) -> Table:
         cells = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
         rows = [[cell or "" for cell in row] for row in cells.head(SAMPLE_ROWS).rows()]
         if any(map(any, rows)):
-            header = find_header(rows, request, f"{file}, sheet {name!r}")
-            frame = from_columns("", cells[header.first_row :]).frame
-            tables[name] = Table(
-                f"{file}, sheet {name!r}", frame, header.names, header.first_row + 1
-            )
+            source = f"{file}, sheet {name!r}"
+            header = find_header(rows, request, source)
+            frame = from_columns(source, cells[header.first_row :]).frame
+            tables[name] = Table(source, frame, header.names, header.first_row + 1)
     fitting = [name for name, table in tables.items() if wanted <= set(map(normal, table.columns))]
     if len(fitting or tables) != 1:
         raise InputError(

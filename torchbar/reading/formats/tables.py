@@ -33,10 +33,8 @@ class Table:
     def find(self, column: Column, option: str) -> int:
         """The position of a column given by name, or by position from 0."""
         if isinstance(column, str):
-            found = [j for j, name in enumerate(self.columns) if name == column]
-            found = found or [
-                j for j, name in enumerate(self.columns) if normal(name) == normal(column)
-            ]
+            exact = [j for j, name in enumerate(self.columns) if name == column]
+            found = exact or [j for j, n in enumerate(self.columns) if normal(n) == normal(column)]
         else:
             found = [column % len(self.columns)] if abs(column + 0.5) < len(self.columns) else []
         if len(found) == 1:
@@ -91,10 +89,9 @@ class Table:
                 top = frame.select(pl.all().drop_nulls().first())
         if last is not None and top is not None:
             start = footer_start(last, top)
-            if notes := [
-                cell for row in last[start:].rows() for cell in row if cell and cell > "!"
-            ]:
-                self.facts["footer"] = shortened(notes[0], 80)
+            notes = (cell for row in last[start:].rows() for cell in row if cell and cell > "!")
+            if note := next(notes, None):
+                self.facts["footer"] = shortened(note, 80)
             yield last[:start]
 
 
@@ -106,9 +103,8 @@ class Batch:
 
     def __getitem__(self, position: int) -> pl.Series:
         column = self.frame[str(position)].alias(self.table.columns[position])
-        return (
-            column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Enum, pl.Null) else column
-        )
+        coded = column.dtype in (pl.Categorical, pl.Enum, pl.Null)
+        return column.cast(pl.String) if coded else column
 
     def keep(self, mask: np.ndarray) -> "Batch":
         return self if mask.all() else Batch(self.table, self.frame.filter(mask), self.rows[mask])
@@ -117,11 +113,12 @@ class Batch:
         return f"{self.table.source}, row {self.rows[index]}"
 
 
-def from_columns(source: str, columns: Any) -> Table:
+def from_columns(source: str, columns: Any, first_row: int = 0) -> Table:
     """A table from a polars or pandas frame, or from a mapping of arrays."""
     if isinstance(columns, pl.DataFrame | pl.LazyFrame):
         names = columns.collect_schema().names()
-        return Table(source, columns.lazy().rename({n: str(j) for j, n in enumerate(names)}), names)
+        frame = columns.lazy().rename({name: str(j) for j, name in enumerate(names)})
+        return Table(source, frame, names, first_row)
     if hasattr(type(columns), "as_dataframe"):  # pynapple's table of counts
         columns = columns.as_dataframe()
     if not hasattr(columns, "items"):
@@ -130,16 +127,14 @@ def from_columns(source: str, columns: Any) -> Table:
     index = getattr(columns, "index", None)
     if index is not None and index.nlevels > 1:
         items = list(columns.reset_index().items())
-    elif index is not None and type(index).__name__ != "RangeIndex":
+    elif index is not None and (index.name is not None or type(index).__name__ != "RangeIndex"):
         items.insert(0, ("" if index.name is None else index.name, index.to_series()))
-    elif index is not None and index.name is not None:
-        items.insert(0, (index.name, index.to_series()))
 
     series = [as_series(values).alias(str(j)) for j, (_, values) in enumerate(items)]
     if len({len(each) for each in series}) > 1:
         sizes = ", ".join(f"{items[j][0]} has {len(each):,}" for j, each in enumerate(series))
         raise InputError(f"The arrays of {source} differ in length: {sizes}.")
-    return Table(source, pl.LazyFrame(series), [str(name) for name, _ in items])
+    return Table(source, pl.LazyFrame(series), [str(name) for name, _ in items], first_row)
 
 
 def as_series(values: Any) -> pl.Series:
@@ -148,22 +143,18 @@ def as_series(values: Any) -> pl.Series:
         return values
     if (zone := getattr(getattr(values, "dtype", None), "tz", None)) is not None:
         utc = as_series(values.dt.tz_convert(None)).dt.replace_time_zone("UTC")
-        named = getattr(zone, "key", None) or getattr(zone, "zone", None)
-        if named:
+        if named := getattr(zone, "key", None) or getattr(zone, "zone", None):
             return utc.dt.convert_time_zone(named)
         return pl.Series([None if t is None else t.isoformat() for t in _objects(values)])
-    if (hasattr(values, "isna") and not isinstance(values.dtype, np.dtype)) or (
-        hasattr(values, "isna") and values.dtype == object
-    ):
+    if hasattr(values, "isna") and (not isinstance(values.dtype, np.dtype) or values.dtype == "O"):
         values = _objects(values)
     if isinstance(values, list | tuple):
         values = np.array(values, dtype=object)
     if hasattr(values, "toarray"):
         values = values.toarray()
     array = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
-    array = (
-        array.reshape(-1) if array.size == max(array.shape, default=1) or not array.size else array
-    )
+    if array.size in (0, max(array.shape, default=1)):
+        array = array.reshape(-1)
     if array.ndim != 1:
         raise InputError(f"A column must have one dimension; got shape {array.shape}.")
     if array.dtype == object:

@@ -29,22 +29,11 @@ FIELDS = {
     SPACES: re.compile(rf"{QUOTED}|\S+"),
     SPACES_AROUND_DATES: re.compile(rf"{QUOTED}|\S+(?: \d\d?:\d\d\S*(?: [AP]M\b)?)?"),
 }
-BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def open_text(file: File, encoding: str) -> IO[str]:
     # A stray byte becomes text like \xe9, which keeps distinct labels distinct.
     return file.path.open(encoding=encoding, errors="backslashreplace")
-
-
-def _sample(file: File) -> bytes:
-    with file.path.open("rb") as stream:
-        return stream.read(SAMPLE_BYTES)
 
 
 def find_encoding(file: File, whole: bool) -> tuple[str, bool]:
@@ -57,10 +46,11 @@ def find_encoding(file: File, whole: bool) -> tuple[str, bool]:
             raise InputError(f"encoding={request.encoding!r} is unknown; try 'cp1252'.") from None
         return "utf-8-sig" if name == "utf-8" else name, False
 
-    head = _sample(file)
-    for mark, encoding in BYTE_ORDER_MARKS:
-        if head.startswith(mark):
-            return encoding, False
+    head = file.head(SAMPLE_BYTES)
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32", False
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16", False
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 10 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be", False
@@ -144,7 +134,7 @@ def read_text(file: File) -> Table:
         and encoding == "utf-8-sig"
         and delimiter not in FIELDS
         and not (request.time is None and _has_empty_line(path))
-        and not re.search(rb'\r[^\n]|(?:^|[\n,;|\t]) +"|" +[\r\n,;|\t]', _sample(file))
+        and not re.search(rb'\r[^\n]|(?:^|[\n,;|\t]) +"|" +[\r\n,;|\t]', file.head(SAMPLE_BYTES))
         and not any("\n" in cell for row in rows[: header.first_row] for cell in row)
     )
     source = path if plain else _rewrite(file, encoding, delimiter, header)

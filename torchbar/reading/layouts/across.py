@@ -29,12 +29,12 @@ def _is_date(text: str) -> bool:
     """Plain numbers are not, as they may name nodes."""
     if NUMBER.fullmatch(text) and text.count(".") < 2:
         return False
-    shape = is_key(text) or re.search(r"\d{4}|\d[-/.]\w+[-/.]\d", text)
-    known = shape and (
-        guess_format(text, ORDERS[0]) or guess_format(tidy(pl.Series([text]))[0], ORDERS[0])
-    )
-    named_month = re.search(MONTH, text.lower())
-    return is_key(text) or bool(known and (named_month or "%b" not in known[0].lower()))
+    if is_key(text):
+        return True
+    if not re.search(r"\d{4}|\d[-/.]\w+[-/.]\d", text):
+        return False
+    known = guess_format(text, ORDERS[0]) or guess_format(tidy(pl.Series([text]))[0], ORDERS[0])
+    return bool(known and (re.search(MONTH, text.lower()) or "%b" not in known[0].lower()))
 
 
 def _time_columns(table: Table, request: Request, taken: list[int]) -> dict[int, str]:
@@ -50,15 +50,13 @@ def _time_columns(table: Table, request: Request, taken: list[int]) -> dict[int,
     numbers = {j: name for j, name in bare.items() if NUMBER.fullmatch(name)}
     found = dates if len(dates) >= len(numbers) else numbers
     kinds = {names[j].removesuffix(text) for j, text in found.items()}
-    if len(kinds) > 1:
-        plain = {j: text for j, text in found.items() if names[j] == text}
-        if len(plain) < 2:
-            raise InputError(
-                f"{table.source} has several kinds of dated columns: {listing(sorted(kinds))}. "
-                "Choose one with a time_format that spells it out, such as 'cases_%Y-%m-%d'."
-            )
-        return plain
-    return found
+    plain = {j: text for j, text in found.items() if names[j] == text}
+    if len(kinds) > 1 and len(plain) < 2:
+        raise InputError(
+            f"{table.source} has several kinds of dated columns: {listing(sorted(kinds))}. "
+            "Choose one with a time_format that spells it out, such as 'cases_%Y-%m-%d'."
+        )
+    return plain if len(kinds) > 1 else found
 
 
 def refuse_dates_across(table: Table, request: Request) -> None:
@@ -90,9 +88,8 @@ def read_across(tables: list[Table], request: Request, account: Account) -> Even
     for table in tables:
         node_columns = [table.find(column, "node") for column in as_list(request.node)]
         dated = _time_columns(table, request, [*node_columns, *rows.own_columns(table)])
-        dated = dict(
-            zip(dated, _in_order(list(dated.values()), table, request, account), strict=True)
-        )
+        ordered = _in_order(list(dated.values()), table, request, account)
+        dated = dict(zip(dated, ordered, strict=True))
         _check_headings(table, dated, node_columns, account)
         node_columns = node_columns or _label_column(table, dated, rows.own_columns(table))
         times = np.array([headings.number(text) for text in dated.values()])
@@ -174,7 +171,6 @@ def _check_headings(
     if len(set(dated.values())) < len(dated):
         account.warn(f"Columns of {table.source} that repeat a date were added up.")
     others = [j for j in range(min(dated), len(table.columns)) if j not in dated and j not in nodes]
-    if odd := [
-        table.columns[j] for j in others if j < max(dated) or re.search(r"\d", table.columns[j])
-    ]:
+    odd = [table.columns[j] for j in others if j < max(dated) or re.search(r"\d", table.columns[j])]
+    if odd:
         account.warn(f"Columns that are headed by no date were left out: {listing(odd)}.")

@@ -11,8 +11,8 @@ import polars as pl
 from ...checks import InputError, listing
 from ...events import Events, from_raster, join_trials
 from ..counts import running_totals
+from ..formats.json_files import TPP_NODE, TPP_TIME, holds_sequences
 from ..formats.nested import is_cells, leaves, no_nodes
-from ..formats.sequences import TPP_NODE, TPP_TIME, holds_sequences
 from ..formats.tables import Table, as_series, from_columns
 from ..request import Account, Request
 from ..times.widths import as_number
@@ -38,24 +38,17 @@ def read_rasters(rasters: Sequence[Any], request: Request, account: Account) -> 
             )
         if len(shape) == 2 and shape[1] > MOST_LABELS:
             check_nodes(shape[1], request, account)
-    if (
-        request.cumulative
-        or request.corrections
-        or request.marks
-        or any(
-            option is not None
-            for option in (request.bin_width, request.start, request.end, request.unwatched)
-        )
-    ):
+    timing = request.bin_width, request.start, request.end, request.unwatched
+    timed = any(option is not None for option in timing)
+    if timed or request.cumulative or request.corrections or request.marks:
         tables = [columns_of(account.source, raster) for raster in rasters]
         events = read_wide(tables, replace(request, marks={"": None, **request.meanings}), account)
         account.warn(*padded_trials(events))  # the summary shares this list
         return events
     parts = [from_raster(raster, counts=True, name=account.source) for raster in rasters]
     events = join_trials(parts)
-    check_nodes(
-        min(len(events.nodes), request.top or len(request.nodes or events.nodes)), request, account
-    )
+    wanted = request.top or len(request.nodes or events.nodes)
+    check_nodes(min(len(events.nodes), wanted), request, account)
     account.facts |= {"layout": "raster"}
     account.rows_read = events.num_steps
     account.warn(*padded_trials(events), *running_totals(events))
@@ -126,14 +119,12 @@ def read_series(series: Sequence[Series], request: Request, account: Account) ->
                 "event times set layout to 'times'."
             )
         log = pl.DataFrame({"time": times}).with_columns(node=pl.lit(name))
-        table = from_columns(f"{account.source}, column {name!r}", log)
-        tables.append(replace(table, first_row=first_row))
+        tables.append(from_columns(f"{account.source}, column {name!r}", log, first_row))
     if not tables:
         raise InputError(f"{account.source} holds no event.")
     names = list(dict.fromkeys(as_label(each.node) for each in series))
     request = replace(request, time="time", node="node", layout="times")
-    events = read_log(tables, request, account, names)
-    return _relabel(events, "times")
+    return _relabel(read_log(tables, request, account, names), "times")
 
 
 def read_sequences(contents: list[Any], request: Request, account: Account) -> Events:
@@ -152,9 +143,7 @@ def read_sequences(contents: list[Any], request: Request, account: Account) -> E
     columns: dict[str, list[Any]] = {TPP_TIME: [], TPP_NODE: [], "sequence": []}
     for number, sequence in enumerate(sequences):
         if isinstance(sequence, list):
-            sequence = {
-                name: [event.get(name) for event in sequence] for name in (TPP_TIME, TPP_NODE)
-            }
+            sequence = {key: [event.get(key) for event in sequence] for key in (TPP_TIME, TPP_NODE)}
         times, nodes = sequence.get(TPP_TIME), sequence.get(TPP_NODE)
         if not (isinstance(times, list) and isinstance(nodes, list) and len(times) == len(nodes)):
             raise InputError(

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -150,10 +149,8 @@ def choose_nodes(
     if request.top is not None:
         chosen = sorted(np.argsort(-counts, kind="stable")[: request.top].tolist())
     elif request.nodes is not None:
-        wanted, position = (
-            [as_label(node) for node in request.nodes],
-            dict(zip(names, chosen, strict=True)),
-        )
+        wanted = [as_label(node) for node in request.nodes]
+        position = dict(zip(names, chosen, strict=True))
         if unknown := [name for name in wanted if name not in position]:
             raise InputError(
                 f"nodes: {account.source} has no {listing(unknown)}. Its nodes are "
@@ -192,16 +189,8 @@ def assemble(
     if arrivals is None and timeline.cut < 1:
         stop = int(timeline.trials[0, 1]) + timeline.num_steps
         arrivals = Arrivals(stop, stop, timeline.cut)
-    events = Events(
-        cells,
-        timeline.num_steps,
-        names,
-        timeline.trials,
-        gaps,
-        grid.clock,
-        counts=totals,
-        arrivals=arrivals,
-    )
+    events = Events(cells, timeline.num_steps, names, timeline.trials, gaps, grid.clock)
+    events = replace(events, counts=totals, arrivals=arrivals)
     _warn_of_silence(events, grid)
     if counts is not None and not grid.request.cumulative:
         grid.account.warn(*running_totals(events))
@@ -225,36 +214,27 @@ def _declared_gaps(timeline: Timeline, names: list[str]) -> np.ndarray:
     firsts, first_bins = timeline.trials.T
     stops = np.r_[firsts[1:], timeline.num_steps]
     for node, periods in (grid.request.unwatched or {}).items():
-        if as_label(node) not in names:
+        if (name := as_label(node)) not in names:
             raise InputError(f"unwatched names {node!r}, but the nodes are {listing(names)}.")
-        for period in _as_periods(periods, node):
+        table = np.array(periods, dtype=object)
+        if table.ndim not in (1, 2) or table.shape[-1] != 2:
+            raise InputError(
+                f"unwatched[{node!r}] must be a list of [start, end] pairs; got {periods!r}."
+            )
+        for period in table.reshape(-1, 2).tolist():
             start, end = (grid.moment(moment, f"unwatched[{node!r}]") for moment in period)
             if end <= start:
                 raise InputError(f"unwatched[{node!r}]: {period[1]} is not after {period[0]}.")
             bins = grid.clock.bin_of(start), grid.bins_up_to(end)
             low, high = ((edge - first_bins + firsts).clip(firsts, stops) for edge in bins)
-            gaps.append(
-                np.c_[np.full(len(low), names.index(as_label(node))), low, high][low < high]
-            )
+            gaps.append(np.c_[np.full(len(low), names.index(name)), low, high][low < high])
     return np.concatenate(gaps)
-
-
-def _as_periods(periods: Any, node: Any) -> list[list[Any]]:
-    table = np.array(periods, dtype=object)
-    if table.ndim not in (1, 2) or table.shape[-1] != 2:
-        raise InputError(
-            f"unwatched[{node!r}] must be a list of [start, end] pairs; got {periods!r}."
-        )
-    return table.reshape(-1, 2).tolist()
 
 
 def _warn_of_silence(events: Events, grid: Grid) -> None:
     """A stray time far from the rest would add a long stretch of false zeros."""
-    if (
-        len(events.cells) < 20
-        or len(events.gaps)
-        or (len(events.origins) > 1 and grid.request.has_span)
-    ):
+    spanned_trials = len(events.origins) > 1 and grid.request.has_span
+    if len(events.cells) < 20 or len(events.gaps) or spanned_trials:
         return
     jumps = np.diff(events.cells)
     longest = int(jumps.argmax())

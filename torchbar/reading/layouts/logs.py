@@ -83,7 +83,9 @@ def read_log(
         present = np.bincount(nodes, minlength=len(names)) > 0
         order = [j for j in in_natural_order(names) if present[j] and j >= len(known)]
         order = [*range(len(known)), *order]
-        names, nodes = [names[j] for j in order], _renumber(nodes, order, len(names))
+        lookup = np.zeros(len(names), np.int32)
+        lookup[order] = np.arange(len(order))
+        names, nodes = [names[j] for j in order], lookup[nodes]
         if not choosing and not known:
             check_nodes(len(names), request, account, len(nodes))
     else:
@@ -189,9 +191,3 @@ def _doubt_panel(events: Events, table: Table, used: list[int], account: Account
             f"If one of {listing((name for _, name in sorted(candidates)), 5)} has the number of "
             "events, set count."
         )
-
-
-def _renumber(numbers: np.ndarray, order: list[int], size: int) -> np.ndarray:
-    lookup = np.zeros(size, np.int32)
-    lookup[order] = np.arange(len(order))
-    return lookup[numbers]

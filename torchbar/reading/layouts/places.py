@@ -25,10 +25,8 @@ def grid_cells(
     (xs, x), (ys, y) = (np.unique(axis[known], return_inverse=True) for axis in axes)
     nodes = np.full(len(known), -1)
     cells, nodes[known] = np.unique(x * len(ys) + y, return_inverse=True)
-    corners = zip(
-        ruler.labels(xs[cells // len(ys)]), ruler.labels(ys[cells % len(ys)]), strict=True
-    )
-    return [f"({left}, {bottom})" for left, bottom in corners], nodes
+    lefts, bottoms = ruler.labels(xs[cells // len(ys)]), ruler.labels(ys[cells % len(ys)])
+    return [f"({left}, {bottom})" for left, bottom in zip(lefts, bottoms, strict=True)], nodes
 
 
 def _zero_means_unknown(

@@ -121,6 +121,5 @@ class Reports:
         counts = np.ones(len(bins), np.int64) if counts is None else counts[rows].astype(np.int64)
         # The delays already allow for a bin that `now` cuts short.
         cut = timeline.cut if self.now > stop - 1 + timeline.cut + 1e-9 else 1.0
-        return Arrivals(
-            stop, self.now, cut, names, bins, nodes[rows], self.known[rows] - bins, counts
-        )
+        delays = self.known[rows] - bins
+        return Arrivals(stop, self.now, cut, names, bins, nodes[rows], delays, counts)

@@ -26,15 +26,9 @@ class Rows:
         self.filters = {column: Labels() for column in request.where or {}}
 
     def own_columns(self, table: Table) -> list[int]:
-        named = {
-            "time": self.request.time,
-            "trial": self.request.trial,
-            "reported": self.request.reported,
-            "where": list(self.filters),
-        }
-        return [
-            table.find(c, option) for option, columns in named.items() for c in as_list(columns)
-        ]
+        named = {option: getattr(self.request, option) for option in ("time", "trial", "reported")}
+        named["where"] = list(self.filters)
+        return [table.find(c, option) for option in named for c in as_list(named[option])]
 
     def batches(self, table: Table, others: Iterable[int]) -> Iterator[Batch]:
         self.account.facts |= table.facts | {"columns": table.columns[:60]}
@@ -76,9 +70,7 @@ class Rows:
         """Note the times and trials. Returns the rows that have a time, and a mask of them."""
         timed = np.ones(len(batch.rows), bool)
         if self.request.time is not None:
-            parts = [
-                batch[batch.table.find(column, "time")] for column in as_list(self.request.time)
-            ]
+            parts = [batch[batch.table.find(c, "time")] for c in as_list(self.request.time)]
             if parts[0].dtype == pl.String and (parts[0].max() or "") >= "A":  # type: ignore[operator]
                 # Files joined end to end repeat their header, and reports end in a total.
                 words = parts[0].str.strip_chars(" :").str.to_lowercase()

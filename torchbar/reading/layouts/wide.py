@@ -28,6 +28,7 @@ TIME_NAMES = ("time", "timestamp", "date", "datetime", "step", "bin", "frame", "
 CALENDAR = (
     r"(?:iso|mmwr|epi)?[ _.]?(year|yr|quarter|month|week|wk|day|hour|year[ _]?(?:week|month))"
 )
+CALENDAR_SETS = ("year month day hour", "year month day", "year week", "year month", "year quarter")
 
 
 def read_wide(tables: list[Table], request: Request, account: Account) -> Events:
@@ -92,13 +93,7 @@ def _unnamed_time(table: Table, request: Request) -> int | list[int] | None:
     first = _first_column_as_time(table, request, calendar)
     if first is not None and not (_is_unnamed(normal(table.columns[0])) and "year" in calendar):
         return first
-    for parts in (
-        "year month day hour",
-        "year month day",
-        "year week",
-        "year month",
-        "year quarter",
-    ):
+    for parts in CALENDAR_SETS:
         if set(parts.split()) <= set(calendar):
             return [calendar[part] for part in parts.split()]
     for j in calendar.values() if len(calendar) == 1 else ():
@@ -109,9 +104,7 @@ def _unnamed_time(table: Table, request: Request) -> int | list[int] | None:
 
 def _first_column_as_time(table: Table, request: Request, calendar: dict[str, int]) -> int | None:
     values, name = table.head(0), normal(table.columns[0])
-    if not len(values) or any(
-        table.find(c, "trial") == 0 for c in [request.trial] if c is not None
-    ):
+    if not len(values) or (request.trial is not None and table.find(request.trial, "trial") == 0):
         return None
     if _holds_dates(values[:1]):
         return 0

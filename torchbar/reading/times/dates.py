@@ -17,6 +17,7 @@ from .times import Times, as_text
 
 MOST_FORMATS = 200
 HALF_A_YEAR = 183 * DAY
+Parsed = dict[str, tuple[np.ndarray, np.ndarray]]  # what `parse` gave for each format
 
 
 @dataclass
@@ -25,7 +26,7 @@ class _Reading:
 
     order: str
     walls: list[np.ndarray] = field(default_factory=list)
-    offsets: list[np.ndarray | int | None] = field(default_factory=list)
+    offsets: list[np.ndarray | int] = field(default_factory=list)
     formats: dict[str, None] = field(default_factory=dict)
     failure: tuple[str, str] | None = None  # place, value
 
@@ -41,7 +42,7 @@ class Dates:
 
     def add(self, text: pl.Series, place: Place) -> None:
         text = as_text(text)
-        parsed: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        parsed: Parsed = {}
         for reading in self._alive():
             self._read(reading, text, place, parsed)
         alive = self._alive()
@@ -67,25 +68,15 @@ class Dates:
         except pl.exceptions.PolarsError:
             return None
 
-    def _read(
-        self,
-        reading: _Reading,
-        text: pl.Series,
-        place: Place,
-        parsed: dict[str, tuple[np.ndarray, np.ndarray]],
-    ) -> None:
+    def _read(self, reading: _Reading, text: pl.Series, place: Place, parsed: Parsed) -> None:
         """Apply the format of the first unread value, until no value is left."""
         wall, left = np.empty(len(text), np.int64), np.arange(len(text))
-        offsets: np.ndarray | int | None = None
-        rest = text
+        offsets, rest = np.zeros(len(text), np.int32), text
         while len(left):
             guess = self._first_format(rest, reading)
             if guess is None and (guess := self._first_format(tidy(rest[:1]), reading)):
                 rest = tidy(rest)
             if guess is None and self.time_format is not None:
-                offsets = (
-                    offsets if isinstance(offsets, np.ndarray) else np.zeros(len(text), np.int32)
-                )
                 left = self._read_slowly(text, left, wall, offsets, place)
                 reading.formats[self.time_format] = None
                 if not len(left):
@@ -100,14 +91,10 @@ class Dates:
             reading.formats[guess[0]] = None
             self.zone_places.setdefault(guess[1] is not None, place(left[0]))
             if len(left) == len(text) and valid.all():
-                wall, offsets = ticks, guess[1]
-                break
-            wall[left[valid]] = ticks[valid]
-            if guess[1] is not None:
-                offsets = (
-                    offsets if isinstance(offsets, np.ndarray) else np.zeros(len(text), np.int32)
-                )
-                offsets[left[valid]] = guess[1]
+                reading.walls.append(ticks)
+                reading.offsets.append(guess[1] or 0)
+                return
+            wall[left[valid]], offsets[left[valid]] = ticks[valid], guess[1] or 0
             left, rest = left[~valid], rest.filter(~valid)
         reading.walls.append(wall)
         reading.offsets.append(offsets)
@@ -127,13 +114,11 @@ class Dates:
 
     def _explain(self, column: str) -> str:
         failures = list(dict.fromkeys(r.failure for r in self.readings if r.failure))
-        if self.time_format is not None:
-            where, value = failures[0]
-            return (
-                f"{where}: {value!r} in {column!r} does not match time_format={self.time_format!r}."
-            )
+        where, value = failures[0]
+        if (given := self.time_format) is not None:
+            return f"{where}: {value!r} in {column!r} does not match time_format={given!r}."
         advice = "Mend it, or give time_format, such as '%d/%m/%Y %H:%M'."
-        if re.match(r"\d{6}\b", failures[0][1]):
+        if re.match(r"\d{6}\b", value):
             advice = (
                 "If it has a year of two digits, set time_format, such as '%y%m%d' or '%d%m%y'."
             )
@@ -163,7 +148,7 @@ class Dates:
         if True in self.zone_places:
             parts = zip(reading.offsets, reading.walls, strict=True)
             offsets = np.concatenate([np.full(len(wall), part, np.int32) for part, wall in parts])
-        walls = np.concatenate([np.zeros(0, np.int64), *reading.walls])
+        walls = np.concatenate(reading.walls)
         self.readings.clear()
         formats = list(reading.formats)
         if not all(map(has_year, formats)):
@@ -200,9 +185,8 @@ class Dates:
         leap_days = ((moments.dt.month() == 2) & (moments.dt.day() == 29)).to_numpy()
         if given := re.match(r"(\d{4})-(\d\d)", str(self.start)):
             year = int(given[1])
-            year -= bool(
-                later.any() and int(given[2]) <= moments.filter(later).dt.month().to_numpy().max()
-            )
+            if later.any() and int(given[2]) <= moments.filter(later).dt.month().to_numpy().max():
+                year -= 1
             if leap_days.any() and not calendar.isleap(year + int(later[leap_days][0])):
                 raise InputError(
                     f"{self.account.source} has a 29 February. Check the year of start."

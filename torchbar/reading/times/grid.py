@@ -55,9 +55,8 @@ class Grid:
                     f"Dates are kept to the microsecond; bin_width={width!r} is finer."
                 )
 
-        self.clock = Clock(
-            Fraction(0), amount, self.dated, kind == "mo", self.zone if self.absolute else None
-        )
+        zone = self.zone if self.absolute else None
+        self.clock = Clock(Fraction(0), amount, self.dated, kind == "mo", zone)
         origin = Fraction(0) if request.start is None else self.moment(request.start, "start")
         if not self.dated and (nudge := frames.nudge(times, origin, amount)):
             self.ticks = self.ticks + nudge
@@ -94,18 +93,15 @@ class Grid:
         if kind is None and not wants_dates and self.request.time_unit is None:
             return times, amount, kind
         low, high = (int(tick) * times.tick for tick in (times.ticks.min(), times.ticks.max()))
-        unit = times.unit or self._guess_unit(times, low, high, amount, kind)
+        unit = times.unit or self._guess_unit(low, high, amount, kind)
 
         seconds = SECONDS["d" if unit == "excel" else unit]
         if kind is None:
             amount, kind = amount * seconds, "s"
         unix = low * seconds >= UNIX_RANGE[0] and amount * 10**6 % 1 == 0
         if unit != "excel" and not unix and not wants_dates and kind != "mo":
-            return (
-                replace(times, description=f"{times.description}, in {unit}"),
-                amount / seconds,
-                None,
-            )
+            times = replace(times, description=f"{times.description}, in {unit}")
+            return times, amount / seconds, None
 
         self.scale = seconds * 10**6, -EXCEL_EPOCH * DAY if unit == "excel" else 0
         if max(-low, high) * seconds > 2e11:
@@ -117,15 +113,10 @@ class Grid:
             return Times(ticks + self.scale[1], dated=True, description="Excel dates"), amount, kind
         ticks = Clock(Fraction(0), 1 / self.scale[0]).bins_of(times.ticks, times.tick)
         offsets = np.broadcast_to(np.int32(0), ticks.shape)
-        return (
-            Times(ticks, dated=True, description=f"Unix time in {unit}", offsets=offsets),
-            amount,
-            kind,
-        )
+        times = Times(ticks, dated=True, description=f"Unix time in {unit}", offsets=offsets)
+        return times, amount, kind
 
-    def _guess_unit(
-        self, times: Times, low: Fraction, high: Fraction, amount: Fraction, kind: str | None
-    ) -> str:
+    def _guess_unit(self, low: Fraction, high: Fraction, amount: Fraction, kind: str | None) -> str:
         long_bins = kind in ("d", "w", "mo")
         for unit in ("s", "ms", "us", "ns"):
             if UNIX_RANGE[0] <= low * SECONDS[unit] and high * SECONDS[unit] <= UNIX_RANGE[1]:

@@ -28,12 +28,8 @@ class Durations:
         if column.dtype != pl.String:
             seconds = column.cast(pl.Duration("ns")).to_physical() / 1e9
         else:
-            parts = (
-                column.str.strip_chars()
-                .str.extract_groups(ELAPSED)
-                .struct.unnest()
-                .cast(pl.Float64)
-            )
+            groups = column.str.strip_chars().str.extract_groups(ELAPSED)
+            parts = groups.struct.unnest().cast(pl.Float64)
             seconds = parts["1"] * 3600 + parts["2"] * 60 + parts["3"]
             seconds = seconds.cast(pl.String).fill_null(column).alias(column.name)
         self.numbers.add(seconds, place)
@@ -118,9 +114,8 @@ class Numeric:
                 )
         elif digits == 8:
             in_range &= ((keys // 100 % 100 >= 1) & (keys // 100 % 100 <= 12)).all()
-            likely = in_range and (
-                self.wide or dated_name or (np.ptp(keys // 100) > 0 and len(keys) > 9)
-            )
+            many_months = np.ptp(keys // 100) > 0 and len(keys) > 9
+            likely = in_range and (self.wide or dated_name or many_months)
         else:
             likely = digits == 14 and (self.wide or kind is not None)
         if not (calendar or (likely and (kind is None or digits > 6))):
@@ -129,6 +124,5 @@ class Numeric:
         notation: Notation = Periods(self.request, self.account) if digits == 6 else Dates(None)
         notation.add(pl.Series(self.name, keys).cast(pl.String), lambda _: self.account.source)
         dates = notation.finish()
-        return replace(
-            dates, ticks=dates.ticks[inverse], period="d" if digits == 8 else dates.period
-        )
+        period = "d" if digits == 8 else dates.period
+        return replace(dates, ticks=dates.ticks[inverse], period=period)

@@ -5,7 +5,7 @@ import re
 import polars as pl
 
 from ...checks import InputError
-from ..values import Place
+from ..values import Place, first_cell
 from ..words import normal
 from .patterns import ORDERS, guess_format
 from .periods import period_named
@@ -70,9 +70,8 @@ class Parts:
         if not self.digits:
             self.digits = (int(clock.filter(bare).str.len_bytes().to_numpy().max()) + 1) // 2 * 2
             if self.digits == 2 and not re.search(r"hour|^hr?s?$", role + normal(clock.name)):
-                index = bare.arg_true()[0]
                 raise InputError(
-                    f"{place(index)}: {clock[index]!r} in {clock.name!r} could be an hour or "
+                    f"{first_cell(clock, bare, place)} in {clock.name!r} could be an hour or "
                     "minutes past midnight. Set time_format, ending in ' %H' or ' %H%M'."
                 )
         full = clock.str.zfill(self.digits) + "0" * (6 - self.digits)

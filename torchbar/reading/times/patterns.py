@@ -115,9 +115,8 @@ def strptime(value: str, time_format: str) -> tuple[int, int | None] | None:
     except (ValueError, re.error):
         return None
     offset = moment.utcoffset()
-    return to_ticks(moment.replace(tzinfo=None)), None if offset is None else int(
-        offset.total_seconds()
-    )
+    seconds = None if offset is None else int(offset.total_seconds())
+    return to_ticks(moment.replace(tzinfo=None)), seconds
 
 
 def parse(text: pl.Series, time_format: str) -> tuple[np.ndarray, np.ndarray]:

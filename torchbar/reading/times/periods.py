@@ -34,10 +34,8 @@ def is_key(text: str) -> bool:
 
 def week_pattern(time_format: str | None) -> str | None:
     """For a format of a year and an ISO week alone, which strptime would want a weekday for."""
-    if time_format is None or sorted(re.findall("%(.)", time_format)) not in (
-        ["G", "V"],
-        ["V", "Y"],
-    ):
+    codes = sorted(re.findall("%(.)", time_format or ""))
+    if time_format is None or codes not in (["G", "V"], ["V", "Y"]):
         return None
     pattern = re.sub("%[GY]", r"(?P<year>\\d{4})", re.escape(time_format))
     return r"^\s*" + pattern.replace("%V", r"(?P<number>\d\d?)") + r"(?P<mark>)\s*$"
