@@ -87,7 +87,7 @@ class Operation:
         def plain(*tensors: Tensor) -> tuple[Tensor, ...]:
             results, pull = self._linearise(tensors[:count], varied)
             # The pullback is linear, so its own pullback is the derivative itself.
-            _, push = torch.func.vjp(pull, tuple(map(torch.zeros_like, results)))
+            push = torch.func.vjp(pull, tuple(map(torch.zeros_like, results)))[1]
             return push(tensors[count:])[0]
 
         return Operation(plain, self.branching)

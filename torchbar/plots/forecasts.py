@@ -49,7 +49,7 @@ def plot_fans(fans: list[Fan], labels: list[str]) -> Figure:
         axes.set(xlabel="", ylabel="events a step", xlim=(-0.5, len(steps) - 0.5), ylim=(0, None))
         axes.set_title(shorten(fan.title, 40), loc="left", size=11, **as_text([fan.title]))
         axes.spines[["top", "right"]].set_visible(False)
-    add_legend(figure, 4, "upper right")
+    add_legend(figure, 4, "outside upper right")
     return figure
 
 
@@ -65,5 +65,5 @@ def plot_backtest(summary: pl.DataFrame) -> Figure:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.spines[["top", "right"]].set_visible(False)
     axes.axhline(0.9, color="black", lw=0.8, ls=":")
-    add_legend(figure, 5, "lower center")
+    add_legend(figure, 5, "outside lower center")
     return figure

@@ -43,7 +43,7 @@ def plot_graph(network: Network, fdr: float = 0.1, most: int = 25) -> Figure:
         axes.plot(x, y, "o", color="#333333", markersize=7)
         turn = np.degrees(np.arctan2(y, x)) + 180 * (x < 0) if crowded else 0
         side = "center" if abs(x) < 0.3 and not crowded else "right" if x < 0 else "left"
-        style = as_text(ring) | {"ha": side, "va": "center"}
+        style: dict[str, Any] = as_text(ring) | {"ha": side, "va": "center"}
         style |= {"rotation": turn, "rotation_mode": "anchor"}
         axes.text(1.09 * x, 1.09 * y, shorten(node, 16), size=10 if len(ring) <= 30 else 8, **style)
 

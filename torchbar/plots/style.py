@@ -54,10 +54,10 @@ def new_figure(width: float, height: float) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def add_legend(figure: Figure, columns: int, place: str = "upper center") -> None:
+def add_legend(figure: Figure, columns: int, place: Any = "outside upper center") -> None:
     """One legend outside the panels, with the labels of the first."""
     entries = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*entries, loc=f"outside {place}", ncols=columns, frameon=False)
+    figure.legend(*entries, loc=place, ncols=columns, frameon=False)
 
 
 def time_ticks(axes: Axes, steps: np.ndarray, labels: list[str], count: int = 5) -> None:

@@ -79,7 +79,7 @@ class ProximalStep:
     """Keeps each row of some parameters sparse and inside an l1 ball. A vector is one row."""
 
     def __init__(
-        self, parameters: list[Tensor], lam: float, radius: float, rates: Sequence[Tensor] = ()
+        self, parameters: Sequence[Tensor], lam: float, radius: float, rates: Sequence[Tensor] = ()
     ) -> None:
         """No entry of `rates` may be negative, whether or not it is among the `parameters`."""
         self.rates = rates

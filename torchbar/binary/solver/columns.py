@@ -98,9 +98,10 @@ def with_values(matrix: sparse.sparray, values: np.ndarray) -> sparse.sparray:
     return type(matrix)((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def parts_of(matrix: sparse.sparray) -> tuple[np.ndarray, ...]:
+def parts_of(matrix: sparse.sparray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Its indices, index pointers and values, as compiled loops take them."""
-    return *map(unsigned, sparse.safely_cast_index_arrays(matrix)), matrix.data
+    indices, pointers = sparse.safely_cast_index_arrays(matrix)
+    return unsigned(indices), unsigned(pointers), matrix.data
 
 
 @compiled
