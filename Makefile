@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := pytest --numprocesses 2 --dist worksteal
 
-.PHONY: setup demo test lint docs test-oldest
+.PHONY: setup demo test test-slow lint docs test-oldest
 
 setup: .venv/installed
 
@@ -14,7 +15,10 @@ demo: setup
 	$(BIN)/torchbar fit --config configs/demo.yaml
 
 test: setup
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m $(PYTEST) -m "not slow"
+
+test-slow: setup
+	OMP_NUM_THREADS=1 $(BIN)/python -m $(PYTEST) -m slow
 
 lint: setup
 	$(BIN)/ruff check .
@@ -29,4 +33,4 @@ test-oldest:
 	$(PYTHON) -m venv build/oldest
 	$(PYTHON) tests/oldest.py > build/oldest.txt
 	build/oldest/bin/python -m pip install --quiet --constraint build/oldest.txt --editable ".[dev]"
-	OMP_NUM_THREADS=1 build/oldest/bin/python -m pytest --numprocesses 2
+	OMP_NUM_THREADS=1 build/oldest/bin/python -m $(PYTEST)

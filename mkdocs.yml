@@ -14,6 +14,7 @@ nav:
       - embedding.md
       - training.md
       - scaling.md
+  - glossary.md
   - reference.md
   - How it works:
       - method.md

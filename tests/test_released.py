@@ -96,6 +96,7 @@ def test_pickles_from_0_4_keep_their_predictors_and_late_reports():
     np.testing.assert_allclose(forecast, answers["forecast"], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_old_module_names_and_files_of_counts_open_before_anything_else_is_imported():
     program = (
         "import sys; from torchbar.network import load_network\n"

@@ -16,18 +16,21 @@ def pairs(network):
     return set(network.edges(fdr=0.01).select("source", "target", "lag").rows())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "steps", "share"), [(0.6, 2000, 0.8), (0.75, 32_000, 0.3)])
 def test_default_beats_the_recipe(p, steps, share):
     ours, recipe, *_ = np.median([accuracy.dense_errors(p, steps, seed) for seed in range(3)], 0)
     assert ours <= share * recipe
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "steps"), [(0.6, 500), (0.3, 500), (0.3, 2000)])
 def test_scant_data_is_no_worse_than_no_edges(p, steps):
     ours, *_, zero = np.median([accuracy.dense_errors(p, steps, seed) for seed in range(3)], 0)
     assert ours <= 1.1 * zero
 
 
+@pytest.mark.slow
 def test_rare_events():
     share, nu_error = np.median([accuracy.rare_errors(seed) for seed in range(3)], axis=0)
     assert share < 0.04 and nu_error < 0.1

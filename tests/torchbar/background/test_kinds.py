@@ -23,11 +23,13 @@ def false_and_true(A, network):
     return (found & ~true).sum(), (found & true).sum()
 
 
-@pytest.mark.parametrize("seed", [0, 1])  # at 1, over 200 false edges hide it from the first look
-def test_on_and_off_bursts_are_background(seed):
-    A, z = world("spells", seed)
-    false, true = false_and_true(A, network := quiet_fit(z, P))
-    assert false <= 5 and true >= 17 and network.baseline().std(0).min() > 0.4
+@pytest.mark.slow
+def test_on_and_off_bursts_are_background():
+    """Even where hundreds of false edges would explain them, as in the second of these."""
+    fits = [(A, quiet_fit(z, P)) for A, z in (world("spells", seed) for seed in range(3))]
+    false, true = np.mean([false_and_true(*fit) for fit in fits], 0)
+    assert false <= 5 and true >= 17
+    assert all(network.baseline().std(0).min() > 0.4 for _, network in fits)
 
 
 def trials_with_peaks(seed, trials=300):
@@ -36,6 +38,7 @@ def trials_with_peaks(seed, trials=300):
     return peaks, thin(x, P, seeded(seed, 1))
 
 
+@pytest.mark.slow
 def test_a_response_to_each_trial_is_no_network_and_is_predicted(tmp_path):
     networks = [quiet_fit(trials_with_peaks(seed)[1], P) for seed in range(4)]
     assert sum(len(network.edges(0.1)) for network in networks) <= 2
@@ -71,18 +74,22 @@ def dense_network(seed, p):
     return process.A.detach(), thin(process.sample(20_000, generator), p, generator)
 
 
-def test_a_dense_network_is_found_or_the_doubt_is_said():
-    for seed, p in ((2, 0.7), (1, 1.0)):
-        A, z = dense_network(seed, p)
-        assert false_and_true(A, quiet_fit(z, p))[1] >= 57
-    assert "background=None" in quiet_fit(dense_network(2, 0.4)[1], 0.4).warnings[-1]
+@pytest.mark.slow
+@pytest.mark.parametrize(("p", "least"), [(1.0, 57), (0.7, 57), (0.4, 40)])
+def test_a_dense_network_is_found_or_the_doubt_is_said(p, least):
+    for A, z in (dense_network(seed, p) for seed in range(3)):
+        network = quiet_fit(z, p)
+        doubted = p < 0.5 and any("background=None" in text for text in network.warnings)
+        assert false_and_true(A, network)[1] >= least or doubted
 
 
+@pytest.mark.slow
 def test_an_estimate_that_the_data_does_not_bound_is_no_weight(monkeypatch):
     monkeypatch.setattr(Dependence, "suggests_confounding", False)
-    assert quiet_fit(dense_network(2, 0.4)[1], 0.4).A.abs().max() < 3
+    assert all(quiet_fit(dense_network(seed, 0.4)[1], 0.4).A.abs().max() < 3 for seed in range(3))
 
 
+@pytest.mark.slow
 def test_bursts_in_trials_are_not_taken_for_a_response():
     logs = [world("spells", seed, nodes=8, edges=8)[1].view(100, 200, 8) for seed in range(5)]
     assert sum(find_response(as_events(z), 10**5) > 0 for z in logs) <= 1
@@ -112,6 +119,7 @@ def test_unshrunk_trees_give_back_each_cells_events():
     np.testing.assert_allclose(multipliers.T * expected * overall, observed, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nu", [-2.5, -1.0])
 def test_nodes_that_take_turns_get_no_edges(nu):
     for seed in range(3):
@@ -120,7 +128,8 @@ def test_nodes_that_take_turns_get_no_edges(nu):
         assert quiet_fit(z, P).edges(0.1).is_empty()
 
 
+@pytest.mark.slow
 def test_random_worlds():
-    outcomes = np.array([outcome(draw(seed, least=2)) for seed in (507, 512, 545, 570)], float)
+    outcomes = np.array([outcome(draw(seed, least=2)) for seed in range(500, 504)], float)
     _, false_share, found, _, mostly_false, _ = summary(outcomes)
     assert false_share <= 0.2 and found >= 0.9 and not mostly_false

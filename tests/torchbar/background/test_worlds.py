@@ -38,6 +38,7 @@ def drifting():
     return hidden, z, quiet_fit(z, 0.7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in WORLDS if name != "spells"])  # see test_kinds
 def test_edges_are_found_and_false_ones_are_not(name):
     results = np.array([outcome(name, seed) for seed in (100, 101)])
@@ -49,6 +50,7 @@ def test_edges_are_found_and_false_ones_are_not(name):
         assert name == "none" or false_without > 0.3
 
 
+@pytest.mark.slow
 def test_with_nothing_to_find_the_fit_is_the_plain_one():
     for seed in range(4):
         z = world("none", seed, nodes=8, edges=12)[1]

@@ -157,6 +157,7 @@ def test_bad_input_is_named(call, message):
         call(*case())
 
 
+@pytest.mark.slow
 def test_import_is_light():
     heavy = "{'polars', 'scipy', 'matplotlib', 'pytorch_lightning', 'yaml', 'pandas', 'sklearn'}"
     code = f"import sys, torchbar; print({heavy} & set(sys.modules))"

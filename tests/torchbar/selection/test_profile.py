@@ -31,6 +31,7 @@ def test_noise_allows_all_that_the_rates_do():
         estimate_p(torch.ones(9, 2), p=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
 @pytest.mark.parametrize("p", [0.4, 0.5])
 def test_several_events_a_cell(p):

@@ -46,6 +46,7 @@ def answer_and_hits():
     return subprocess.check_output([sys.executable, "-Bm", "small.loop"], text=True).split()
 
 
+@pytest.mark.slow
 def test_an_upgrade_of_another_file_compiles_afresh_and_clears_the_old_code(package):
     assert answer_and_hits() == ["12", "0"]
     old = set(package.rglob("*.nb[ci]"))
@@ -54,6 +55,7 @@ def test_an_upgrade_of_another_file_compiles_afresh_and_clears_the_old_code(pack
     assert old and not old & set(package.rglob("*.nb[ci]"))
 
 
+@pytest.mark.slow
 def test_empty_files_are_replaced_and_unwritable_ones_are_passed_over(package):
     answer_and_hits()
     for file in [*package.rglob("loop.*.nbi"), *package.rglob("parts.*.nbc")]:
@@ -65,6 +67,7 @@ def test_empty_files_are_replaced_and_unwritable_ones_are_passed_over(package):
     assert answer_and_hits() == ["12", "0"]
 
 
+@pytest.mark.slow
 def test_the_first_run_says_once_that_it_is_compiling(package):
     (package.rename(package.with_name("torchbar")) / "__init__.py").touch()
     command = [sys.executable, "-Bm", "torchbar.loop"]

@@ -14,6 +14,8 @@ import torch
 
 from torchbar import load_network
 
+pytestmark = pytest.mark.slow
+
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parents[3]), "OMP_NUM_THREADS": "1"}
 # Five windows, so two ranks have unequal shares; the validation block leaves one rank none.
 UNEVEN = {"window": 590, "num_workers": 2, "validation": 100}

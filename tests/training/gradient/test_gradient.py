@@ -212,6 +212,7 @@ def test_mistakes_are_named(run, config, model, message):
         run(config(**model))
 
 
+@pytest.mark.slow
 def test_two_processes_train_a_module_from_the_current_folder(run, config, tmp_path, monkeypatch):
     """A batch of each rank makes up a batch of the single process, so the weights agree."""
     (tmp_path / "mine.py").write_text(OWN)

@@ -80,6 +80,7 @@ def test_a_failed_write_names_its_file(run, write_config, monkeypatch):
             run(write_config())
 
 
+@pytest.mark.slow
 def test_the_command_ignores_a_folder_named_training_and_the_locale(write_config, tmp_path):
     (tmp_path / "training").mkdir()
     (tmp_path / "training" / "__init__.py").write_text("raise SystemExit('the wrong one')")
@@ -105,6 +106,7 @@ def test_the_help_lists_every_option_that_the_parser_has():
     assert all(help.options().values())
 
 
+@pytest.mark.slow
 def test_the_help_and_inspect_load_no_torch(write_config):
     program = (
         "import contextlib, sys; from training import fit, inspect\n"

@@ -123,6 +123,7 @@ def test_networks_are_compared_by_name():
         compare_networks(before, quiet_fit(z, 0.8, lags=2))
 
 
+@pytest.mark.slow
 def test_like_networks_seldom_differ():
     fits = [quiet_fit(simulate(chain(6), -2.0, 5000, 0.7, seed), 0.7) for seed in range(40)]
     tables = [compare_networks(a, b) for a, b in zip(fits[::2], fits[1::2], strict=True)]

@@ -11,6 +11,7 @@ from torchbar.binary.evidence import sandwich
 from torchbar.binary.solver import stream
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "steps"), [(dense_case, 2000), (rare_case, 100_000)])
 def test_intervals_and_false_discoveries_are_calibrated(case, steps):
     generators = [seeded(5, seed) for seed in range(8)]
@@ -36,6 +37,7 @@ def test_errors_equal_a_literal_sandwich_with_serial_terms():
     np.testing.assert_allclose(network.standard_errors[0], expected[1:], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_errors_match_the_spread_over_repeats_of_a_self_exciting_pair():
     A = torch.tensor([[2.0, 0], [1.0, 1.5]])
     fits = [quiet_fit(simulate(A, -1.5, 5000, 0.6, seed), 0.6) for seed in range(120)]
@@ -69,6 +71,7 @@ def test_p_values_of_rare_coincidences_match_fishers_test_in_both_tails(count):
     assert stats.norm.isf(quiet_fit(z, 0.6).p_values[1, 0] / 2) == pytest.approx(exact, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1, 0.8])
 def test_a_weight_that_lasts_for_a_long_block_of_lags_is_not_shrunk(p):
     A = torch.zeros(2, 60)

@@ -88,6 +88,7 @@ def agree(network, level=0.95):
     return torch.equal((low > 0) | (high < 0), network.p_values < 1 - level)
 
 
+@pytest.mark.slow
 def test_intervals_agree_with_p_values_and_may_be_one_sided():
     fits = [quiet_fit(simulate(chain(2, 6.0), -2.0, 5000, 0.6, seed), 0.6) for seed in range(20)]
     low, high = np.array([[side[1, 0] for side in fit.intervals()] for fit in fits]).T
