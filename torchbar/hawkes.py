@@ -99,9 +99,8 @@ def draw_counts(
     from .support.branching import LARGEST_MEAN, branch  # it loads Numba
 
     device = None if generator is None else generator.device
-    random = np.random.default_rng(
-        int(torch.randint(2**62, (), generator=generator, device=device))
-    )
+    seed = int(torch.randint(2**62, (), generator=generator, device=device))
+    random = np.random.default_rng(seed)
     by_source = A.reshape(len(A), -1, len(A)).T
     sources, lags, targets = np.nonzero(by_source)
     starts = np.searchsorted(sources, np.arange(len(A) + 1))

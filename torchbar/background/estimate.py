@@ -87,9 +87,8 @@ def estimate_background(
     rounded, step = family.stored_offsets(offsets, cells.lengths / len(events))
     parts = zip(*scales[::-1], strict=True) if scales else (old.widths, old.loadings, old.own)
     widths, loadings, own = (np.array(part)[: len(scales)] for part in parts)
-    return replace(
-        new, levels=rounded, step=np.array(step), widths=widths, loadings=loadings, own=own
-    )
+    spacing = np.array(step)
+    return replace(new, levels=rounded, step=spacing, widths=widths, loadings=loadings, own=own)
 
 
 def _fit_multipliers(

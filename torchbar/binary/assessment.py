@@ -85,9 +85,8 @@ class Assessment:
         if fitted.options.learns_background:
             # The predictor gets a copy, so that later changes to the network do not affect it.
             unaltered = replace(network, A=torch.tensor(A), nu=torch.tensor(nu))
-            network.predictor = partial(
-                fit_predictor, unaltered, fitted.observations, fitted.rates.rate
-            )
+            rate = fitted.rates.rate
+            network.predictor = partial(fit_predictor, unaltered, fitted.observations, rate)
         return network
 
     def _without_shared_input(self) -> tuple[np.ndarray, np.ndarray]:

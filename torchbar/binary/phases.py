@@ -289,7 +289,6 @@ def refit(
     solver = Solver.restricted(fitted, problem, support & problem.allowed)
     if problem.windows is not fitted.problem.windows:  # `pilot` and `needed` are indexed by input
         start, held = solver.solution(), solver.losses
-        solver.losses = replace(
-            held, pilot=held.pilot and pilot_from(start), needed=needed_inputs(start)
-        )
+        pilot = held.pilot and pilot_from(start)
+        solver.losses = replace(held, pilot=pilot, needed=needed_inputs(start))
     return Fit(problem, solver, rounds).run().solution()

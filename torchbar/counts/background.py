@@ -57,9 +57,8 @@ def blank_background(problem: CountProblem) -> Background:
     most = min(search.most_cells, len(log) if log.dense else max(points // POINTS_PER_INTERVAL, 64))
     cycles = [f for f in cycles if len(log) * f / np.pi < most]
     widest = min(np.pi / 4 / max(cycles, default=1e-300), search.grain or np.inf)
-    starts = cut_cells(
-        problem.events, Drift.ANY.finest(problem), most, widest, most if log.dense else most // 4
-    )
+    fine = most if log.dense else most // 4
+    starts = cut_cells(problem.events, Drift.ANY.finest(problem), most, widest, fine)
     return replace(Background.flat(starts, log.size, np.array(cycles)), grain=search.grain)
 
 
@@ -171,6 +170,5 @@ def _delay_matrix(cells: Cells, spans: Spans, shares: np.ndarray) -> sparse.csr_
     part = (times - bounds[cell]) / cells.lengths[cell]
     values = np.c_[1 - part, part] * np.tile(jumps[jumps != 0], 2)
     rows = np.arange(len(starts) + 1) * values.shape[1]
-    return sparse.csr_array(
-        (values.ravel(), np.c_[cell, cell + 1].ravel(), rows), (len(starts), len(bounds))
-    )
+    columns = np.c_[cell, cell + 1].ravel()
+    return sparse.csr_array((values.ravel(), columns, rows), (len(starts), len(bounds)))

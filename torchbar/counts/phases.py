@@ -54,9 +54,8 @@ class CountFit:
         self.one_way: np.ndarray | None = None
         self.passes, self.open_passes, self.revisions = 0, OPEN_PASSES + 1, 0
         self.residual = self.deviance = np.inf
-        self.phase = (
-            Phase.CYCLES if self.blank.grain or len(self.blank.frequencies) else Phase.FIRST_ROUND
-        )
+        has_cycles = self.blank.grain or len(self.blank.frequencies)
+        self.phase = Phase.CYCLES if has_cycles else Phase.FIRST_ROUND
 
     @property
     def finished(self) -> bool:

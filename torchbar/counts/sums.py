@@ -95,9 +95,8 @@ class Sums:
         self.exists = np.arange(counts.max()) < counts[:, None]
         self.exists[:, :NU] = np.c_[problem.pool.any(1), near.any(1), own.diagonal()]
         self.rows = self.exists.nonzero()[0]
-        self.term_of_pair = np.where(
-            model.listed, first - 1 + model.listed.cumsum(1), np.where(near, NEAR, OWN)
-        )
+        listed_term = first - 1 + model.listed.cumsum(1)
+        self.term_of_pair = np.where(model.listed, listed_term, np.where(near, NEAR, OWN))
         self.pairs = targets, sources = (model.listed | own | near).nonzero()
 
         # Each term's index among the stacked inputs: F', the pools, the neighbours, the baselines.

@@ -136,9 +136,8 @@ def _from_table(columns: list[tuple[str, list]], nodes: list[str], option: str) 
     try:
         by_name = dict(zip(names[labelled:], values[labelled:], strict=True))
         table = [[by_name[source][rows[target]] for source in nodes] for target in nodes]
-        return np.array(
-            [[float(CELL_AS_NUMBER.get(cell.lower(), cell)) for cell in row] for row in table]
-        )
+        numbers = [[float(CELL_AS_NUMBER.get(cell.lower(), cell)) for cell in row] for row in table]
+        return np.array(numbers)
     except (ValueError, IndexError):
         raise InputError(
             f"{option} must have a number for every pair of nodes, in a square table."

@@ -10,8 +10,6 @@ from ..data.sources import as_events
 from ..networks.network import Model
 from .models import forecaster_of
 
-__all__ = ["FilterResult", "filter_events", "smooth_events"]
-
 
 @dataclass(frozen=True)
 class FilterResult:
@@ -76,12 +74,7 @@ def filter_events(
 
 @torch.no_grad()
 def smooth_events(
-    process: Model,
-    z: Any,
-    p: Any,
-    *,
-    covariates: Any = None,
-    method: str = "auto",
+    process: Model, z: Any, p: Any, *, covariates: Any = None, method: str = "auto"
 ) -> Tensor:
     """`P(X[t] = 1 | all of z)` with shape `(T, M)`: 1 where recorded, else the chance of a miss.
 

@@ -19,8 +19,6 @@ from .models import forecaster_of
 if TYPE_CHECKING:
     import polars as pl
 
-__all__ = ["Totals", "forecast_events", "forecast_quantiles", "forecast_totals", "nowcast_totals"]
-
 HUB_LEVELS = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)
 PARTICLES, SAMPLES = 1000, 4000
 

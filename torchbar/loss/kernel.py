@@ -58,9 +58,8 @@ class Estimate:
     def tied(self, tie: np.ndarray) -> "Estimate":
         """For the coefficients that `tie` maps to these."""
         sums = self.gradient @ tie, tie.T @ self.hessian @ tie, self.noise @ tie**2
-        return Estimate(
-            self.value, *sums, self.means, self.errors, self.scores @ tie, self.curvatures @ tie
-        )
+        tied = self.scores @ tie, self.curvatures @ tie
+        return Estimate(self.value, *sums, self.means, self.errors, *tied)
 
 
 class Kernel:

@@ -104,9 +104,8 @@ class ParticleMissingLoss(MissingLoss):
             find = torch.compiler.disable(_prefixes) if torch.compiler.is_compiling() else _prefixes
             # Padding tells nothing, so the last path may as well be drawn from beyond it.
             for ends, signs, length in find((data.scored | ~data.real)[..., 0]):
-                entropy = _cross_entropy(
-                    data.stepper(step), filtered.path(ends, length), loss.dtype
-                )
+                drawn = filtered.path(ends, length)
+                entropy = _cross_entropy(data.stepper(step), drawn, loss.dtype)
                 entropy = F.pad(entropy, (0, 0, 0, len(times) - length)) * signs[:, None, None]
                 inside = data.real & (times.to(ends) <= ends[:, None])[..., None]
                 entropy = entropy.where(inside, 0).sum_to_size(loss.shape)

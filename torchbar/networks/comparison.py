@@ -12,8 +12,6 @@ from .uncertainty import WindowUncertainty, benjamini_hochberg
 if TYPE_CHECKING:
     import polars as pl
 
-__all__ = ["compare_networks"]
-
 
 def compare_networks(before: Network, after: Network, fdr: float | None = None) -> "pl.DataFrame":
     """Which weights differ between two fits to independent data, smallest p-value first.

@@ -20,8 +20,6 @@ from .uncertainty import normal_quantile
 if TYPE_CHECKING:
     import polars as pl
 
-__all__ = ["CountNetwork"]
-
 OVERALL = "all nodes"
 
 

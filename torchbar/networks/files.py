@@ -5,8 +5,6 @@ from ..support.storage import PathLike, load_archive
 from .counts import CountNetwork
 from .network import FORMAT_VERSION, Network, network_file
 
-__all__ = ["load_network"]
-
 KINDS = {kind.family.name: kind for kind in (Network, CountNetwork)}
 
 

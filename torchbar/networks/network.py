@@ -25,8 +25,6 @@ if TYPE_CHECKING:
     import networkx
     import polars as pl
 
-__all__ = ["Network"]
-
 FILE_NAME = "network.npz"
 FORMAT_VERSION = 5
 MAX_Q_TO_WARN = 1e-4  # of a zero weight; the default penalty also drops a few weaker effects

@@ -31,9 +31,8 @@ class Timeline:
         cls, seen: Observations, multiplicity: np.ndarray, background: Background | None
     ) -> "Timeline":
         events = seen.events
-        span = Events(
-            np.zeros(0, np.int64), len(events), [*events.nodes], events.origins, clock=events.clock
-        )
+        no_cells = np.zeros(0, np.int64)
+        span = Events(no_cells, len(events), [*events.nodes], events.origins, clock=events.clock)
         return cls(span, seen.recording, seen.covariates, multiplicity, background)
 
     def of_nodes(self, nodes: list[str]) -> "Timeline | None":

@@ -76,9 +76,8 @@ class LogitUncertainty(Uncertainty):
         for _ in range(4):  # Newton's method; SciPy's lambertw loses its digits for a small x
             inward -= (np.expm1(inward) - inward - x**2 / 2) / np.expm1(inward).clip(1e-300)
         with np.errstate(divide="ignore"):
-            outward = np.where(
-                centre > 0, -np.log1p(-x.clip(max=1)), np.where(x < 3, x + x**2 / 4, np.inf)
-            )
+            expanded = np.where(x < 3, x + x**2 / 4, np.inf)
+            outward = np.where(centre > 0, -np.log1p(-x.clip(max=1)), expanded)
         inward, outward = inward / skew, outward / skew
 
         z = self.z  # the interval must exclude 0 exactly when the test rejects

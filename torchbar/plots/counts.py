@@ -7,17 +7,8 @@ from matplotlib.figure import Figure
 
 from ..networks.counts import CountNetwork
 from ..networks.sources import SOURCES
-from .style import (
-    NEUTRAL,
-    RAISES,
-    add_legend,
-    as_text,
-    blank_figure,
-    new_figure,
-    say_nothing_to_draw,
-    shorten,
-    time_ticks,
-)
+from . import style
+from .style import NEUTRAL, RAISES
 
 COLOURS = dict(zip(SOURCES, ("#2166ac", "#e08214", "#8073ac", "#c8c8c8"), strict=True))
 LINEAR_UP_TO = 30  # lags
@@ -44,7 +35,7 @@ def plot_sources(course: CountCourse, nodes: list[str], most: int = 4) -> Figure
     """All nodes together, and then the busiest."""
     busiest = np.argsort(-course.recorded.sum(0), kind="stable")[: most * (len(nodes) > 1)]
     panels = [("All nodes", np.arange(len(nodes))), *((nodes[j], np.r_[j]) for j in busiest)]
-    figure = blank_figure(9.5, 1.6 + 1.4 * len(panels))
+    figure = style.blank_figure(9.5, 1.6 + 1.4 * len(panels))
     heights = [1.8, *[1] * len(busiest)]
     every = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     middles = (course.edges[1:] + course.edges[:-1]) / 2
@@ -55,11 +46,11 @@ def plot_sources(course: CountCourse, nodes: list[str], most: int = 4) -> Figure
         recorded = course.recorded[:, chosen].sum(1)
         axes.stackplot(middles, parts, labels=names, colors=[COLOURS[n] for n in names], lw=0)
         axes.plot(middles, recorded, "k.", markersize=2.5, label="recorded")
-        axes.set_title(shorten(title, 60), size=10, loc="left", **as_text([title]))
+        axes.set_title(style.shorten(title, 60), size=10, loc="left", **style.as_text([title]))
         axes.spines[["top", "right"]].set_visible(False)
-    time_ticks(every[-1], course.edges, course.labels)
+    style.time_ticks(every[-1], course.edges, course.labels)
     figure.supylabel("recorded events a step", size=10)
-    add_legend(figure, 5)
+    style.add_legend(figure, 5)
     return figure
 
 
@@ -73,24 +64,24 @@ def plot_shares(network: CountNetwork, most: int = 60) -> Figure:
         shares = shares * np.r_[~silent.numpy(), True][:, None]  # no events, so none to share out
     rows = [-1, *range(min(len(shares) - 1, most))]
     names = [table["node"][row * len(sources)] for row in rows]
-    figure, axes = new_figure(7, 1.3 + 0.2 * len(rows))
+    figure, axes = style.new_figure(7, 1.3 + 0.2 * len(rows))
     places, ends = np.r_[-0.5, 1 : len(rows)], shares[rows].cumsum(1)
     for source, share, end in zip(sources, shares[rows].T, ends.T, strict=True):
         axes.barh(places, share, left=end - share, color=COLOURS[source], label=source)
-    axes.set_yticks(places, [*map(shorten, names)], fontsize=9, **as_text(names))
+    axes.set_yticks(places, [*map(style.shorten, names)], fontsize=9, **style.as_text(names))
     if len(rows) < len(shares):
         axes.set_title(f"The first {most} of {len(shares) - 1} nodes", size=9)
     axes.xaxis.set_major_formatter("{x:.0%}")
     axes.set(xlabel="share of the true events", xlim=(0, 1), ylim=(len(rows) - 0.3, -1.2))
-    add_legend(figure, 4)
+    style.add_legend(figure, 4)
     return figure
 
 
 def plot_delays(network: CountNetwork) -> Figure:
     """How much of an event's effect has come by each lag."""
-    figure, axes = new_figure(5.5, 3)
+    figure, axes = style.new_figure(5.5, 3)
     if not network.A.any():
-        say_nothing_to_draw(axes, "No edges, and so no delays")
+        style.say_nothing_to_draw(axes, "No edges, and so no delays")
         return figure
     lags, passed = np.arange(1, network.lags + 1), network.delays.numpy().cumsum()
     if network.lags > LINEAR_UP_TO:
@@ -100,7 +91,7 @@ def plot_delays(network: CountNetwork) -> Figure:
         axes.bar(lags, network.delays.numpy(), color=COLOURS["outside"], label="at this delay")
         axes.plot(lags, passed, "o-", color=RAISES, markersize=4, label="by this delay")
         axes.set_xticks(lags[:: -(-len(lags) // 12)])
-        add_legend(figure, 2)
+        style.add_legend(figure, 2)
     axes.axhline(0.5, color=NEUTRAL, lw=0.8, ls=":")
     axes.yaxis.set_major_formatter("{x:.0%}")
     axes.set(xlabel="steps after an event", ylabel="share of its effect", ylim=(0, 1.04))

@@ -18,8 +18,6 @@ from ..options import Options
 if TYPE_CHECKING:
     from ..binary.solver.solution import Solution
 
-__all__ = ["PEstimate", "estimate_p"]
-
 GUESSES = (1.0, 0.85, 0.7, 0.56, 0.44, 0.33, 0.23, 0.15)
 DROP = 2.5  # of the log-likelihood at the limits: 1.92, and room for weights not at its maximum
 HOPELESS = 15.0  # so far below its peak, the profile does not come back
@@ -86,9 +84,8 @@ def profile_p(seen: Observations, options: Options, most_cells: int = MOST_CELLS
     def at(p: float) -> Problem:
         # The traces show how many occupied cells were missed, and the counts turn that into p.
         shown = 1 - (1 - p) ** events_a_cell(events, as_recording(p, events, options.missing))
-        cells = replace(
-            seen, events=replace(events, counts=None), recording=as_recording(shown, events)
-        )
+        occupied = replace(events, counts=None)
+        cells = replace(seen, events=occupied, recording=as_recording(shown, events))
         return Problem(cells, replace(options, p=p, tolerance=1e-3))
 
     pilot = Fit(at(1.0)).run().solution()
@@ -107,9 +104,8 @@ def profile_p(seen: Observations, options: Options, most_cells: int = MOST_CELLS
 
     has_edges = (abs(edge_tests(pilot).z) * support).max() > _beyond_chance(support.size)
     least = _least_p(events, seen.watched_steps())
-    for p in (
-        [guess for guess in GUESSES if guess > 1.05 * least or guess == 1] if has_edges else ()
-    ):
+    possible = [guess for guess in GUESSES if guess > 1.05 * least or guess == 1]
+    for p in possible if has_edges else ():
         attempt(p)
         if scores[p] < max(scores.values()) - HOPELESS and len(scores) > 2:
             break

@@ -69,9 +69,8 @@ def true_counts(network: CountNetwork, seen: Observations) -> pl.DataFrame:
     record = prepare_counts(network, events, seen.recording, seen.covariates.table(slice(None)))
     missed, variance = (each.ravel() for each in LinearFilter(record).missed())
     z, chance = record.z.numpy().ravel(), (missed / variance.clip(1e-300)).clip(1e-9, 1 - 1e-6)
-    low, high = stats.nbinom.ppf(
-        [[0.025], [0.975]], (missed * chance / (1 - chance)).clip(1e-12), chance
-    )
+    successes = (missed * chance / (1 - chance)).clip(1e-12)
+    low, high = stats.nbinom.ppf([[0.025], [0.975]], successes, chance)
     steps = np.arange(len(events))
     columns = {"trial": events.origins[:, 0].searchsorted(steps, "right").repeat(size)}
     columns = columns if len(events.origins) > 1 else {}

@@ -64,8 +64,9 @@ def coincidences_of(
             for each in (counted.surplus + counted.expected, counted.expected)
         )
         bounds = np.r_[0.5 - far[::-1], far - 0.5]
+        widths = np.diff(bounds)
         seen, expected = (
-            np.concatenate(each) / np.diff(bounds) * rates.p[m] * rates.p[j] for each in halves
+            np.concatenate(each) / widths * rates.p[m] * rates.p[j] for each in halves
         )
         window = (edge["lag"], edge["lag"] + edge["width"] - 1) if "width" in edge else None
         curves.append(Coincidences(edge_name(edge, False), bounds, seen, expected, window))

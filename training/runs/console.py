@@ -38,9 +38,8 @@ def _shorten(message: str) -> str:
         keys = ".".join(re.findall(r'Parser key "([^"]+)"', message))
         noise = "Does not validate|Expected a (path|<class 'NoneType)|Problem with|Parser key"
         lines = (line.strip(" -") for line in message.splitlines())
-        reasons = (
-            x for x in lines if x and not re.match(f"{noise}|Subtypes|Errors|Given value", x)
-        )
+        needless = f"{noise}|Subtypes|Errors|Given value"
+        reasons = (x for x in lines if x and not re.match(needless, x))
         return f"{keys}: {' '.join(dict.fromkeys(reasons))}"
     if mismatch := re.search(
         r'key "([^"]+)".*Subtypes: ([^\n]+).*Given value: ([^\n]*)', message, re.S

@@ -64,9 +64,8 @@ class Correlogram:
             self.totals[terms.row] += terms.counts @ each[:, 1]
         by_row = patterns, np.cumsum([0, *map(len, weights)]), np.concatenate(weights)
         sums = np.zeros((len(self.totals), len(self.limits), len(rows), 2))
-        _add_running_totals(
-            cells, self.limits, data.bounds, data.size, by_row, sums.reshape(len(sums), -1)
-        )
+        flat = sums.reshape(len(sums), -1)
+        _add_running_totals(cells, self.limits, data.bounds, data.size, by_row, flat)
         near, far = np.searchsorted(self.limits, self.spans.T)
         self.sums[:, [terms.row for terms in rows]] += (sums[:, far] - sums[:, near]).T
 

@@ -84,9 +84,8 @@ class WindowDesign(Design):
 
     def expand(self, weights: np.ndarray, basis: np.ndarray | None = None) -> np.ndarray:
         lags = np.arange(1, self.lags + 1)[:, None, None]
-        lag, function, source = np.nonzero(
-            (self.spans[..., 0] <= lags) & (lags < self.spans[..., 1])
-        )
+        inside = (self.spans[..., 0] <= lags) & (lags < self.spans[..., 1])
+        lag, function, source = np.nonzero(inside)
         features, columns = np.array([function, lag]) * self.num_nodes + source
         shape = self.num_features, self.lags * self.num_nodes
         return weights @ sparse.csr_array((self.per_lag[features], (features, columns)), shape)

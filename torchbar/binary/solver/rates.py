@@ -89,9 +89,8 @@ class Rates:
         the modelled one that of the count expected; Bernstein's bound takes a third of the way.
         """
         growth = -scores * self.target_skew(targets) * self.feature_skew
-        return np.maximum(
-            measured - 2 / 3 * growth, np.maximum(modelled + growth / 3, modelled / 2)
-        )
+        floor = np.maximum(modelled + growth / 3, modelled / 2)
+        return np.maximum(measured - 2 / 3 * growth, floor)
 
     def continuity(self) -> np.ndarray:
         """The continuity correction of each pair: half a coincidence, in standard errors."""

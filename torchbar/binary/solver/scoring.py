@@ -26,9 +26,8 @@ class Scorer:
         """The summed loss with no background, and the number of steps that count."""
         (size, count), lags = self.effects.shape, self.A.shape[1] // len(self.A)
         ones = np.ones(size)
-        data = Transitions(
-            window, Design(ones, ones, self.q, lags, None, np.zeros(count), np.ones(count))
-        )
+        design = Design(ones, ones, self.q, lags, None, np.zeros(count), np.ones(count))
+        data = Transitions(window, design)
         total, offsets = 0.0, np.zeros(len(data.cell))
         for row in self.rows.tolist() if len(data) else ():
             inputs = np.flatnonzero(self.A[row])

@@ -59,9 +59,8 @@ class LinearFilter:
     def __post_init__(self) -> None:
         record, self.size = self.record, self.record.num_nodes
         A, delays = record.A.cpu().numpy(), record.delays
-        self.predictor = record.predictor or Predictor.plain(
-            A, record.p[:1].mean().item(), record.dispersion
-        )
+        first_p = record.p[:1].mean().item()
+        self.predictor = record.predictor or Predictor.plain(A, first_p, record.dispersion)
         self.rows = sparse.csr_array(A)
         if delays is None:
             lags = np.arange(record.lags).repeat(2)

@@ -49,9 +49,8 @@ def fit_predictor(network: Network, seen: Observations, rate: np.ndarray) -> Log
     min_steps = max(FIRST_ROUND_CELLS // len(rest), 8 * int(SCALES[-1]))
     first = max(min(first, len(record) - min_steps), 0)
     sample = Sample(replace(record[first:], predictor=fitted), network, 2 * FIRST_ROUND_EVENTS)
-    gain, fitted = max(
-        (sample.fit(replace(fitted, prior_events=each)) for each in PRIOR_EVENTS), key=itemgetter(0)
-    )
+    candidates = (sample.fit(replace(fitted, prior_events=each)) for each in PRIOR_EVENTS)
+    gain, fitted = max(candidates, key=itemgetter(0))
     if gain < MIN_GAIN_TO_KEEP and not moves:
         return None
     fitted.weights[:, INPUT] = 0  # so that the filter gives the network's input unscaled

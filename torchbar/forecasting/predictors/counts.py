@@ -76,9 +76,8 @@ class Objective:
         self.case_weights = 1 / chances[filled[kept] * 1]
         self.terms, self.nodes = engine.advance(len(engine.means), kept), kept % size
         self.season = season[kept // size]
-        self.by_node = sparse.csr_array(
-            (self.case_weights, (self.nodes, np.arange(len(kept)))), (size, len(kept))
-        )
+        places = (self.nodes, np.arange(len(kept)))
+        self.by_node = sparse.csr_array((self.case_weights, places), (size, len(kept)))
 
         # From the parameters to the logarithms of each node's weights, dispersion and excess.
         scales = len(initial.scales)
@@ -122,9 +121,8 @@ class Objective:
         mean, size = self.p * true, 1 / noise.sum(1).clip(1e-7)
         # The derivatives in the logarithms of the mean and of the dispersion.
         errors = (z - mean) * size / (size + mean)
-        spread = errors - size * (
-            special.digamma(z + size) - special.digamma(size) - np.log1p(mean / size)
-        )
+        digammas = special.digamma(z + size) - special.digamma(size)
+        spread = errors - size * (digammas - np.log1p(mean / size))
         noise *= (spread * size)[:, None]
         errors -= noise[:, 1]
         slopes = self.by_node @ np.c_[parts * (errors / total)[:, None], noise]

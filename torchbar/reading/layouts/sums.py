@@ -64,9 +64,8 @@ def total_node(events: Events) -> str | None:
     low, high = np.searchsorted(steps, events.gaps[:, 1:]).T
     away = np.repeat(events.gaps[:, 0], high - low)
     when = np.arange(len(away)) + np.repeat(high - (high - low).cumsum(), high - low)
-    found = total_among(
-        np.r_[group, when], np.r_[nodes, away], np.r_[counts, np.full(len(away), np.nan)]
-    )
+    with_gaps = np.r_[counts, np.full(len(away), np.nan)]
+    found = total_among(np.r_[group, when], np.r_[nodes, away], with_gaps)
     return None if found is None else events.nodes[found]
 
 
