@@ -59,7 +59,7 @@ def calibrate(
     gap = np.einsum("nm,nm->m", others, scores) - np.einsum("nm,nm->m", weighted, estimates)
     noise = trees * np.einsum("nm,nm,nm->m", weighted, others, damping)
     gap -= slope * gap.sum() / (slope.sum() or 1)  # rescale nodes only relative to each other
-    gains = gap * slope / (slope**2 + noise / GAIN_SD**2 + 1e-300)
+    gains = gap * slope / (slope**2 + noise / GAIN_SD**2 + 1e-100)
     gains -= gains.clip(-GAIN_THRESHOLD, GAIN_THRESHOLD)
     return estimates + gains.clip(-0.5, 1) * shared
 

@@ -88,7 +88,7 @@ def _join(
             steps, observed, expected = cells[cell, 0], cells[cell, 1], cells[cell, 2]
             errors = observed - expected * about_expected
             squares = cells[cell, 3 if about_expected else 4]
-            share = shares[m, n] = min(max(first_expected / max(expected, 1e-300), 0.0), 1.0)
+            share = shares[m, n] = min(max(first_expected / max(expected, 1e-100), 0.0), 1.0)
             if observed > 1e-6 and 0 < share < 1:
                 noise = (steps * squares - errors * errors) / max(steps - 1, 1.0)
                 weight = 1.0 if poisson else observed / max(noise, observed * MIN_DISPERSION)

@@ -101,7 +101,7 @@ class Assessment:
         if fitted.options.radius != "auto":
             weights /= (abs(weights).sum(1) / fitted.options.radius).clip(1)[:, None]
         # To first order, the intercept's score stays 0 if it moves by the input's weighted mean.
-        means = fitted.by_feature(hessian[:, 0] / hessian[:, 0, :1].clip(1e-300))
+        means = fitted.by_feature(hessian[:, 0] / hessian[:, 0, :1].clip(1e-100))
         means = np.where(means == 0, fitted.rates.feature_mean, means)
         return weights, fitted.nu + ((fitted.weights - weights) * means).sum(1).clip(-1, 1)
 

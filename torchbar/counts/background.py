@@ -56,7 +56,7 @@ def blank_background(problem: CountProblem) -> Background:
     points = sum(len(stretch.points) for stretch in log.stretches)
     most = min(search.most_cells, len(log) if log.dense else max(points // POINTS_PER_INTERVAL, 64))
     cycles = [f for f in cycles if len(log) * f / np.pi < most]
-    widest = min(np.pi / 4 / max(cycles, default=1e-300), search.grain or np.inf)
+    widest = min(np.pi / 4 / max(cycles, default=1e-100), search.grain or np.inf)
     fine = most if log.dense else most // 4
     starts = cut_cells(problem.events, Drift.ANY.finest(problem), most, widest, fine)
     return replace(Background.flat(starts, log.size, np.array(cycles)), grain=search.grain)
@@ -112,7 +112,7 @@ class PassResiduals:
             return np.interp(abs(lags) / width, [0, 1, 2], [1, -0.5, 0])
 
         noise, rate = log.rate * (1 / log.p - 1), log.rate
-        variance = rate * (1 / log.p + sums.extra_variance + dispersion * rate) + 1e-150
+        variance = rate * (1 / log.p + sums.extra_variance + dispersion * rate) + 1e-100
         autocorrelation = np.fft.irfft(abs(np.fft.rfft(u, 2 * len(u))) ** 2)[: len(u)]
         siblings = 2 * autocorrelation @ overlap(np.arange(len(u))) - autocorrelation[0]
         direct = sums.A * noise * (u @ overlap(np.arange(len(u))))

@@ -35,7 +35,7 @@ def precisions(equations: Equations) -> np.ndarray:
         if len(estimates) > 2:
             deviations = estimates - np.average(estimates, weights=weights)
             excess = weights @ deviations**2 - (len(weights) - 1)
-            between = excess / (weights.sum() - weights @ weights / weights.sum() + 1e-300)
+            between = excess / (weights.sum() - weights @ weights / weights.sum() + 1e-100)
             precision[term] = 1 / max(between, MIN_RANDOM_EFFECT_SD**2)
     return precision
 

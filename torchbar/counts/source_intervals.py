@@ -42,7 +42,7 @@ def measure_sources(equations: Equations, inference: Inference, A: np.ndarray) -
     likely = (tests.estimates - A).clip(0) * (tests.z > MIN_Z_UPPER) * problem.single
     room = full.means[POOL] - solved.values[:, POOL].mean() + MIN_Z_UPPER * full.mean_errors[POOL]
     flow = np.mean(likely @ rate / rate.clip(1e-100))
-    upper = A + likely * np.clip(room / max(flow, 1e-300), 0, 1)
+    upper = A + likely * np.clip(room / max(flow, 1e-100), 0, 1)
 
     shares, radii = [], []
     for change in map(equations.weights, changes.transpose(2, 0, 1)):

@@ -69,7 +69,7 @@ def _scaled(model: Model, factor: float, sums: Sums) -> Model:
 def _dispersion(sums: Sums) -> np.ndarray:
     """Each node's moment estimate, shrunk towards the common one."""
     excess, information, _ = sums.totals.residual_moments
-    common = max(excess.sum() / max(information.sum(), 1e-300), 0)
+    common = max(excess.sum() / max(information.sum(), 1e-100), 0)
     prior = DISPERSION_SHAPE / max(common, 1e-6) ** 2
     return ((excess + prior * common) / (information + prior)).clip(0)
 

@@ -74,7 +74,7 @@ class LogitUncertainty(Uncertainty):
         x = skew * k * errors
         inward = np.log1p(x + x**2 / 2)
         for _ in range(4):  # Newton's method; SciPy's lambertw loses its digits for a small x
-            inward -= (np.expm1(inward) - inward - x**2 / 2) / np.expm1(inward).clip(1e-300)
+            inward -= (np.expm1(inward) - inward - x**2 / 2) / np.expm1(inward).clip(1e-100)
         with np.errstate(divide="ignore"):
             expanded = np.where(x < 3, x + x**2 / 4, np.inf)
             outward = np.where(centre > 0, -np.log1p(-x.clip(max=1)), expanded)

@@ -51,7 +51,7 @@ def as_network(model: GradientModule, fitted: Events, warnings: list[str]) -> Ne
     build: Any = Network
     if model.family.counted:  # whose pairs share their delays; weights.pt has each pair's own
         by_lag = A.view(size, -1, size)
-        A, delays = by_lag.sum(1), by_lag.sum((0, 2)) + 1e-300
+        A, delays = by_lag.sum(1), by_lag.sum((0, 2)) + 1e-100
         build = partial(CountNetwork, delays=delays / delays.sum(), dispersion=0 * nu)
     return build(
         A=A,

@@ -39,7 +39,7 @@ def course_by_source(
     outside = (network.nu.numpy() * np.exp(offsets) * p).reshape(-1, SAMPLES, size).mean(1)
     p = p.reshape(-1, SAMPLES, size).mean(1)
 
-    usual = recorded.sum(0) / p.sum(0).clip(1e-300)
+    usual = recorded.sum(0) / p.sum(0).clip(1e-100)
     swings = np.divide(recorded - usual * p, p, out=0 * p, where=p > 0)
     # A lag carries an event from anywhere in its block into one of two later blocks.
     whole, part = np.divmod(np.arange(1, network.lags + 1), width)
@@ -68,7 +68,7 @@ def true_counts(network: CountNetwork, seen: Observations) -> pl.DataFrame:
     events, size = seen.events, len(network.nodes)
     record = prepare_counts(network, events, seen.recording, seen.covariates.table(slice(None)))
     missed, variance = (each.ravel() for each in LinearFilter(record).missed())
-    z, chance = record.z.numpy().ravel(), (missed / variance.clip(1e-300)).clip(1e-9, 1 - 1e-6)
+    z, chance = record.z.numpy().ravel(), (missed / variance.clip(1e-100)).clip(1e-9, 1 - 1e-6)
     successes = (missed * chance / (1 - chance)).clip(1e-12)
     low, high = stats.nbinom.ppf([[0.025], [0.975]], successes, chance)
     steps = np.arange(len(events))

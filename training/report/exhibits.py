@@ -37,7 +37,7 @@ def course_of(fitted: Solution) -> Course:
         edges,
         labels,
         events / widths,
-        baseline * events.sum() / max(baseline @ widths, 1e-300),
+        baseline * events.sum() / max(baseline @ widths, 1e-100),
         offsets,
     )
 

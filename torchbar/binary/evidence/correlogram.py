@@ -86,7 +86,7 @@ class Correlogram:
     def _variance(self, p: np.ndarray) -> np.ndarray:
         """The target's variance times the source's, both weighted by the target's means."""
         dispersion, width = self.fitted.family.dispersion, np.diff(self.spans)
-        source_mean = (self.expected / width / np.maximum(self.totals, 1e-300)).clip(0, 0.95)
+        source_mean = (self.expected / width / np.maximum(self.totals, 1e-100)).clip(0, 0.95)
         of_target = dispersion(self.fitted.rates.rate, p)[:, None, None]
         return self.expected.clip(1e-12) * dispersion(source_mean, p) * of_target
 

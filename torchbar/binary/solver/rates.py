@@ -58,7 +58,7 @@ class Rates:
 
         self.feature_mean, squares, true_squares = sums / n
         self.feature_noise = np.maximum(squares - self.feature_mean**2, 1e-3 / n)
-        jump = squares / np.maximum(abs(self.feature_mean), squares * self.feature_p + 1e-300)
+        jump = squares / np.maximum(abs(self.feature_mean), squares * self.feature_p + 1e-100)
         self.feature_jump = jump
         self.feature_skew = jump * np.sign(self.feature_mean) - 2 * self.feature_mean
         variance = true_squares - self.feature_mean**2

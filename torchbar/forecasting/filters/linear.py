@@ -158,7 +158,7 @@ def _advance(
     weights, rest, rates, dispersion, excess = predictor
     M, K, found, counts = len(rest), len(rates), 0, np.empty(len(rest))
     inputs, terms = np.empty((A.groups[-1] + 1) * M), np.empty(weights.shape[1])
-    table, overall, total = np.empty((len(kept), len(terms))), np.empty(K), rest.sum() + 1e-300
+    table, overall, total = np.empty((len(kept), len(terms))), np.empty(K), rest.sum() + 1e-100
     for t in range(start, stop):
         for g in range(0, len(inputs), M):
             inputs[g : g + M] = rest
