@@ -22,8 +22,8 @@ SOURCES = {
 # Each part may import only those before it.
 ORDERS = {
     "torchbar": "checks support process hawkes simulate loss families events reading data "
-    "options diagnostics background networks forecasting binary counts fit selection estimator "
-    "plots api __init__",
+    "continuous options diagnostics background networks forecasting binary counts fit selection "
+    "estimator plots api __init__",
     "torchbar.binary": "solver evidence phases assessment __init__",
     "training": "runs newton gradient report commands fit inspect predict backtest __main__ "
     "__init__",
@@ -71,6 +71,7 @@ def foreign_private_names(module):
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
     own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
     used = {node.attr for node in attributes} | {n.name for n in nodes if isinstance(n, ast.alias)}
+    own |= {"_asdict", "_fields", "_replace"}  # a named tuple's, which are public
     return {name for name in used - own if name[0] == "_" and name[:2] != "__"}
 
 

@@ -1,6 +1,14 @@
 """Every public name. `torchbar` hands them on, and loads this file when one is first needed."""
 
 from .checks import InputError, TorchbarWarning
+from .continuous.batch import SequenceBatch
+from .continuous.influence import influence
+from .continuous.kernel import KernelProcess
+from .continuous.kernel_loss import UnbiasedKernelLoss
+from .continuous.loss import EventTimeLoss, impute_events
+from .continuous.reading import read_sequences
+from .continuous.recurrent import RecurrentProcess
+from .continuous.whole_history import WholeHistory
 from .data.dataset import EventWindows
 from .events import Events
 from .fit import fit_network
@@ -32,17 +40,23 @@ from .selection.sweep import sweep_p
 __all__ = [
     "BARProcess",
     "CountNetwork",
+    "EventTimeLoss",
     "EventWindows",
     "Events",
     "HawkesProcess",
     "InputError",
+    "KernelProcess",
     "MeanFieldLoss",
     "Network",
     "ParticleMissingLoss",
+    "RecurrentProcess",
+    "SequenceBatch",
     "SequenceStep",
     "TorchbarWarning",
     "UnbiasedCountLoss",
+    "UnbiasedKernelLoss",
     "UnbiasedMissingLoss",
+    "WholeHistory",
     "backtest",
     "baseline_inputs",
     "compare_networks",
@@ -53,10 +67,13 @@ __all__ = [
     "forecast_events",
     "forecast_quantiles",
     "forecast_totals",
+    "impute_events",
+    "influence",
     "load_network",
     "nowcast_totals",
     "project_l1_ball",
     "read_events",
+    "read_sequences",
     "smooth_events",
     "sweep_p",
     "thin",

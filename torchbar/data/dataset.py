@@ -1,7 +1,7 @@
 """Dense windows of events, for training any model with minibatches."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -124,18 +124,13 @@ class EventWindows(Dataset[Batch]):
             rank: This process's. By default that of `torch.distributed`, if it is running.
             world_size: The number of ranks, likewise.
         """
-        if (rank is None) != (world_size is None):
-            raise InputError("Give both rank and world_size, or neither.")
-        ranks = None
-        if rank is not None and world_size is not None:
-            ranks = check_count(rank, "rank", 0), check_count(world_size, "world_size", rank + 1)
-        return WindowLoader(
-            self,
-            check_count(batch_size, "batch_size"),
-            check_count(seed, "seed", least=0) if shuffle else None,
-            check_count(num_workers, "num_workers", least=0),
-            ranks,
-        )
+        return WindowLoader(self, batch_size, shuffle, seed, num_workers, rank, world_size)
+
+
+class Windows(Protocol):
+    def __len__(self) -> int: ...
+
+    def cut(self, indices: Sequence[int]) -> Any: ...
 
 
 class WindowLoader:
@@ -145,14 +140,23 @@ class WindowLoader:
 
     def __init__(
         self,
-        windows: EventWindows,
+        windows: Windows,
         batch_size: int,
-        seed: int | None,
+        shuffle: bool,
+        seed: int,
         num_workers: int,
-        ranks: tuple[int, int] | None,
+        rank: int | None,
+        world_size: int | None,
     ) -> None:
-        self.windows, self.batch_size, self.seed = windows, batch_size, seed
-        self.num_workers, self.given_ranks = num_workers, ranks
+        if (rank is None) != (world_size is None):
+            raise InputError("Give both rank and world_size, or neither.")
+        self.given_ranks = None
+        if rank is not None and world_size is not None:
+            rank = check_count(rank, "rank", least=0)
+            self.given_ranks = rank, check_count(world_size, "world_size", least=rank + 1)
+        self.windows, self.batch_size = windows, check_count(batch_size, "batch_size")
+        self.seed = check_count(seed, "seed", least=0) if shuffle else None
+        self.num_workers = check_count(num_workers, "num_workers", least=0)
         self.reached = self.upcoming = 0, 0  # an epoch, and a number of its batches
 
     @property
@@ -180,7 +184,7 @@ class WindowLoader:
     def __len__(self) -> int:
         return -(-len(self.windows) // (self.batch_size * self.ranks[1]))
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Any]:
         # As a generator it waits for the first request: Lightning sets the epoch only after iter.
         (epoch, done), (rank, world_size) = self.upcoming, self.ranks
         self.upcoming, total = (epoch + 1, 0), len(self) * world_size
@@ -196,13 +200,13 @@ class WindowLoader:
             yield batch
 
 
-class _Epoch(Dataset[Batch]):
+class _Epoch(Dataset[Any]):
     """The batches of all ranks."""
 
-    def __init__(self, windows: EventWindows, total: int, seed: tuple[int, int] | None) -> None:
+    def __init__(self, windows: Windows, total: int, seed: tuple[int, int] | None) -> None:
         self.windows, self.total, self.seed = windows, total, seed
 
-    def __getitem__(self, index: int) -> Batch:
+    def __getitem__(self, index: int) -> Any:
         size = len(self.windows)
         places = np.arange(index * size // self.total, (index + 1) * size // self.total)
         places = places if self.seed is None else _shuffled(places, size, self.seed)

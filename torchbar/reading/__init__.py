@@ -5,7 +5,7 @@ from typing import Any
 
 from ..checks import picked, warn
 from ..events import Events
-from .request import MOST_STEPS, Column, Columns, Label, Request
+from .request import MOST_STEPS, OPTIONS, Column, Columns, Label, Request
 
 
 def read_events(
@@ -92,7 +92,7 @@ def read_events(
         tensor([[0., 1., 0., 0., 0.],
                 [0., 1., 0., 0., 1.]])
     """
-    request = Request(**picked(locals(), Request.__annotations__))
+    request = Request(**picked(locals(), OPTIONS))
     from .sources import read_source
 
     events = read_source(path, request)

@@ -18,6 +18,14 @@ MOST_STEPS = 200_000_000
 MOST_NODES = 5_000
 
 
+@dataclass
+class Timing:
+    """Receives the time of each row of a log, and the `end` if one was given."""
+
+    times: np.ndarray | None = None
+    end: float | None = None
+
+
 @dataclass(frozen=True)
 class Request:
     """See `read_events` for what each field means."""
@@ -54,6 +62,8 @@ class Request:
     reported: Column | None = None
     as_of: Any = None
     marks: Mapping[Any, int | None] | None = None
+    # For `read_sequences`: nothing is binned, and `bin_width` is the unit of the times.
+    timing: Timing | None = None
 
     def __post_init__(self) -> None:
         check_count(self.max_steps, "max_steps")
@@ -107,6 +117,9 @@ class Request:
     def named_columns(self) -> list[str]:
         columns = self.time, self.node, self.count, self.trial, self.reported, *(self.where or ())
         return [column for each in columns for column in as_list(each) if isinstance(column, str)]
+
+
+OPTIONS = [name for name in Request.__annotations__ if name != "timing"]
 
 
 def as_list(value: Any) -> list[Any]:

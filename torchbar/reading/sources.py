@@ -76,14 +76,14 @@ def _dispatch(contents: list[Any], request: Request, account: Account) -> Events
             reach(c, request.key, source) if isinstance(c, Mapping | list) else c for c in contents
         ]
     if holds_sequences(contents[0]):
-        return arrays.read_sequences(contents, request, account)
+        return arrays.read_easytpp(contents, request, account)
     if len(contents) == 2 and all(_is_vector(content) for content in contents):
         contents = [{"times": contents[0], "ids": contents[1]}]
         request = replace(request, time="times", node="ids")
 
     layout = request.layout
     if layout is None and (request.node is not None or request.time is not None):
-        layout = "wide" if request.node is None else "log"
+        layout = "wide" if request.node is None and not request.timing else "log"
     layout = layout or ("wide" if request.bin_width is None or request.cumulative else "times")
     if request.trials is not None and (layout != "log" or request.trial is None):
         raise InputError("trials adds empty trials to an event log, so set node and trial too.")

@@ -52,7 +52,8 @@ def pickle_error(source: object) -> InputError:
     return InputError(
         f"{source} is or holds a pickle, which can run any code when it is opened, so torchbar "
         "never loads one. If you trust it, load it yourself and pass the data, or save it as "
-        "CSV, Parquet or plain npy."
+        "CSV, Parquet or plain npy. For one of EasyTPP's: json.dump(pickle.load(open('train.pkl', "
+        "'rb'), encoding='latin-1'), open('train.json', 'w'), default=lambda x: x.item())"
     )
 
 

@@ -127,7 +127,7 @@ def read_series(series: Sequence[Series], request: Request, account: Account) ->
     return _relabel(read_log(tables, request, account, names), "times")
 
 
-def read_sequences(contents: list[Any], request: Request, account: Account) -> Events:
+def read_easytpp(contents: list[Any], request: Request, account: Account) -> Events:
     """Each sequence is a trial that starts at time 0."""
     sequences, size = list[Any](), 0
     for content in contents:
@@ -151,14 +151,32 @@ def read_sequences(contents: list[Any], request: Request, account: Account) -> E
                 f"{TPP_NODE}, of one length."
             )
         size = max(size, _num_types(sequence))
+        if request.timing:
+            _check_sequence(times, nodes, size, f"Sequence {number} of {account.source}")
         for name, values in zip(columns, (times, nodes, [number] * len(times)), strict=True):
             columns[name] += values
 
-    start = 0 if request.start is None else request.start
+    if request.timing and not size:
+        size = int(max(columns[TPP_NODE], default=-1)) + 1
+    start = 0 if request.start is None and not request.timing else request.start
     request = replace(request, time=TPP_TIME, node=TPP_NODE, trial="sequence", start=start)
     tables = [from_columns(account.source, columns)]
     events = read_log(tables, request, account, [str(j) for j in range(size)], len(sequences))
     return _relabel(events, "sequences")
+
+
+def _check_sequence(times: list[Any], nodes: list[Any], size: int, name: str) -> None:
+    """In event time nothing is dropped or added: a model's nodes are these very numbers."""
+    if not times:
+        raise InputError(f"{name} has no event. Each needs a first one, so leave it out.")
+    for place, (time, node) in enumerate(zip(times, nodes, strict=True)):
+        if time is None or time != time:
+            raise InputError(f"{name} has no time at event {place}.")
+        if node not in range(size or MOST_LABELS):
+            known = f"0 to {size - 1}, as dim_process is {size}" if size else "whole numbers from 0"
+            raise InputError(
+                f"{name} has the node {node!r} at event {place}. They must be {known}."
+            )
 
 
 def _num_types(record: Mapping[str, Any]) -> int:

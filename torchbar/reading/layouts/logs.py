@@ -20,6 +20,7 @@ from .places import grid_cells
 from .reports import Reports
 from .rows import Rows, warn_of_odd_names
 from .sums import doubt_strata
+from .unbinned import unbinned
 
 MOST_LABELS = 1_000_000
 COUNT_NAMES = (
@@ -41,8 +42,9 @@ def read_log(
     """
     for option in ("time", "node", "bin_width"):
         if getattr(request, option) is None:
+            needs = "time and node" if request.timing else "time, node and bin_width"
             raise InputError(
-                f"An event log needs time, node and bin_width, and {option} is not set. "
+                f"An event log needs {needs}, and {option} is not set. "
                 f"The columns of {tables[0].source} are {listing(tables[0].columns, 60)}."
             )
     if request.cell_size is not None and len(as_list(request.node)) != 2:
@@ -100,6 +102,8 @@ def read_log(
         counts = increments(series, times.ticks, counts, account)
     warn_of_odd_names(tables, names, request, account)
     account.facts = {"layout": "log", "time": request.time, "node": request.node} | account.facts
+    if request.timing:
+        return unbinned(times, trial, nodes, counts, names, request, account)
 
     grid = Grid(times, request.bin_width, request, account)
     reports.close(grid, placed)

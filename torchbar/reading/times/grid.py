@@ -68,7 +68,7 @@ class Grid:
             first = self.clock.labels(np.zeros(1, np.int64))[0]
             raise InputError(f"end ({request.end}) must come after the start ({first}).")
         self.stop = None if self.end is None else self.bins_up_to(self.end)
-        if self.stop is not None and self.clock.edge(self.stop) != self.end:
+        if self.stop is not None and self.clock.edge(self.stop) != self.end and not request.timing:
             account.warn("end falls inside the last bin, which is therefore shorter than the rest.")
         account.facts |= {"times": times.description, "bin_width": str(width)}
         if self.zone is not None and self.dated:

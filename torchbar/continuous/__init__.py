@@ -1,0 +1,1 @@
+"""Sequences, models and losses in event time, with no bins. It is plain PyTorch."""
