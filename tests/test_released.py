@@ -137,3 +137,12 @@ def test_a_pickle_from_0_6_keeps_its_mean_field_loss():
 def test_a_pickle_finds_what_has_moved(name):
     module, _, attribute = name.rpartition(".")
     assert pickle.loads(f"c{module}\n{attribute}\n.".encode()).__name__ == attribute
+
+
+def test_pickles_from_0_7_give_the_same_losses():
+    old = pickle.loads((RELEASES / "0.7.0" / "objects.pickle").read_bytes())
+    pairs = zip(old["losses"], old["models"], strict=True)
+    assert [loss(model, old["batch"]).item() for loss, model in pairs] == pytest.approx(
+        old["answers"], rel=1e-4
+    )
+    assert len(old["log"].thin(0.5, 0).loader()) == 1

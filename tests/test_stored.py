@@ -9,7 +9,7 @@ import pytest
 import torch
 from polars.testing import assert_frame_equal
 
-from torchbar import filter_events, forecast_events, load_network, read_events
+from torchbar import RecurrentProcess, filter_events, forecast_events, load_network, read_events
 from torchbar.events import load_events
 from training import fit, predict
 
@@ -121,3 +121,13 @@ def test_a_run_of_an_own_model_opens_predicts_and_resumes(name, tmp_path, monkey
     fit.main(["--config", "config.yaml", "--ckpt_path", "checkpoints/midway.ckpt"])
     resumed = torch.load("lightning_logs/version_0/weights.pt", weights_only=True)
     torch.testing.assert_close(resumed, weights)
+
+
+def test_a_run_in_event_time_opens_and_resumes(tmp_path, monkeypatch):
+    stored = Path(__file__).parent / "stored" / "sequences_v1"
+    monkeypatch.chdir(shutil.copytree(stored, tmp_path / "run"))
+    weights = torch.load("weights.pt", weights_only=True)
+    RecurrentProcess(2, hidden=4).load_state_dict(weights)
+    fit.main(["--config", "config.yaml", "--ckpt_path", "midway.ckpt", "--model.p", "1"])
+    resumed = torch.load("lightning_logs/version_0/weights.pt", weights_only=True)
+    torch.testing.assert_close(resumed, weights, atol=1e-4, rtol=0)

@@ -14,6 +14,8 @@ from ..networks.network import Network
 from .order import as_shown
 from .style import LOWERS, NEUTRAL, RAISES, as_text, new_figure, say_nothing_to_draw, shorten
 
+FAINT = 0.1  # of the strongest weight
+
 
 def plot_graph(network: Network, fdr: float = 0.1, most: int = 25) -> Figure:
     """Edges as arrows from source to target, dashed unless they pass `fdr`.
@@ -23,7 +25,35 @@ def plot_graph(network: Network, fdr: float = 0.1, most: int = 25) -> Figure:
     table = network.edges()
     every = pl.DataFrame(as_shown(table.to_dicts(), fdr), table.schema)
     every = every.unique(["source", "target"], keep="first", maintain_order=True)
-    edges, nodes = every.head(most), network.nodes
+    key = {"raises": (RAISES, "-"), "lowers": (LOWERS, "-"), "may be noise": (NEUTRAL, "--")}
+    if network.family.counted:
+        del key["lowers"]
+    return _ring(every.with_columns(solid=pl.col("q_value") <= fdr), network.nodes, most, key)
+
+
+def edge_table(weights: np.ndarray, nodes: list[str]) -> pl.DataFrame:
+    """The non-zero entries of a `[target, source]` matrix, strongest first."""
+    targets, sources = np.nonzero(np.nan_to_num(weights))
+    names = pl.Series(nodes, dtype=pl.String)
+    table = {
+        "source": names[sources],
+        "target": names[targets],
+        "weight": weights[targets, sources],
+    }
+    return pl.DataFrame(table).sort(pl.col("weight").abs(), descending=True, maintain_order=True)
+
+
+def plot_edges(edges: pl.DataFrame, nodes: list[str], most: int = 25) -> Figure:
+    """From `edge_table`. Untested weights are seldom 0, so the faint ones are left out."""
+    size = pl.col("weight").abs()
+    key = {"raises": (RAISES, "-"), "lowers": (LOWERS, "-")}
+    return _ring(
+        edges.filter(size >= FAINT * size.max()).with_columns(solid=True), nodes, most, key
+    )
+
+
+def _ring(every: pl.DataFrame, nodes: list[str], most: int, key: dict[str, Any]) -> Figure:
+    edges = every.head(most)
     if len(nodes) > 30:
         linked = {*edges["source"], *edges["target"]}
         nodes = [node for node in nodes if node in linked]
@@ -51,7 +81,7 @@ def plot_graph(network: Network, fdr: float = 0.1, most: int = 25) -> Figure:
     for edge in edges.reverse().iter_rows(named=True):
         start, end = places[edge["source"]], places[edge["target"]]
         line: dict[str, Any] = {"color": RAISES if edge["weight"] > 0 else LOWERS}
-        line |= {"ls": "-", "alpha": 0.9} if edge["q_value"] <= fdr else {"ls": "--", "alpha": 0.45}
+        line |= {"ls": "-", "alpha": 0.9} if edge["solid"] else {"ls": "--", "alpha": 0.45}
         line["lw"] = 0.5 + 2 * abs(edge["weight"]) / largest
         if edge["source"] == edge["target"]:
             axes.add_patch(Circle(0.92 * start, 0.08, fill=False, **line))
@@ -61,9 +91,6 @@ def plot_graph(network: Network, fdr: float = 0.1, most: int = 25) -> Figure:
             line |= {"connectionstyle": f"arc3,rad={bend}", "shrinkA": 5, "shrinkB": 5}
             axes.add_patch(FancyArrowPatch(start, end, arrowstyle="-|>", mutation_scale=14, **line))
 
-    key = {"raises": (RAISES, "-"), "lowers": (LOWERS, "-"), "may be noise": (NEUTRAL, "--")}
-    if network.family.counted:
-        del key["lowers"]
     handles = [Line2D([], [], color=colour, ls=dash) for colour, dash in key.values()]
     figure.legend(handles, key, loc="outside lower center", ncols=3, frameon=False)
     if len(edges) < len(every):

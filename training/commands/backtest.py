@@ -25,12 +25,13 @@ from torchbar.selection.backtest import contestants
 
 from ..gradient.forecaster import TrainedForecaster
 from ..gradient.frame import rival_options
-from ..runs.config import names_a_class, with_configs_read
+from ..runs.config import named_class, with_configs_read
 from ..runs.console import print_lines, print_warnings, printing_warnings, short_errors
 from ..runs.tables import write_csv, write_figure
 from .classes import look_in_current_folder
 from .cli import NetworkCLI
-from .gradient_cli import GradientCLI
+from .gradient_cli import GradientCLI, in_event_time
+from .opening import NO_FORECASTS
 
 DESCRIPTION = "Score the network's forecasts beside simple rivals. It takes fit's options."
 MOST_ORIGINS, MOST_CELLS, FITS = 200, 250_000, 5  # unless the options say otherwise
@@ -119,7 +120,9 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
     with short_errors():
         arguments = sys.argv[1:] if arguments is None else arguments
         look_in_current_folder(read := with_configs_read(arguments))
-        kind = OwnBacktestCLI if names_a_class(read) else BacktestCLI
+        if (name := named_class(read)) and in_event_time(name):
+            raise InputError(NO_FORECASTS)
+        kind = OwnBacktestCLI if name else BacktestCLI
         cli = kind(arguments, prog, DESCRIPTION)
         config, options = cli.config, cli.network_options()
         cli.datamodule.lose(cli.model.hparams["missing"])

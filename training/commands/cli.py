@@ -21,7 +21,7 @@ from ..newton.module import NetworkModule
 from ..runs.checkpoints import KeepLast, WholeFiles
 from ..runs.config import (
     CONFIG_VERSION,
-    names_a_class,
+    named_class,
     parser_options,
     with_configs_read,
     without_classes,
@@ -71,7 +71,7 @@ class NetworkCLI(LightningCLI):
         for advice in (*NEEDLESS_ADVICE, "args parameter is intended"):
             warnings.filterwarnings("ignore", f"(?s).*({advice})")
         arguments = with_configs_read(arguments)
-        if names_a_class(arguments) and not self.takes_class_path:  # just the data is wanted
+        if named_class(arguments) and not self.takes_class_path:  # just the data is wanted
             arguments = without_classes(arguments)
         help_options = {"prog": prog, "usage": USAGE, "description": description}
         super().__init__(

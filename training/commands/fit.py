@@ -2,35 +2,42 @@
 
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from torchbar.support.progress import phase
 
 from ..report.summary import as_lines, facts
 from ..runs.checkpoints import LAST, check_resumable, read_checkpoint
-from ..runs.config import names_a_class, with_configs_read
+from ..runs.config import named_class, with_configs_read
 from ..runs.console import collecting_warnings, print_lines, short_errors
 from ..runs.folder import Run
-from . import gradient_results, newton_results
+from . import gradient_results, newton_results, sequence_results
 from .classes import look_in_current_folder
 from .cli import NetworkCLI
-from .gradient_cli import GradientCLI
+from .gradient_cli import GradientCLI, SequenceCLI, in_event_time
 from .help import FIRST_OPTIONS
-from .publish import publish
+from .publish import Results, publish
 
 
 def run(arguments: Sequence[str], prog: str) -> None:
     with short_errors():
         look_in_current_folder(read := with_configs_read(arguments))
-        by_gradient = names_a_class(read)
-        cli = (GradientCLI if by_gradient else NetworkCLI)(arguments, prog, FIRST_OPTIONS)
+        parser, save = _way_of_fitting(named_class(read))
+        cli = parser(arguments, prog, FIRST_OPTIONS)
         with collecting_warnings(show_others=True) as warnings:
             folder = _train(cli, prog)
         if folder:
-            save = (gradient_results if by_gradient else newton_results).save
             finished = Run(cli.trainer, cli.model, cli.datamodule, folder, warnings)
             publish(finished, save, cli.config.report)
+
+
+def _way_of_fitting(class_path: str | None) -> tuple[type[NetworkCLI], Callable[[Run], Results]]:
+    if class_path is None:
+        return NetworkCLI, newton_results.save
+    if in_event_time(class_path):
+        return SequenceCLI, sequence_results.save
+    return GradientCLI, gradient_results.save
 
 
 def _train(cli: NetworkCLI, prog: str) -> Path | None:
@@ -44,7 +51,7 @@ def _train(cli: NetworkCLI, prog: str) -> Path | None:
     if checkpoint is not None:
         check_resumable(checkpoint, model.identity)
     if folder := cli.open_run() if trainer.is_global_zero else None:
-        print_lines([*as_lines(facts(data.events, model.hparams["family"] == "counts")), ""])
+        print_lines([*as_lines(facts(data.events, model.hparams.get("family") == "counts")), ""])
 
     try:
         trainer.fit(model, datamodule=data, ckpt_path=resume, weights_only=True)

@@ -1,5 +1,6 @@
 """The fit command's options when `model.class_path` is given."""
 
+from contextlib import suppress
 from typing import Any
 
 from torchbar import InputError
@@ -8,7 +9,10 @@ from ..gradient.data import WINDOW, WindowData
 from ..gradient.module import GradientModule
 from ..gradient.recipe import arguments_in
 from ..gradient.resuming import KeepLastStep
+from ..gradient.sequence_data import SequenceData
+from ..gradient.sequence_module import SequenceModule
 from ..runs.progress import EpochBar
+from .classes import import_named
 from .cli import TRAINER_DEFAULTS, NetworkCLI
 
 DEFAULTS = {"trainer.max_epochs": 100, "data.window": WINDOW, "data.batch_size": 32}
@@ -16,8 +20,8 @@ DEFAULTS = {"trainer.max_epochs": 100, "data.window": WINDOW, "data.batch_size":
 
 class GradientCLI(NetworkCLI):
     model: Any
-    datamodule: WindowData
-    classes = WindowData, GradientModule
+    datamodule: Any
+    classes: tuple[Any, Any] = WindowData, GradientModule
     defaults = TRAINER_DEFAULTS | DEFAULTS
     takes_class_path = True
     covariates_key = "model.init_args.covariates"
@@ -38,3 +42,17 @@ class GradientCLI(NetworkCLI):
 
     def check_precision(self, precision: Any) -> None:
         """Any will do."""
+
+
+class SequenceCLI(GradientCLI):
+    classes = SequenceData, SequenceModule
+    defaults = TRAINER_DEFAULTS | {"trainer.max_epochs": 30}
+
+
+def in_event_time(class_path: str) -> bool:
+    """A name that cannot be imported is left for the parser to explain."""
+    with suppress(InputError, TypeError):
+        return class_path == "SequenceModule" or issubclass(
+            import_named(class_path), SequenceModule
+        )
+    return False

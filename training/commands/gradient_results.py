@@ -21,11 +21,10 @@ UNTESTED = (
 
 
 def save(run: Run) -> Results:
-    trainer, model, data, files = run.trainer, run.model, run.data, ["weights.pt"]
+    model, data, files = run.model, run.data, ["weights.pt"]
     warnings = [*data.events.summary.get("warnings", []), *run.warnings, *_warnings_about(model)]
     warnings = [*dict.fromkeys(warnings)]
-    weights = {name: x.cpu() for name, x in model.module.state_dict().items()}
-    save_tensors(weights, run.folder / "weights.pt")
+    lines, metrics = save_weights(run)
     if isinstance(model.module, PlainNetwork):
         warnings.append(UNTESTED)
         network = as_network(model, data.events[: data.split], warnings)
@@ -33,7 +32,14 @@ def save(run: Run) -> Results:
         edges = network.edges().select("source", "target", "lag", "weight")
         write_csv(edges, run.folder / "edges.csv")
         files += "edges.csv", "network.npz"
+    return Results(files, lines, warnings, metrics, lambda: write_report(run, warnings))
 
+
+def save_weights(run: Run) -> tuple[list[str], dict[str, float]]:
+    """Returns how the run ended, in lines to print and in numbers."""
+    trainer, model = run.trainer, run.model
+    weights = {name: x.cpu() for name, x in model.module.state_dict().items()}
+    save_tensors(weights, run.folder / "weights.pt")
     lines = [f"Stopped after {trainer.current_epoch} epochs, {trainer.global_step:,} steps."]
     metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
     if best := model.course.best:
@@ -41,7 +47,7 @@ def save(run: Run) -> Results:
         metrics = {best["name"]: best["loss"]}
     metrics |= model.metrics()
     lines += [f"  {name:18}{value:.5g}" for name, value in sorted(metrics.items())]
-    return Results(files, lines, warnings, metrics, lambda: write_report(run, warnings))
+    return lines, metrics
 
 
 def _warnings_about(model: GradientModule) -> Iterator[str]:

@@ -23,6 +23,7 @@ Fit a network to an event file. A first fit needs these:
 
 Or put them in a file: --config demo fits a simulation, and leaves a config.yaml to copy.
 --config gradient trains by gradient steps instead, as it can a model of your own.
+--config sequences trains a model in event time, with no bins.
 Every option follows, with Lightning's last."""
 OWN_OPTIONS = {
     "config": "A YAML file of options, or the name of one that ships with torchbar.",

@@ -14,6 +14,11 @@ from torchbar.forecasting.models import forecaster_of
 from ..runs.console import collecting_warnings
 from .classes import import_named
 
+NO_FORECASTS = (
+    "predict and backtest need steps, which a model in event time does not have. Its run's "
+    "report.html scores it on held-out events, and its weights.pt loads into the model."
+)
+
 
 class Opened(NamedTuple):
     folder: Path
@@ -30,6 +35,8 @@ def open_run(run: Path, module: str | None) -> Opened:
             raise InputError("This run's model is torchbar's own, so leave --module out.")
         events = load_events(run / "events.npz")
         return Opened(run, forecaster_of(network), events, network.p, network.warnings)
+    if (run / "edges.csv").exists() and not (run / "events.npz").exists():
+        raise InputError(NO_FORECASTS)
     if module is None:
         raise InputError(
             "This run trained a model of your own. Name its class, as in --module models.MyModel: "

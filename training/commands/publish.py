@@ -6,7 +6,6 @@ from typing import Any
 
 from pytorch_lightning.loggers import TensorBoardLogger
 
-from torchbar.events import save_events
 from torchbar.support.storage import naming
 
 from ..runs.console import print_lines, print_warnings, printing_warnings
@@ -26,7 +25,7 @@ class Results:
 
 
 def publish(run: Run, save: Callable[[Run], Results], report: bool) -> None:
-    save_events(run.data.events, run.folder / "events.npz")
+    run.data.keep(run.folder)
     results = save(run)
     print_lines(["", *results.lines])
     print_warnings(results.warnings)

@@ -2,5 +2,7 @@
 
 from .data import WindowData
 from .module import GradientModule
+from .sequence_data import SequenceData
+from .sequence_module import SequenceModule
 
-__all__ = ["GradientModule", "WindowData"]
+__all__ = ["GradientModule", "SequenceData", "SequenceModule", "WindowData"]

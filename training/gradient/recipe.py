@@ -11,7 +11,6 @@ import pytorch_lightning as pl
 import torch
 from torch import nn
 
-from torchbar import EventWindows
 from torchbar.checks import InputError, listing
 
 from ..runs.config import read_config
@@ -65,8 +64,8 @@ def of_trainer(trainer: pl.Trainer, batch_size: int) -> dict[str, Any]:
     return facts | {"batch_size over all ranks": batch_size * trainer.world_size}
 
 
-def check_columns(identity: dict[str, Any], windows: EventWindows) -> None:
-    for name, found in (("nodes", windows.events.nodes), ("covariates", windows.covariates.names)):
+def check_columns(identity: dict[str, Any], **columns: list[str]) -> None:
+    for name, found in columns.items():
         if found != identity[name]:
             raise InputError(
                 f"The data has the {name} {listing(found)}, but the model has "

@@ -36,16 +36,16 @@ def verdict(scored: HeldOut | None) -> tuple[str, str]:
     return "fair", f"This model predicts later steps {how} torchbar's own network."
 
 
-def plot_curves(course: Course) -> Figure:
+def plot_curves(course: Course, label: str = "loss a step") -> Figure:
     figure, axes = new_figure(7, 3.6)
     for (name, curve), colour in zip(course.curves.items(), (LOWERS, RAISES), strict=True):
         if curve:
             _, steps, losses = zip(*curve, strict=True)
-            label = "held out" if name == VALIDATION else "training, over the epoch"
-            axes.plot(steps, losses, ".-", color=colour, label=label)
+            kind = "held out" if name == VALIDATION else "training, over the epoch"
+            axes.plot(steps, losses, ".-", color=colour, label=kind)
     if course.best:
         axes.axvline(course.best["step"], color=NEUTRAL, ls=":", label="the weights kept")
-    axes.set(xlabel="steps of the optimizer", ylabel="loss a step")
+    axes.set(xlabel="steps of the optimizer", ylabel=label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(frameon=False)
     return figure

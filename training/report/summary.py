@@ -1,6 +1,7 @@
 """How the data was understood, in words, and what bin width would suit it."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -23,8 +24,9 @@ ROUND_WIDTHS = {
 }
 
 
-def facts(events: Events, counted: bool = False) -> dict[str, str]:
-    summary, size = events.summary, len(events.nodes)
+def facts(events: Any, counted: bool = False) -> dict[str, str]:
+    """Of `Events`, or of sequences."""
+    summary = events.summary
     found = {"Source": summary.get("source"), "Layout": summary.get("layout")}
     if "delimiter" in summary:
         found["Text"] = f"{summary['encoding']}, split at {summary['delimiter']!r}"
@@ -35,18 +37,34 @@ def facts(events: Events, counted: bool = False) -> dict[str, str]:
                 f"position {column}" if isinstance(column, int) else repr(column)
             )
     found |= {"Times": summary.get("times"), "Time zone": summary.get("time_zone")}
+    found |= _of_raster(events, counted) if isinstance(events, Events) else _of_sequences(events)
+    if "rows_read" in summary:
+        dropped = [f"{count:,} ({why})" for why, count in summary["rows_dropped"].items()]
+        found["Rows"] = f"{summary['rows_read']:,} read; dropped: {', '.join(dropped) or 'none'}"
+    if "footer" in summary:
+        found["Footer"] = f"left out, from {summary['footer']!r}"
+    if "thinned_on_purpose_to" in summary:
+        found["Thinned on purpose"] = f"to {summary['thinned_on_purpose_to']}"
+    return {name: text for name, text in found.items() if text}
 
+
+def _of_sequences(sequences: Any) -> dict[str, str]:
+    summary, count = sequences.summary, len(sequences.times)
+    return {
+        "Unit of time": "" if summary.get("unit", "1") == "1" else summary["unit"],
+        "Events": f"{count:,} of {len(sequences.nodes):,} nodes, in {len(sequences):,} sequence(s)",
+        "Time watched": f"{sequences.duration():,.6g} in all",
+    }
+
+
+def _of_raster(events: Events, counted: bool) -> dict[str, str]:
+    summary, size, found = events.summary, len(events.nodes), {}
     first, last = labels_at(events, np.array([0, max(events.num_steps - 1, 0)]))
     width = f" of {summary['bin_width']}" if "bin_width" in summary else ""
     trials = f", in {len(events.origins):,} trials" if len(events.origins) > 1 else ""
     found["Span"] = f"{events.num_steps:,} steps{width}, with starts from {first} to {last}{trials}"
     share = len(events.cells) / max(events.num_steps * size, 1)
     found["Nodes"] = f"{size:,}, with {len(events.cells):,} occupied cells ({100 * share:.3g}%)"
-    if "rows_read" in summary:
-        dropped = [f"{count:,} ({why})" for why, count in summary["rows_dropped"].items()]
-        found["Rows"] = f"{summary['rows_read']:,} read; dropped: {', '.join(dropped) or 'none'}"
-    if "footer" in summary:
-        found["Footer"] = f"left out, from {summary['footer']!r}"
     if "rows_read" in summary and not counted:
         found["Merged"] = (
             f"{summary['events_merged']:,} of {summary['events']:,} events "
@@ -60,9 +78,7 @@ def facts(events: Events, counted: bool = False) -> dict[str, str]:
     if len(events.gaps):
         away = [events.nodes[j] for j in np.unique(events.gaps[:, 0])]
         found["Not always watched"] = listing(away)
-    if "thinned_on_purpose_to" in summary:
-        found["Thinned on purpose"] = f"to {summary['thinned_on_purpose_to']}"
-    return {name: text for name, text in found.items() if text}
+    return found
 
 
 def _merged_share(events: Events) -> float:

@@ -84,17 +84,19 @@ def with_configs_read(arguments: Sequence[str]) -> list[str]:
     return arguments
 
 
-def names_a_class(arguments: Sequence[str]) -> bool:
-    """Whether the options, with their configs read, choose the model by its `class_path`."""
-    for flag, value in itertools.pairwise([*arguments, ""]):
-        if flag.startswith(("--model.class_path", "--model.help")):
-            return True
-        if flag == "--model" and re.fullmatch(r"[\w.]+", value):
-            return True
-        section = _model_in(flag, value)
-        if isinstance(section, dict) and "class_path" in section:
-            return True
-    return False
+def named_class(arguments: Sequence[str]) -> str | None:
+    """The model's `class_path`, if the options, with their configs read, choose it by one."""
+    found = None
+    for argument, following in itertools.pairwise([*arguments, ""]):
+        flag, _, value = argument.partition("=")
+        value, section = value or following, _model_in(argument, following)
+        if flag in ("--model.class_path", "--model.help") or (
+            flag == "--model" and re.fullmatch(r"[\w.]+", value)
+        ):
+            found = value or "GradientModule"
+        elif isinstance(section, dict) and "class_path" in section:
+            found = str(section["class_path"])
+    return found
 
 
 def without_classes(arguments: Sequence[str]) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchbar import Events, InputError, read_events
 from torchbar.checks import check_count
-from torchbar.events import from_raster
+from torchbar.events import from_raster, save_events
 from torchbar.support.storage import naming
 
 
@@ -112,6 +112,10 @@ class EventSource:
             events = events.thin(self.thin, generator, missing=self.missing)
             events = replace(events, summary=events.summary | {"thinned_on_purpose_to": self.thin})
         return events
+
+    def keep(self, folder: Path) -> None:
+        """For the commands that open a finished run."""
+        save_events(self.events, folder / "events.npz")
 
     @property
     def split(self) -> int:
