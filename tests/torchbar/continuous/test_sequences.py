@@ -36,6 +36,11 @@ def test_easytpp_keeps_its_numbers_ties_and_precision(tmp_path):
         assert sequences.end.tolist() == [0.25, far[1], 7.0]
 
 
+def test_easytpp_with_numbers_as_text_and_no_size():
+    sequences = read_sequences(easytpp((["0.5", "2"], ["2", "0"]), size=None))
+    assert listed(sequences) == [([0.5, 2], [2, 0])] and len(sequences.nodes) == 3
+
+
 def test_a_log_is_sorted_within_its_trials(tmp_path):
     (tmp_path / "log.csv").write_text("run;t;who\nx;2,5;b\ny;9;c\nx;0,5;a\ny;1;a\nx;11;a\n")
     sequences = read_sequences(tmp_path / "log.csv", "t", "who", trial="run", end=10)
@@ -79,8 +84,9 @@ LOG = {"t": [1.0, 2.0], "who": ["a", "b"]}
     ("source", "options", "message"),
     [
         (easytpp(([0.0], [0]), ([], [])), {}, "Sequence 1 .* no event"),
-        (easytpp(([0.0, 1.0], [0, 3])), {}, "Sequence 0 .* node 3 at event 1"),
+        (easytpp(([0.0, 1.0], [0, 3])), {}, "Sequence 0 .* node 3. They must be 0 to 2"),
         (easytpp(([0.0, None], [0, 1])), {}, "Sequence 0 .* no time at event 1"),
+        (easytpp((["n/a", 1.0], [0, 1])), {}, "Sequence 0 .* no time at event 0"),
         (easytpp(([0.0, 1.0], [0])), {}, "Sequence 0 .* of one length"),
         (LOG, {"time": "t"}, "node is not set"),
         (LOG, {"time": "t", "node": "who", "bin_width": 1}, "takes no 'bin_width'"),

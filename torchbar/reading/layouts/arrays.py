@@ -157,7 +157,7 @@ def read_easytpp(contents: list[Any], request: Request, account: Account) -> Eve
             columns[name] += values
 
     if request.timing and not size:
-        size = int(max(columns[TPP_NODE], default=-1)) + 1
+        size = max(map(int, set(columns[TPP_NODE])), default=-1) + 1
     start = 0 if request.start is None and not request.timing else request.start
     request = replace(request, time=TPP_TIME, node=TPP_NODE, trial="sequence", start=start)
     tables = [from_columns(account.source, columns)]
@@ -169,14 +169,17 @@ def _check_sequence(times: list[Any], nodes: list[Any], size: int, name: str) ->
     """In event time nothing is dropped or added: a model's nodes are these very numbers."""
     if not times:
         raise InputError(f"{name} has no event. Each needs a first one, so leave it out.")
-    for place, (time, node) in enumerate(zip(times, nodes, strict=True)):
-        if time is None or time != time:
-            raise InputError(f"{name} has no time at event {place}.")
-        if node not in range(size or MOST_LABELS):
-            known = f"0 to {size - 1}, as dim_process is {size}" if size else "whole numbers from 0"
-            raise InputError(
-                f"{name} has the node {node!r} at event {place}. They must be {known}."
-            )
+    if (blank := is_blank(as_series(times))).any():
+        raise InputError(f"{name} has no time at event {blank.argmax()}.")
+    if unknown := [
+        node for node in dict.fromkeys(map(as_label, nodes)) if not _is_type(node, size)
+    ]:
+        known = f"0 to {size - 1}, as dim_process is {size}" if size else "whole numbers from 0"
+        raise InputError(f"{name} has the node {unknown[0]}. They must be {known}.")
+
+
+def _is_type(label: str, size: int) -> bool:
+    return label.isdecimal() and int(label) < (size or MOST_LABELS)
 
 
 def _num_types(record: Mapping[str, Any]) -> int:
