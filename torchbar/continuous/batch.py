@@ -102,7 +102,7 @@ def checked(batch: Any) -> SequenceBatch:
     ):
         if wrong.any():
             raise InputError(f"Sequence {int(wrong.nonzero()[0])} of the batch {fault}.")
-    return SequenceBatch(times, nodes, mask, end, scored.bool() & mask)
+    return SequenceBatch(times, nodes, mask, end, scored.bool() & F.pad(mask[:, 1:], (1, 0)))
 
 
 def intervals_of(batch: SequenceBatch) -> Intervals:

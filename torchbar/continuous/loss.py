@@ -14,15 +14,15 @@ from .likelihood import LEAST_RATE, interval_terms
 from .ready import ReadyProcess
 from .runner import Runner, evaluating
 
-IMPOSSIBLE_BELOW = -50.0  # the log-likelihood of one record; no unit of time accounts for that
-COLLAPSED_ABOVE = 0.8  # the share of the weight that the heaviest particle has, on average
+IMPOSSIBLE_BELOW = -25.0  # the log-likelihood of one record, with the mean gap as the unit of time
+COLLAPSED_ABOVE = 0.5  # the share of the weight that the heaviest particle has, on average
 UNEXPLAINED = (
     "The model cannot explain the record: it gives next to no chance to {}. Its rates are zero "
     "there, or far too high for the unit of time. That may pass as it trains; if not, do not trust "
     "the loss or the events drawn."
 )
 COLLAPSED = (
-    "The filter cannot explain the record: at a typical event one particle carries nearly all the "
+    "The filter cannot explain the record: at a typical event one particle carries most of the "
     "weight, so the loss is too high and too few missed events are drawn. Use more particles."
 )
 
@@ -83,7 +83,7 @@ class EventTimeLoss(SequenceLoss):
         runner, batch, data, p = self.prepare(model, batch)
         if (p == 1).all():
             loss, rates = _complete_loss(runner, data)
-            if (impossible := rates <= LEAST_RATE).any():
+            if (impossible := rates.log() < _least_log_density(data)).any():
                 node = data.next_nodes[data.scored][impossible][0]
                 warn(UNEXPLAINED.format(f"an event of node {int(node)}"))
         else:
@@ -108,12 +108,11 @@ class EventTimeLoss(SequenceLoss):
     ) -> Filtered:
         with evaluating(runner.model):
             filtered = Filter(runner, data, p, self.particles, generator).run()
-        impossible, open_ = filtered.log_likelihood < IMPOSSIBLE_BELOW, data.lengths > 0
-        if (events := impossible & data.closed).any():
+        if (events := (filtered.log_likelihood < _least_log_density(data)) & data.closed).any():
             warn(UNEXPLAINED.format(f"a record of node {int(data.next_nodes[events][0])}"))
-        elif impossible.any():
+        elif (filtered.log_likelihood[~data.closed] < IMPOSSIBLE_BELOW).any():
             warn(UNEXPLAINED.format("the silence at the end of a sequence"))
-        elif self.particles > 2 and filtered.heaviest[open_].mean() > COLLAPSED_ABOVE:
+        elif self.particles > 2 and filtered.heaviest[data.lengths > 0].mean() > COLLAPSED_ABOVE:
             warn(COLLAPSED)
         return filtered
 
@@ -133,6 +132,11 @@ def impute_events(
     filled = EventTimeLoss(p, particles).impute(model, batch, generator)
     clock, device = (torch.as_tensor(x).device for x in (batch.times, batch.nodes))
     return filled._replace(times=filled.times.to(clock), end=filled.end.to(clock)).to(device)
+
+
+def _least_log_density(data: Intervals) -> Tensor:
+    """NaN, which nothing is below, if no time passes."""
+    return IMPOSSIBLE_BELOW - data.lengths[data.lengths > 0].mean().log()
 
 
 def _complete_loss(runner: Runner, data: Intervals) -> tuple[Tensor, Tensor]:

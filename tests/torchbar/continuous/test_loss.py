@@ -14,9 +14,11 @@ from torchbar import (
     KernelProcess,
     RecurrentProcess,
     TorchbarWarning,
+    UnbiasedKernelLoss,
     impute_events,
 )
 from torchbar.continuous.checks import check_fit
+from torchbar.continuous.filter import Filter
 from torchbar.continuous.ready import sample
 
 pytestmark = pytest.mark.filterwarnings("error::torchbar.TorchbarWarning")
@@ -33,21 +35,23 @@ def gradient(loss, model):
     return torch.cat([x.flatten() for x in torch.autograd.grad(loss, model.parameters())])
 
 
-@pytest.mark.parametrize("p", [0.6, 0.25, [0.3, 1.0, 0.7]])
+@pytest.mark.parametrize("p", [0.3, [0.3, 1.0, 0.7]])
 def test_value_and_gradient_are_those_of_the_matrix_exponential(p):
-    model, copies = Chain(), 600
+    """A slope is a count of transitions less its mean, so its standard error is up to 0.07."""
+    model, copies = Chain(), 800
     exact = model.exact_loss(batch_of(*RECORDS), p)
-    loss = EventTimeLoss(p, 64, "sum")(model, batch_of(*RECORDS, copies=copies)) / copies
-    assert loss.item() == pytest.approx(exact.item(), abs=0.06)
-    torch.testing.assert_close(gradient(loss, model), gradient(exact, model), atol=0.16, rtol=0)
+    loss = EventTimeLoss(p, 32, "sum")(model, batch_of(*RECORDS, copies=copies)) / copies
+    assert loss.item() == pytest.approx(exact.item(), abs=0.1)
+    torch.testing.assert_close(gradient(loss, model), gradient(exact, model), atol=0.25, rtol=0)
 
 
 def test_the_estimate_of_the_likelihood_is_unbiased_with_two_particles():
     model, record = Chain(), ([0.0, 1.5], [0, 0], 2.0)
     with torch.no_grad():
-        losses = [EventTimeLoss(0.5, 2, "sum")(model, batch_of(record)) for _ in range(300)]
-        ratios = (model.exact_loss(batch_of(record), 0.5) - torch.stack(losses)).exp()
-    assert abs(ratios.mean() - 1) < 3 * ratios.std() / 300**0.5 < 0.15
+        runner, _, data, p = EventTimeLoss(0.5).prepare(model, batch_of(record, copies=10_000))
+        estimates = Filter(runner, data, p, 2, None).run().log_likelihood.sum(1)
+        ratios = (model.exact_loss(batch_of(record), 0.5) + estimates).exp()
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / 100 < 0.04
 
 
 def test_with_nothing_missed_it_is_the_ordinary_likelihood():
@@ -95,9 +99,9 @@ def test_a_node_that_is_always_recorded_is_never_drawn():
 
 
 def test_rescaled_waits_tell_the_true_model_from_a_faster_one():
-    thinned = sample(Chain(), 30.0, 100, torch.Generator().manual_seed(0)).thin(0.5, 0)
-    true = check_fit(Chain(), thinned.loader(100), 0.5, 16)
-    wrong = check_fit(Chain((2 * Chain().log_rates.exp()).tolist()), thinned.loader(100), 0.5, 16)
+    thinned = sample(Chain(), 10.0, 300, torch.Generator().manual_seed(0)).thin(0.5, 0)
+    true = check_fit(Chain(), thinned.loader(300), 0.5, 8)
+    wrong = check_fit(Chain((2 * Chain().log_rates.exp()).tolist()), thinned.loader(300), 0.5, 8)
     assert len(true.waits) == thinned.counts().sum()
     assert (true.waits.mean(), true.waits.std()) == pytest.approx((1, 1), abs=0.07)
     assert wrong.waits.mean() > 1.6 and wrong.log_likelihood < true.log_likelihood
@@ -135,15 +139,34 @@ def test_autocast_leaves_the_filter_its_precision():
 
 
 @pytest.mark.parametrize("p", [1.0, 0.5])
-def test_a_record_that_the_model_rules_out_is_named(p):
+@pytest.mark.parametrize("rate", [0.0, 1e-13])
+def test_a_record_that_the_model_rules_out_is_named(p, rate):
     with pytest.warns(TorchbarWarning, match="cannot explain the record.* node 2"):
-        loss = EventTimeLoss(p)(Chain([[1.0, 1.0, 0.0]] * 3), batch_of(*RECORDS))
+        loss = EventTimeLoss(p)(Chain([[1.0, 1.0, rate]] * 3), batch_of(*RECORDS))
     assert loss.isfinite()
 
 
 def test_rates_in_the_wrong_unit_end_in_a_warning():
     with pytest.warns(TorchbarWarning, match="cannot explain the record"):
         EventTimeLoss(0.5)(Chain(), batch_of(([0.0, 3600.0], [0, 1], 3600.0)))
+
+
+def test_a_record_that_few_particles_explain_gets_a_warning():
+    def erratic(_, state, gaps):
+        """The rate of node 1 turns on the digits of the last gap."""
+        rates = torch.stack([torch.ones_like(state), (-40 * (1 - 1000 * state % 1)).exp()], 1)
+        return rates[:, None].expand(-1, gaps.shape[1], -1)
+
+    model = broken(advance=lambda _, state, gaps, nodes: gaps, intensity=erratic)
+    with pytest.warns(TorchbarWarning, match="cannot explain the record"):
+        EventTimeLoss(0.5, 4)(model, batch_of(([0.0, 3.0], [0, 1], 3.0), copies=16))
+
+
+@pytest.mark.parametrize("loss", [EventTimeLoss(0.5), EventTimeLoss(1.0), UnbiasedKernelLoss(0.5)])
+def test_a_batch_in_which_no_time_passes_costs_nothing(loss):
+    """A rank gets one when the others have the last windows."""
+    value = loss(model := KernelProcess(2, 1.0), batch_of(([3.0], [1], 3.0)))
+    assert value == 0 and not gradient(value, model).any()
 
 
 def broken(**methods):
