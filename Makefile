@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := pytest --numprocesses 2 --dist worksteal
+unexport PYTHONDONTWRITEBYTECODE  # or each process of the tests would compile the source again
 
 .PHONY: setup demo test test-slow lint docs test-oldest
 

@@ -12,6 +12,7 @@ nav:
       - recording.md
       - prediction.md
       - embedding.md
+      - event-time.md
       - training.md
       - scaling.md
   - glossary.md
@@ -21,6 +22,7 @@ nav:
       - inference.md
       - counts-method.md
       - forecast-method.md
+      - event-time-method.md
       - paper.md
       - benchmarks.md
 theme: readthedocs

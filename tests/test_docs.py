@@ -45,7 +45,7 @@ def run_commands(text, request):
 @pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
 def test_snippets_run(page, request):
     names = {}
-    if page.name == "README.md":
+    if page.name in ("README.md", "event-time.md"):
         jobs.main()
     for language, text in blocks(page):
         if language == "python":
