@@ -41,6 +41,7 @@ def run_commands(text, request):
             main(words[1:])
 
 
+@pytest.mark.slow
 @EACH_PAGE
 @pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
 def test_snippets_run(page, request):

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
 RELEASES = Path(__file__).with_name("released")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", sorted(RELEASES.glob("*/")), ids=lambda path: path.name)
 def test_the_program_runs(release, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

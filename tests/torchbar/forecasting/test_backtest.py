@@ -71,6 +71,7 @@ def test_each_forecast_is_that_of_the_latest_fit(family):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binary", "counts"])
 @pytest.mark.parametrize("horizon", [1, 3])
 def test_no_forecast_depends_on_the_future(family, horizon):

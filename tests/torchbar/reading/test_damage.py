@@ -64,6 +64,7 @@ def home(tmp_path_factory):
     return home
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("call", CALLS, ids=lambda call: call["path"])
 def test_only_input_errors_come_out(home, call, monkeypatch):

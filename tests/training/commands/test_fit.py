@@ -49,6 +49,7 @@ def test_the_papers_settings_equal_an_independent_solver(run):
     np.testing.assert_allclose(load_network(folder).A, A, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stream",
     [{}, {"window": 701, "batch_size": 2, "num_workers": 2}, {"window": 1, "batch_size": 997}],

@@ -135,6 +135,7 @@ def test_a_resumed_run_with_dropout_ends_where_an_unbroken_one_does(
     assert (rate < 0.3) == bool(scheduler)
 
 
+@pytest.mark.slow
 def test_what_cannot_end_there_is_refused(run, config):
     every = {"every_n_train_steps": 4, "filename": "early"}
     trainer = {

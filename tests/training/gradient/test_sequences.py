@@ -57,6 +57,7 @@ def test_the_shipped_config_finds_its_network(run):
     assert tags["images"] == ["graph"]
 
 
+@pytest.mark.slow
 def test_a_recurrent_model_gets_a_graph_and_a_report_that_keeps_names_as_text(run, config):
     folder = run(
         config(),
@@ -86,6 +87,7 @@ def test_a_recurrent_model_gets_a_graph_and_a_report_that_keeps_names_as_text(ru
             command.main([*map(str, flags)])
 
 
+@pytest.mark.slow
 def test_a_run_resumes_to_the_bit_and_only_as_itself(run, config):
     short = "--data.end", 30, "--data.batch_size", 4
     whole, part = run(config(), *short), run(config(), *short, "--trainer.max_steps", 4)

@@ -31,6 +31,7 @@ def drifting(tmp_path):
     return z
 
 
+@pytest.mark.slow
 def test_it_streams_and_resumes_in_any_round(run, write_config, drifting):
     expected, config = quiet_fit(drifting, 0.8), write_config(RASTER | {"window": 2500})
     folder = run(config, "--trainer.max_epochs", 7)
@@ -110,6 +111,7 @@ def test_rules_for_p_reach_the_fit_and_the_forecast(run, write_config, tmp_path)
     )
 
 
+@pytest.mark.slow
 def test_p_is_estimated_or_refused(run, write_config, tmp_path, capsys):
     np.save(tmp_path / "z.npy", traced_case(200, 0.6).bool().numpy())
     folder = run(write_config(RASTER, {"p": "estimate"}))
@@ -134,6 +136,7 @@ def test_a_penalty_that_hides_edges_is_not_called_noise(run, write_config, capsy
     assert "holds at zero 2" in load_network(folder).warnings[-1]
 
 
+@pytest.mark.slow
 def test_a_run_with_a_copy_resumes_in_every_phase(run, write_config, drifting, tmp_path):
     np.save(tmp_path / "z.npy", z := np.c_[drifting, drifting[:, 0]][:2500])
     options, config = Options(0.8), write_config(RASTER)

@@ -76,6 +76,7 @@ def test_a_run_tells_the_librarys_answer(run, config, network, capsys):
     np.testing.assert_allclose(forecast["expected_recorded_events"], 0.6 * wanted, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_resuming_ends_in_the_same_place_and_another_run_is_refused(run, config):
     flags = "--data.validation", 100, "--data.window", 150
     whole, short = run(config, *flags), run(config, *flags, "--trainer.max_epochs", 2)

@@ -34,6 +34,7 @@ def passes_before_and_after(phase, z, options):
     return fit.passes, fit.passes + 2
 
 
+@pytest.mark.slow
 def test_windows_are_reported_and_resume_as_they_were(
     run, write_config, tmp_path, capsys, monkeypatch
 ):
@@ -60,6 +61,7 @@ def test_windows_are_reported_and_resume_as_they_were(
         np.testing.assert_allclose(load_network(resumed).A, whole.A, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
 def test_large_rows_stop_filling_under_shared_input(run, write_config, tmp_path, monkeypatch):
     A = torch.zeros(14, 6, 14)
