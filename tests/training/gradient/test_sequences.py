@@ -117,13 +117,13 @@ def test_mistakes_are_named_before_there_is_a_folder(run, config, flags, message
 @pytest.mark.slow
 def test_two_processes_end_where_one_does(run, config, tmp_path):
     """A batch holds all the windows, and at p = 1 nothing is drawn."""
-    path, flags = config(p=1.0), "--data.batch_size 64 --trainer.devices 2 --trainer.strategy ddp"
+    path, flags = config(p=1.0), "--data.batch_size 200 --trainer.devices 2 --trainer.strategy ddp"
     command = [sys.executable, "-m", "training.fit", "--config", path, "--report", "false"]
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[3])}
     subprocess.run(
         [*command, *flags.split()], cwd=tmp_path, env=environment, check=True, timeout=150
     )
-    both, alone = tmp_path / "lightning_logs/version_0", run(path, "--data.batch_size", 64)
+    both, alone = tmp_path / "lightning_logs/version_0", run(path, "--data.batch_size", 200)
     torch.testing.assert_close(weights(both), weights(alone), atol=1e-4, rtol=0)
 
 
