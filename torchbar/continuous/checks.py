@@ -7,7 +7,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .batch import checked
 from .likelihood import interval_terms
 from .loss import EventTimeLoss
 from .runner import evaluating
@@ -32,7 +31,7 @@ def check_fit(model: Any, batches: Iterable[Any], p: Any, particles: int) -> Fit
         for batch in batches:
             total -= loss(model, batch, generator).item()
             filled: Any = loss.impute(model, batch, generator)
-            runner, _, data, recorded = loss.prepare(model, checked(filled))
+            runner, _, data, recorded = loss.prepare(model, filled)
             integrals.append((interval_terms(runner, data)[0] @ recorded).cpu().double())
             at_records.append(F.pad(filled.recorded, (-1, 1))[data.scored.cpu()])
     clock = torch.cat(integrals).cumsum(0)[torch.cat(at_records)]

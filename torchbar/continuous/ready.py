@@ -36,9 +36,10 @@ class ReadyProcess(nn.Module):
 
     @torch.no_grad()
     def adapt_to(self, batch: SequenceBatch, p: Tensor) -> None:
+        if self.used or batch.nodes.max() >= self.num_nodes:  # the loss will name such a node
+            return
         data = intervals_of(batch)
-        known = batch.nodes.max() < self.num_nodes  # or the loss will say so
-        if known and not self.used and data.lengths.any():
+        if data.lengths.any():
             counts = data.next_nodes[data.closed].bincount(minlength=self.num_nodes) + 0.5
             self.start_from(data, counts / check_fraction(p, self.num_nodes))
             self.used.fill_(True)
