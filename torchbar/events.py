@@ -121,22 +121,23 @@ class Events:
         return starts_at(self, np.arange(self.num_steps))
 
     def thin(
-        self, p: Any, generator: "torch.Generator | None" = None, *, missing: str = "events"
+        self, p: Any, generator: "torch.Generator | int | None" = None, *, missing: str = "events"
     ) -> "Events":
         """Hide events on purpose.
 
         Arguments:
             p: The fraction to keep: a number, one a node, or a `(T, M)` or `(T, 1)` array.
-            generator: The source of noise.
+            generator: The source of noise, or a seed.
             missing: `"events"` loses each event alone, `"cells"` a cell's events together.
         """
         import torch
 
         from .process import thin
+        from .support.noise import as_generator
         from .support.tensors import check_fraction
 
         check_choice(missing, "missing", ("events", "cells"))
-        shape = self.shape
+        shape, generator = self.shape, as_generator(generator)
         by_step = torch.as_tensor(p) if getattr(p, "ndim", 0) == 2 else None
         if by_step is not None and by_step.shape not in (shape, (shape[0], 1)):
             raise InputError(f"p must have shape {shape} or ({shape[0]}, 1); got {tuple(p.shape)}.")

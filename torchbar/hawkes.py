@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .checks import InputError, check_count
 from .process import BARProcess, Process, lagged
+from .support.noise import next_seed
 from .support.tensors import check_raster, count_lags
 
 
@@ -78,7 +79,7 @@ class HawkesProcess(Process):
         base = self.nu.cpu().double() * (1 if offset is None else offset.cpu().double().exp())
         A, dispersion = (each.cpu().double().numpy() for each in (self.A, self.dispersion))
         x = draw_counts(A, base.expand(math.prod(batch_shape), *shape), dispersion, generator)
-        return x.to(self.A.device, dtype or self.A.dtype).reshape(*batch_shape, *shape)
+        return x.to(dtype or self.A.dtype).to(self.A.device).reshape(*batch_shape, *shape)
 
 
 def check_rates(model: Any) -> None:
@@ -98,9 +99,7 @@ def draw_counts(
     """`base` is the mean that each cell has before any event is drawn, `(paths, T, M)`."""
     from .support.branching import LARGEST_MEAN, branch  # it loads Numba
 
-    device = None if generator is None else generator.device
-    seed = int(torch.randint(2**62, (), generator=generator, device=device))
-    random = np.random.default_rng(seed)
+    random = np.random.default_rng(next_seed(generator))
     by_source = A.reshape(len(A), -1, len(A)).T
     sources, lags, targets = np.nonzero(by_source)
     starts = np.searchsorted(sources, np.arange(len(A) + 1))

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .checks import InputError, check_count
+from .support.noise import Seed, as_generator, next_seed, uniform
 from .support.tensors import check_binary, check_fraction, check_raster, count_lags
 
 CELLS_AT_ONCE = 2**23
@@ -113,7 +114,7 @@ class BARProcess(Process):
         for start in range(0, num_steps, segment):
             stop = min(start + segment, num_steps)
             shape = (batch, stop - start, self.num_nodes)
-            hurdle = _uniform(shape, generator, self.A).logit_().sub_(self.nu)
+            hurdle = uniform(self.A, generator, *shape).logit_().sub_(self.nu)
             if offset is not None:
                 hurdle -= offset[start:stop].to(hurdle)
             self._fill(x[:, start : stop + self.lags], hurdle)
@@ -149,15 +150,11 @@ class BARProcess(Process):
             times = times[changed]
 
 
-def _uniform(shape: Sequence[int], generator: torch.Generator | None, like: Tensor) -> Tensor:
-    dtype = torch.promote_types(like.dtype, torch.float32)
-    return torch.rand(tuple(shape), generator=generator, dtype=dtype, device=like.device)
-
-
-def thin(x: Tensor, p: Any, generator: torch.Generator | None = None) -> Tensor:
+def thin(x: Tensor, p: Any, generator: Seed = None) -> Tensor:
     """Keep each event of `x`, shaped `(*, T, M)`, with probability `p`.
 
     `p` is a number, one a node, or an array over steps and nodes that broadcasts to `x`.
+    `generator` may be a seed.
 
     Example:
         >>> thin(torch.ones(1, 2), p=1.0)
@@ -171,9 +168,7 @@ def thin(x: Tensor, p: Any, generator: torch.Generator | None = None) -> Tensor:
     fractions = torch.as_tensor(p) if by_step else check_fraction(p, x.shape[-1])
     if by_step and not ((fractions >= 0) & (fractions <= 1)).all():
         raise InputError("p is the fraction of events kept, and must lie between 0 and 1.")
-    fractions = fractions.to(x.device, torch.float32)
+    fractions = fractions.float().to(x.device)
     # With the seed that drew x, the generator's own numbers would keep just the likeliest events.
-    device = x.device if generator is None else generator.device
-    seed = torch.randint(2**62, (), generator=generator, device=device).item()
-    fresh = torch.Generator(x.device).manual_seed(int(seed))
-    return x * (_uniform(x.shape, fresh, fractions) < fractions)
+    fresh = torch.Generator().manual_seed(next_seed(as_generator(generator)))
+    return x * (uniform(fractions, fresh, *x.shape) < fractions)

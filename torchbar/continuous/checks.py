@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..support.noise import evaluating
 from .likelihood import interval_terms
 from .loss import EventTimeLoss
-from .runner import evaluating
 
 
 class Fit(NamedTuple):

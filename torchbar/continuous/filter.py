@@ -12,9 +12,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..support.noise import uniform
 from .batch import Intervals
 from .proposal import Proposal, resample
-from .runner import Runner, uniform
+from .runner import Runner
 from .states import joined, rows_of
 
 ROULETTE_BELOW = 0.5  # particles' worth of weight: a search that promises less may be ended
@@ -94,7 +95,9 @@ class Filter:
         self.runner, self.data, self.K, self.generator = runner, data, particles, generator
         self.propose, self.tree = Proposal(runner, data, p, generator), Tree()
         self.longest_run = math.ceil(math.log(NEGLIGIBLE) / math.log1p(-float(p.min())))
-        self.even, self.nothing = p.new_tensor([-math.log(particles), -math.inf])
+        self.even, self.nothing = torch.tensor([-math.log(particles), -math.inf], dtype=p.dtype).to(
+            p.device
+        )
         self.idle, self.rounds = data.closed.numel(), list[tuple[Tensor, ...]]()
         by_interval = data.lengths, data.next_nodes, data.closed
         self.lengths, self.closing, closed = (F.pad(x.flatten(), (0, 1)) for x in by_interval)

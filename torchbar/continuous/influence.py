@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from ..checks import InputError, check_count, listing, warn
+from ..support.noise import evaluating, uniform
 from ..support.tensors import Recorded
 from .batch import Intervals, checked
 from .likelihood import quadrature
 from .loss import impute_events
-from .runner import Runner, evaluating, uniform
+from .runner import Runner
 from .sequences import EventSequences
 from .states import rows_of
 

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..checks import InputError, check_count
+from ..support.values import has_values, unwrapped
 from .batch import Intervals
 from .ready import ReadyProcess
 from .states import History
@@ -93,7 +94,7 @@ class KernelProcess(ReadyProcess):
             "edges", reach * torch.linspace(0, 1, check_count(steps, "steps") + 1) ** 2
         )
         self.kernel = PairKernels(num_nodes, self.edges.diff()) if kernel is None else kernel
-        self.used.fill_(nu is not None)
+        self.used = nu is not None
 
     def start_from(self, data: Intervals, counts: Tensor) -> None:
         self.first_nu.copy_((1 - FIRST_BRANCHING) * counts / data.lengths.sum())
@@ -107,7 +108,7 @@ class KernelProcess(ReadyProcess):
     @property
     def nu(self) -> Tensor:
         """`(M,)`: the rates from outside."""
-        self.used.fill_(True)
+        self.used = True
         return self.first_nu * (SPEED * self.log_nu).exp()
 
     @property
@@ -120,11 +121,15 @@ class KernelProcess(ReadyProcess):
         values = self.kernel((self.edges[1:] + self.edges[:-1]) / 2)
         if values.shape != (wanted := (len(self.edges) - 1, self.num_nodes, self.num_nodes)):
             raise InputError(f"kernel must return the shape {wanted}; got {tuple(values.shape)}.")
-        if (wrong := ~((values >= 0) & values.isfinite())).any():
-            step, target, source = wrong.nonzero()[0].tolist()
+        if (
+            has_values(values)
+            and not ((seen := unwrapped(values)[0]) >= 0).mul(seen < torch.inf).all()
+        ):
+            place = (~((seen >= 0) & seen.isfinite())).nonzero()[0].tolist()
+            target, source = place[-2:]
             raise InputError(
                 f"The kernel from node {source} to node {target} has the value "
-                f"{float(values[step, target, source].detach()):g}. It must be finite and not "
+                f"{float(seen[*place]):g}. It must be finite and not "
                 "negative. End with a softplus or, if training diverged, lower the learning rate."
             )
         return values.to(self.edges.dtype)

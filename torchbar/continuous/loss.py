@@ -7,12 +7,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..checks import InputError, check_choice, check_count, warn
+from ..support.noise import evaluating
 from ..support.tensors import Recorded, check_fraction
 from .batch import Intervals, SequenceBatch, checked, intervals_of
 from .filter import Filter, Filtered
 from .likelihood import LEAST_RATE, interval_terms
 from .ready import ReadyProcess
-from .runner import Runner, evaluating
+from .runner import Runner
 
 IMPOSSIBLE_BELOW = -25.0  # the log-likelihood of one record, with the mean gap as the unit of time
 COLLAPSED_ABOVE = 0.5  # the share of the weight that the heaviest particle has, on average

@@ -11,9 +11,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..loss.precision import without_autocast
+from ..support.noise import uniform
 from .batch import Intervals
 from .likelihood import LEAST_RATE, quadrature
-from .runner import Runner, uniform
+from .runner import Runner
 
 POINTS = 12  # in what is left of an interval
 WIDEST_RANGE = 1e5  # from the whole of that to its finest part, as far as float32 resolves it

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import InputError, check_count
+from ..support.noise import evaluating, uniform
 from ..support.tensors import check_fraction
 from .batch import Intervals, SequenceBatch, intervals_of
-from .runner import Runner, draw, evaluating, uniform
+from .runner import Runner, draw
 from .sequences import EventSequences
 from .states import rows_of
 
@@ -23,12 +24,23 @@ class ReadyProcess(nn.Module):
     keep them, and nothing changes them once the model has been used.
     """
 
-    used: Tensor
+    used = False  # no buffer, which `torch.func` could not set nor an average of weights hold
 
     def __init__(self, num_nodes: int) -> None:
         super().__init__()
         self.num_nodes = check_count(num_nodes, "num_nodes")
-        self.register_buffer("used", torch.tensor(False))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.used = bool(self._buffers.pop("used", self.used))  # in pickles from 0.7
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        destination[f"{prefix}used"] = torch.tensor(bool(self.used))
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        self.used = bool(state.pop(f"{prefix}used", True))
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def start_from(self, data: Intervals, counts: Tensor) -> None:
         """`counts` estimates each node's true events in these intervals."""
@@ -36,13 +48,14 @@ class ReadyProcess(nn.Module):
 
     @torch.no_grad()
     def adapt_to(self, batch: SequenceBatch, p: Tensor) -> None:
-        if self.used or batch.nodes.max() >= self.num_nodes:  # the loss will name such a node
+        known = batch.nodes.max() < self.num_nodes  # the loss will name any other node
+        if self.used or not known:
             return
         data = intervals_of(batch)
         if data.lengths.any():
             counts = data.next_nodes[data.closed].bincount(minlength=self.num_nodes) + 0.5
             self.start_from(data, counts / check_fraction(p, self.num_nodes))
-            self.used.fill_(True)
+            self.used = True
 
     def sample(
         self, duration: float, sequences: int = 1, generator: torch.Generator | None = None

@@ -70,10 +70,9 @@ class RecurrentProcess(ReadyProcess):
         return ((gaps.log() - low) / (high - low)).clamp(0, 1)
 
     def advance(self, state: Tensor | None, gaps: Tensor, nodes: Tensor) -> Tensor:
-        if state is None:
-            self.used.fill_(True)
+        self.used = True
         inputs = self.node_codes(nodes) + self.gap_codes(6 * self._place(gaps)[:, None] - 3)
-        return self.cell(inputs, state)
+        return self.cell(inputs, torch.zeros_like(inputs) if state is None else state)
 
     def intensity(self, state: Tensor, gaps: Tensor) -> Tensor:
         shared, own = self.smoothers

@@ -1,7 +1,5 @@
 """Runs a user's model in event time, and checks all that it returns."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import chain
 from typing import Any
 
@@ -9,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import InputError
+from ..support.noise import evaluating
 from .batch import Intervals, SequenceBatch, intervals_of
 from .states import check_rows, joined, rows_of
 
@@ -91,27 +90,6 @@ class Runner:
                 "with a softplus or, if training has diverged, lower the learning rate."
             )
         return rates.to(self.like.dtype)
-
-
-@contextmanager
-def evaluating(model: Any) -> Iterator[None]:
-    """With no gradients and no dropout."""
-    modules = [x for x in model.modules() if x.training] if isinstance(model, nn.Module) else []
-    try:
-        for module in modules:
-            module.training = False
-        with torch.no_grad():
-            yield
-    finally:
-        for module in modules:
-            module.training = True
-        torch.clear_autocast_cache()  # its copies of the weights have no gradient
-
-
-def uniform(like: Tensor, generator: torch.Generator | None, *shape: int) -> Tensor:
-    """A generator may be on another device than the model."""
-    device = like.device if generator is None else generator.device
-    return torch.rand(shape, generator=generator, dtype=like.dtype, device=device).to(like.device)
 
 
 def draw(weights: Tensor, luck: Tensor) -> Tensor:

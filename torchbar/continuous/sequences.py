@@ -9,6 +9,7 @@ import torch
 
 from ..checks import InputError, check_count
 from ..data.dataset import WindowLoader
+from ..support.noise import Seed, as_generator
 from ..support.tensors import Recorded, check_fraction
 from .batch import SequenceBatch
 
@@ -71,15 +72,14 @@ class EventSequences:
         """The time watched, over all sequences."""
         return float((self.end - self.times[self.starts[:-1]]).sum())
 
-    def thin(self, p: Recorded, generator: torch.Generator | int | None = None) -> Self:
+    def thin(self, p: Recorded, generator: Seed = None) -> Self:
         """Hide events on purpose. Each sequence keeps its first event and its end.
 
         Arguments:
             p: The fraction to keep: a number, one a node, or a mapping from node name.
             generator: The source of noise, or a seed.
         """
-        if not isinstance(generator, torch.Generator | None):
-            generator = torch.Generator().manual_seed(check_count(generator, "generator", least=0))
+        generator = as_generator(generator)
         luck = torch.rand(len(self.codes), generator=generator, dtype=torch.float64).numpy()
         kept = luck < check_fraction(p, self.nodes).numpy()[self.codes]
         kept[self.starts[:-1]] = True

@@ -129,5 +129,5 @@ def _join_by_name(trials: list[tuple[list[str], np.ndarray]]) -> tuple[list[str]
 
 def _as_array(values: Any) -> np.ndarray:
     """A copy, since a network keeps it."""
-    plain = values.double().numpy(force=True) if isinstance(values, Tensor) else values
+    plain = values.cpu().double().numpy(force=True) if isinstance(values, Tensor) else values
     return np.array(plain, float)

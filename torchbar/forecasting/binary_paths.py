@@ -27,7 +27,7 @@ class BinaryPaths:
             self.adjusted = replace(record, base=record.base.clone(), varying=True, predictor=None)
         self.exact = allow_exact and ExactFilter.suits(self.adjusted)
         self.averages = Averages(self.predictor, record)
-        self.edges = list_edges(record.A.cpu().numpy())
+        self.edges = list_edges(record.A.numpy())
 
     def simulate(
         self, steps: range, origin: int, factors: np.ndarray, random: np.random.Generator
@@ -41,14 +41,14 @@ class BinaryPaths:
         before = self.adjusted[max(steps.start - WARM_UP * record.lags, 0) : steps.start]
         engine = ExactFilter(before) if self.exact else MarginalFilter(before)
         engine.run()
-        generator = torch.Generator(record.A.device).manual_seed(int(random.integers(2**62)))
+        generator = torch.Generator().manual_seed(int(random.integers(2**62)))
         histories = engine.draw(samples, generator).view(samples, record.lags, -1).flip(1)
 
         cells, known = Stretch.of(record[steps.start : steps.stop]), origin - steps.start
         cells.p[:known] *= cells.watched[:known]
         chances = np.empty((samples, len(steps), M))
         events = np.empty((samples, record.lags + len(steps), M))
-        events[:, : record.lags] = histories.cpu().numpy()
+        events[:, : record.lags] = histories.numpy()
         state, shifts, common = self.averages.state, np.log(factors), self.predictor.common
         averages = with_level_shifts(state.averages, self.predictor.rates, samples, random)
         model = self.edges, self.averages.core

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..data.sources import as_events
 from ..networks.network import Model
+from .inputs import like_weights
 from .models import forecaster_of
 
 
@@ -68,7 +69,7 @@ def filter_events(
     """
     model = forecaster_of(process)
     engine = model.filter(model.prepare(as_events(z), p, covariates), method, particles, generator)
-    predicted, filtered, log_likelihood = (output.to(process.A.dtype) for output in engine.run())
+    predicted, filtered, log_likelihood = (like_weights(process, x) for x in engine.run())
     return FilterResult(predicted, filtered, log_likelihood, engine.method)
 
 
@@ -82,4 +83,4 @@ def smooth_events(
     For counts, it gives the expected true counts.
     """
     model = forecaster_of(process, method)
-    return model.smooth(model.prepare(as_events(z), p, covariates)).to(process.A.dtype)
+    return like_weights(process, model.smooth(model.prepare(as_events(z), p, covariates)))

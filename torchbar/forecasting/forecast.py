@@ -13,7 +13,9 @@ from ..data.lateness import doubts_about_the_end
 from ..data.sources import as_events
 from ..events import starts_at
 from ..networks.network import Model
+from ..support.noise import next_seed
 from .forecaster import Forecaster, Paths
+from .inputs import like_weights
 from .models import forecaster_of
 
 if TYPE_CHECKING:
@@ -60,9 +62,7 @@ class Question:
             warn(message)
 
     def _random(self, generator: torch.Generator | None) -> np.random.Generator:
-        generator = self.record.seeded(generator)
-        seed = torch.randint(2**62, (), generator=generator, device=generator.device)
-        return np.random.default_rng(int(seed))
+        return np.random.default_rng(next_seed(self.record.seeded(generator)))
 
     def _futures(self, samples: int, random: np.random.Generator, back: int = 0) -> Iterator[Paths]:
         count = check_count(samples, "samples")
@@ -98,7 +98,7 @@ class Question:
         levels = [check_share(each, "each of levels", 0.5) for each in np.ravel(levels).tolist()]
         shares = np.unique(levels)
         events, layout, horizon = self.events, self.model.layout, self.horizon
-        p = self.record.p[-horizon:].cpu().numpy() if recorded else 1.0
+        p = self.record.p[-horizon:].numpy() if recorded else 1.0
         if layout.family.counted:
             random = self._random(self.generator)
             drawn = [
@@ -108,7 +108,7 @@ class Question:
             values = np.quantile(np.concatenate(drawn), shares, 0, method="inverted_cdf")
             values = np.moveaxis(values, 0, -1)
         else:
-            values = (1 - self.means(samples).cpu().numpy() * p)[..., None] < shares
+            values = (1 - self.means(samples).numpy() * p)[..., None] < shares
 
         ahead, nodes, ranks = np.indices(values.shape).reshape(3, -1)
         return pl.DataFrame(
@@ -123,7 +123,7 @@ class Question:
 
 
 def _like(model: Model, totals: Totals) -> Totals:
-    return Totals(*(each.to(model.A) for each in vars(totals).values()))
+    return Totals(*(like_weights(model, each) for each in vars(totals).values()))
 
 
 def _summary(counts: np.ndarray, tail: float) -> np.ndarray:
@@ -159,7 +159,7 @@ def forecast_events(
     """
     model = forecaster_of(process, method)
     question = Question(model, z, p, check_count(horizon, "horizon"), covariates, generator)
-    return question.means(check_count(particles, "particles")).to(process.A.dtype)
+    return like_weights(process, question.means(check_count(particles, "particles")))
 
 
 @torch.no_grad()

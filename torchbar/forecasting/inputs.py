@@ -26,10 +26,15 @@ def layout_of(model: Model) -> Layout:
     return Layout(COUNTS if isinstance(model, HawkesProcess) else BINARY, size)
 
 
+def like_weights(model: Model, result: Tensor) -> Tensor:
+    """The dtype changes first, since the model's device may lack float64."""
+    return result.to(model.A.dtype).to(model.A.device)
+
+
 def prepare(model: Model, z: Any, p: Any, covariates: Any, horizon: int = 0) -> Record:
     """For a binary model as it was fitted, without its predictor."""
     parts, _, offset = _common_parts(model, as_events(z), p, covariates, horizon)
-    A, nu = parts["A"], model.nu.detach().to(parts["A"])
+    A, nu = parts["A"], model.nu.detach().cpu().double()
     base = nu.expand(parts["z"].shape) if offset is None else nu + offset.to(A)
     return Record(**parts, base=base)
 
@@ -37,7 +42,7 @@ def prepare(model: Model, z: Any, p: Any, covariates: Any, horizon: int = 0) -> 
 def prepare_counts(model: Any, z: Any, p: Any, covariates: Any, horizon: int = 0) -> CountRecord:
     """`base` includes the background's cycles. Its drift is left to the network's predictor."""
     parts, events, offset = _common_parts(model, as_events(z), p, covariates, horizon)
-    timeline, nu = timeline_of(model), model.nu.detach().to(parts["A"])
+    timeline, nu = timeline_of(model), model.nu.detach().cpu().double()
     if isinstance(model, CountNetwork):
         model.check()
         parts |= {"predictor": model.predictor_of_nodes(), "delays": model.delays.double().numpy()}
@@ -49,7 +54,7 @@ def prepare_counts(model: Any, z: Any, p: Any, covariates: Any, horizon: int = 0
         columns = timeline.season(events)[0][:, : len(predictor.season)]  # an old file has fewer
         parts["season"] = np.exp(columns @ predictor.season)
     base = nu if offset is None else nu * offset.to(nu).clamp(max=300).exp()
-    dispersion = model.dispersion.double().cpu().numpy()
+    dispersion = model.dispersion.cpu().double().numpy()
     return CountRecord(**parts, base=base.expand(parts["z"].shape), dispersion=dispersion)
 
 
@@ -57,8 +62,8 @@ def _common_parts(
     model: Any, events: Events, p: Any, covariates: Any, horizon: int
 ) -> tuple[dict[str, Any], Events, Tensor | None]:
     """The fields that both families share, the extended events, and the known effects' offset."""
-    layout, A, offset = layout_of(model), model.A.detach().double(), None
-    parts = {name: x.to(A.device) for name, x in vars(layout.observed(events, p, horizon)).items()}
+    layout, A, offset = layout_of(model), model.A.detach().cpu().double(), None
+    parts = vars(layout.observed(events, p, horizon))
     if not (A.isfinite().all() and model.nu.isfinite().all()):
         raise InputError("The model's A and nu must be finite.")
     events = replace(events, num_steps=len(events) + horizon)

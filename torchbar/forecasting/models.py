@@ -157,7 +157,11 @@ class BinaryForecaster(ModelForecaster):
 
     def information(self, record: Record, p: np.ndarray) -> np.ndarray:
         predictor = record.predictor
-        rate = predictor.rest if predictor else self.layout.family.mean(self.model.nu.numpy())
+        rate = (
+            predictor.rest
+            if predictor
+            else self.layout.family.mean(self.model.nu.numpy(force=True))
+        )
         return p * rate * (1 - rate) ** 2 / (1 - p * rate).clip(1e-12)
 
     def filter_means(self, record: Record, horizon: int, samples: int, generator: Any) -> Tensor:
@@ -190,7 +194,7 @@ class CountForecaster(ModelForecaster):
         return self.filter(record, "auto")
 
     def information(self, record: CountRecord, p: np.ndarray) -> np.ndarray:
-        rate = record.predictor.rest if record.predictor else self.model.nu.numpy()
+        rate = record.predictor.rest if record.predictor else self.model.nu.numpy(force=True)
         return p * rate / (1 + record.dispersion * p * rate)
 
     def dispersion(self, engine: "LinearFilter", means: np.ndarray) -> np.ndarray:

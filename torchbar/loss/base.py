@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from ..checks import InputError, check_choice, warn
 from ..process import lagged
-from ..support.tensors import Recorded, check_fraction
+from ..support.tensors import Recorded, broadcasts, check_fraction, constant
+from ..support.values import has_values, is_mapped, unwrapped
 from .cells import as_mask
 from .precision import widest_float
-from .transforms import has_values, is_mapped, unwrapped
 
 
 class MissingLoss(nn.Module):
@@ -46,7 +46,7 @@ class MissingLoss(nn.Module):
             if self.p.ndim and len(self.p) != z.shape[-1]:
                 raise InputError(f"p has {len(self.p)} values, but z has {z.shape[-1]} nodes.")
             return self.p.to(dtype).to(z.device).expand(z.shape[-1])
-        p = torch.as_tensor(given, dtype=dtype, device=z.device).detach()
+        p = torch.as_tensor(constant(given), dtype=dtype, device=z.device)
         if not broadcasts(p.shape, z.shape):
             raise InputError(
                 f"p must be shaped like z, {tuple(z.shape)}, or broadcast to it, such as "
@@ -60,11 +60,6 @@ class MissingLoss(nn.Module):
             return total
         cells = cells.clamp(min=1).to(total) if isinstance(cells, Tensor) else max(cells, 1)
         return total / (cells if self.reduction == "mean" else cells / num_nodes)
-
-
-def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
-    sizes = zip(reversed(shape), reversed(to), strict=False)
-    return len(shape) <= len(to) and all(size in (1, wanted) for size, wanted in sizes)
 
 
 def flatten_nu(nu: Tensor, shape: tuple[int, ...]) -> Tensor:

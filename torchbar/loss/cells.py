@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..checks import InputError, warn
 from ..process import lagged
-from .transforms import has_values, is_mapped, unwrapped
+from ..support.values import has_values, is_mapped, unwrapped
 
 LARGEST_POWER = 8  # of 1/p - 1, beyond which a count's estimate is damped
 SATURATED_ABOVE = 0.8  # of the cells
@@ -89,6 +89,6 @@ def warn_about_counts(z: Tensor, p: Tensor) -> None:
 
 def usable_cells(watched: Tensor, A: Tensor) -> Tensor:
     """Targets that were watched, with every input that their row weighs: `(*, T-L, M)`."""
-    lags = A.shape[1] // len(A)
-    unknown = lagged(~watched, lags).to(A) @ (A != 0).to(A).T
+    lags = A.shape[-1] // A.shape[-2]
+    unknown = lagged(~watched, lags).to(A) @ (A != 0).to(A).mT
     return watched[..., lags:, :] & (unknown == 0)

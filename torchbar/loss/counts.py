@@ -3,7 +3,6 @@
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..process import lagged
@@ -35,7 +34,8 @@ class UnbiasedCountLoss(MissingLoss):
         self, z: Tensor, A: Tensor, nu: Tensor, mask: Tensor | None = None, *, p: Any = None
     ) -> Tensor:
         """As `UnbiasedMissingLoss.forward`, but `nu` is the events a step from outside."""
-        lags, num_nodes, z = count_lags(A), len(A), as_tensor(z)
+        z = as_tensor(z)
+        lags, num_nodes = count_lags(A, z.shape[:-2]), A.shape[-2]
         check_raster(z, "z", num_nodes, lags)
         shape = (*z.shape[:-2], z.shape[-2] - lags, num_nodes)
         A = A.to(torch.promote_types(A.dtype, torch.float32))
@@ -57,8 +57,8 @@ class UnbiasedCountLoss(MissingLoss):
         estimates = z / fractions.to(A)
         noise = estimates * (1 / fractions - 1).to(A)
         with without_autocast(A.device):
-            means = F.linear(lagged(estimates, lags), A) + nu
-            thinning = noise[..., lags:, :] + F.linear(lagged(noise, lags), A.square())
+            means = lagged(estimates, lags) @ A.mT + nu
+            thinning = noise[..., lags:, :] + lagged(noise, lags) @ A.square().mT
         loss = (estimates[..., lags:, :] - means).square() - thinning
         loss = loss if counted is None else loss.where(counted, 0)
         if self.reduction == "none":

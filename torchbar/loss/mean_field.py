@@ -7,8 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .base import MissingLoss
-from .sequences import as_sequences
-from .steps import Step
+from .sequences import Sequences, as_sequences
+from .steps import SequenceStep, Step
 
 
 class MeanFieldLoss(MissingLoss):
@@ -40,12 +40,35 @@ class MeanFieldLoss(MissingLoss):
     ) -> Tensor:
         """Evaluate the loss, in at least float32. The arguments are `ParticleMissingLoss`'s."""
         data = as_sequences(self, step, z, mask, p, scored, covariates)
-        model, x, logits = data.stepper(step), torch.zeros_like(data.p[:, 0]), []
-        for t in range(data.p.shape[1]):
-            logits.append(model.advance(x, t).to(x))
-            x = filled_in(logits[-1].detach(), data.recorded[:, t], data.p[:, t]) * data.real[:, t]
-        cells = -log_chances(torch.stack(logits, 1), data.recorded, data.p)
+        swept = isinstance(step, SequenceStep) and step.sweeps
+        logits = _by_sweeps(step, data) if swept else _by_steps(step, data)
+        cells = -log_chances(logits, data.recorded, data.p)
         return data.reduced(self, cells.where(data.scored & (data.p > 0), 0))
+
+
+def _by_steps(step: Step, data: Sequences) -> Tensor:
+    model, x, logits = data.stepper(step), torch.zeros_like(data.p[:, 0]), []
+    for t in range(data.p.shape[1]):
+        logits.append(model.advance(x, t).to(x))
+        x = filled_in(logits[-1].detach(), data.recorded[:, t], data.p[:, t]) * data.real[:, t]
+    return torch.stack(logits, 1)
+
+
+def _by_sweeps(step: Any, data: Sequences) -> Tensor:
+    """The inputs are the fixed point of a causal map, so each sweep settles one more step."""
+    known = [] if data.covariates is None else [data.covariates]
+
+    def delayed(events: Tensor) -> Tensor:
+        return F.pad(events * data.real, (0, 0, 1, -1)).to(data.fed)
+
+    x = delayed(data.recorded)
+    with torch.no_grad():
+        step.check_causal(x, *known)
+        for _ in range(min(step.sweeps, x.shape[1] - 1)):
+            logits = step.at_all_steps(x, *known).detach().to(data.p)
+            x = delayed(filled_in(logits, data.recorded, data.p))
+    torch.clear_autocast_cache()  # its copies of the weights have no gradient
+    return step.at_all_steps(x, *known).to(data.p)
 
 
 def log_chances(logits: Tensor, recorded: Tensor, p: Tensor) -> Tensor:

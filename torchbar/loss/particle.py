@@ -1,6 +1,7 @@
 """The likelihood of the recorded events under any autoregressive model, by a particle filter."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -8,11 +9,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..checks import check_count, warn
+from ..support import noise
 from ..support.tensors import Recorded
+from ..support.values import has_values, unwrapped
 from .base import MissingLoss
 from .sequences import Sequences, as_sequences
 from .steps import Step, Stepper
-from .transforms import has_values, unwrapped
 
 LARGEST_VARIANCE = 0.1  # relative, of the estimate of a typical step's likelihood
 COLLAPSED = (
@@ -119,9 +121,7 @@ class ParticleMissingLoss(MissingLoss):
         z, p, real = data.recorded, data.p, data.real
         (batch, steps, nodes), count = z.shape, self.particles
 
-        def uniform(*shape: int) -> Tensor:
-            device = z.device if generator is None else generator.device
-            return torch.rand(shape, generator=generator, dtype=p.dtype, device=device).to(z.device)
+        uniform = partial(noise.uniform, p, generator)
 
         # The log chance of the record if the cell held an event, less log p, and if it held none.
         if_event = (-p).log1p().masked_fill(z, 0).unsqueeze(1).unbind(2)

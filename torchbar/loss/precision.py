@@ -10,4 +10,5 @@ def widest_float(device: torch.device) -> torch.dtype:
 
 
 def without_autocast(device: torch.device) -> torch.autocast:
-    return torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False)
+    known = torch.amp.is_autocast_available(device.type)
+    return torch.autocast(device.type if known else "cpu", enabled=False)

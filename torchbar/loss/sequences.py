@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import InputError
+from ..support.values import has_values
 from .base import MissingLoss
 from .cells import as_mask, as_tensor, check_fractions, survey
 from .steps import Step, Stepper
-from .transforms import has_values
 
 
 class Sequences(NamedTuple):

@@ -8,10 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..checks import InputError
+from ..support.values import has_values, is_mapped
 from .precision import widest_float
 from .softplus import taylor_coefficients
 from .subsets import by_subsets, subsets_suit
-from .transforms import Function, Operation, has_values, is_mapped
+from .transforms import Function, Operation
 
 LARGEST_TERM = {torch.float64: 1e7, torch.float32: 1e2}  # that may cancel in each type
 CELLS_IN_CACHE = 2**18

@@ -10,12 +10,13 @@ from torch import Tensor
 from ..checks import Degree, check_choice, check_count, check_degree
 from ..process import lagged
 from ..support.tensors import Recorded, check_raster, count_lags
+from ..support.values import has_values, is_mapped, unwrapped
 from .base import MissingLoss, counted_steps, flatten_nu, used_steps
 from .cells import as_tensor, check_fractions, occupancy, survey, usable_cells, warn_about_counts
 from .exact import estimated_logits, exact_loss
 from .precision import without_autocast
 from .taylor import taylor_softplus
-from .transforms import Operation, has_values, is_mapped, unwrapped
+from .transforms import Function, Operation
 
 
 class UnbiasedMissingLoss(MissingLoss):
@@ -65,7 +66,7 @@ class UnbiasedMissingLoss(MissingLoss):
 
         Arguments:
             z: The recorded events, with shape `(*, T, M)`: whole counts, or NaN if not watched.
-            A: The weights, with shape `(M, L*M)`.
+            A: The weights, with shape `(M, L*M)`, or `(*, M, L*M)` for one a sequence.
             nu: The baseline logits, with shape `(M,)` or `(*, T-L, M)`.
             mask: False at padded steps, with shape `(*, T)`: a step counts if it and its inputs
                 are all real. With shape `(*, T-L)` it picks the steps that count directly.
@@ -80,7 +81,8 @@ class UnbiasedMissingLoss(MissingLoss):
         return (torch.compiler.disable(self._loss) if eager else self._loss)(z, A, nu, mask, p)
 
     def _loss(self, z: Tensor, A: Tensor, nu: Tensor, mask: Tensor | None, p: Any) -> Tensor:
-        lags, num_nodes, z = count_lags(A), len(A), as_tensor(z)
+        z = as_tensor(z)
+        lags, num_nodes = count_lags(A, z.shape[:-2]), A.shape[-2]
         check_raster(z, "z", num_nodes, lags)
         shape = (*z.shape[:-2], z.shape[-2] - lags, num_nodes)
         dtype = torch.promote_types(A.dtype, torch.float32)
@@ -94,7 +96,7 @@ class UnbiasedMissingLoss(MissingLoss):
             usable = usable_cells(watched, A.detach()).flatten(0, -2)
             counted = usable if counted is None else usable & counted
         rows = None
-        if counted is not None and has_values(counted) and not is_mapped(counted):
+        if counted is not None and A.ndim == 2 and has_values(counted) and not is_mapped(counted):
             rows = counted.any(1)
             inputs, targets, counted = inputs[rows], targets[rows], counted[rows]
             nu = nu if nu.ndim == 1 else nu[rows]
@@ -108,10 +110,15 @@ class UnbiasedMissingLoss(MissingLoss):
         else:
             p, observed = p.repeat(lags), targets / p.to(A)
         evaluate = partial(self._evaluate, self.reduction != "none" and counted is None)
-        if (self.q == "exact" or self.q > 5) and is_mapped(inputs, observed, A, nu, p):
+        branches = self.q == "exact" or self.q > 5  # on the values, which vmap cannot follow
+        if branches and is_mapped(inputs, observed, A, nu, p):
             evaluate = Operation(evaluate, branching=5)  # type: ignore[assignment]
         with without_autocast(A.device):
-            (loss,) = evaluate(inputs, observed, A, nu, p)
+            if A.ndim == 2:
+                (loss,) = evaluate(inputs, observed, A, nu, p)
+            else:
+                A = A.expand(*shape[:-2], -1, -1).flatten(0, -3)
+                loss = _by_sequence(evaluate, branches, A, inputs, observed, nu, p)
 
         loss = loss if counted is None else loss.where(counted, 0)
         if self.reduction != "none":
@@ -158,6 +165,18 @@ class UnbiasedMissingLoss(MissingLoss):
             return (F.binary_cross_entropy_with_logits(mean, observed, reduction=reduction),)
         softplus, matched = taylor_softplus(inputs, A, nu, p, mean, self.q, summed), observed * mean
         return (softplus - (matched.sum() if summed else matched),)
+
+
+def _by_sequence(evaluate: Function, loop: bool, A: Tensor, *by_step: Tensor) -> Tensor:
+    """With one `A` for each sequence. The sequences lie end to end in the other arguments."""
+    inputs, observed, nu, p = (
+        x.unflatten(0, (len(A), -1)) if x.ndim > 1 else x.expand(len(A), -1) for x in by_step
+    )
+    if loop:
+        loss = torch.stack([each for (each,) in map(evaluate, inputs, observed, A, nu, p)])
+    else:
+        (loss,) = torch.vmap(evaluate)(inputs, observed, A, nu, p)
+    return loss.flatten(0, 1) if loss.ndim > 1 else loss
 
 
 def baseline_inputs(z: Tensor, lags: int = 1) -> Tensor:

@@ -1,15 +1,28 @@
 """Checks of what users pass as tensors. They stand apart, so that reading a file needs no torch."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import InputError, listing
+from ..checks import InputError, listing, warn
+from .values import has_values, unwrapped
 
 # The fraction of events recorded: a number, one a node, or a mapping from node name.
 Recorded = float | Sequence[float] | Mapping[str, float] | np.ndarray | Tensor
+
+
+def constant(p: Any) -> Any:
+    """`p` without its gradient."""
+    if isinstance(p, Tensor) and p.requires_grad:
+        warn(
+            "p requires a gradient, but gets none. The losses correct for a known p, and the p at "
+            "which one is least is no estimate of it: a lower p with higher rates explains much "
+            "the same record. Pass p.detach(), and see estimate_p."
+        )
+    return p.detach() if isinstance(p, Tensor) else p
 
 
 def check_fraction(p: Recorded, nodes: Sequence[str] | int | None = None) -> Tensor:
@@ -19,8 +32,9 @@ def check_fraction(p: Recorded, nodes: Sequence[str] | int | None = None) -> Ten
         if nodes is None or isinstance(nodes, int):
             raise InputError("Nodes have no names here: give p as a number or one value a node.")
         p = _in_node_order(p, nodes)
+    p = constant(p).cpu() if isinstance(p, Tensor) else p
     try:
-        values = torch.as_tensor(p, dtype=torch.float64).detach().cpu().clone()
+        values = torch.as_tensor(p, dtype=torch.float64, device="cpu").clone()
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"p must be a number or one number a node; got {p!r}.") from None
 
@@ -49,9 +63,9 @@ def _in_node_order(p: Mapping[str, float], nodes: Sequence[str]) -> list[float]:
 
 
 def check_binary(x: Tensor, name: str) -> None:
-    # A branch on values would split a compiled graph.
-    if x.dtype == torch.bool or torch.compiler.is_compiling() or x.numel() == 0:
+    if x.dtype == torch.bool or not has_values(x) or x.numel() == 0:
         return
+    (x,) = unwrapped(x)
     if x.is_floating_point():
         low, high = torch.aminmax(torch.addcmul(x, x, x, value=-1))
         binary = low == 0 and high == 0
@@ -75,7 +89,15 @@ def check_raster(x: Tensor, name: str, num_nodes: int, least_steps: int = 0) -> 
         raise InputError(f"{name} needs at least {least_steps} steps; it has {x.shape[-2]}.")
 
 
-def count_lags(A: Tensor) -> int:
-    if A.ndim != 2 or A.numel() == 0 or A.shape[1] % A.shape[0]:
-        raise InputError(f"A must have shape (M, lags * M); got {tuple(A.shape)}.")
-    return A.shape[1] // A.shape[0]
+def count_lags(A: Tensor, batch: tuple[int, ...] = ()) -> int:
+    """`A` may have one matrix for each sequence of a `batch` of that shape."""
+    sound = A.ndim >= 2 and A.numel() and broadcasts(A.shape[:-2], batch)
+    if not sound or A.shape[-1] % A.shape[-2]:
+        each = f", or {tuple(batch)} + that for one a sequence" if batch else ""
+        raise InputError(f"A must have shape (M, lags * M){each}; got {tuple(A.shape)}.")
+    return A.shape[-1] // A.shape[-2]
+
+
+def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
+    sizes = zip(reversed(shape), reversed(to), strict=False)
+    return len(shape) <= len(to) and all(size in (1, wanted) for size, wanted in sizes)

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 
 from examples import embedding
 from tests.references import thinnings
-from torchbar import UnbiasedMissingLoss, baseline_inputs
+from torchbar import InputError, UnbiasedCountLoss, UnbiasedMissingLoss, baseline_inputs
 
 # Few events a step take the exact loss through subsets, and many through quadrature.
 VARIANTS = pytest.mark.parametrize(("q", "nodes"), [(2, 4), (6, 4), ("exact", 4), ("exact", 40)])
@@ -80,3 +80,32 @@ def test_casting_and_state_dict_keep_p_exact():
 def test_the_examples_beat_cross_entropy(kind):
     ours, plain, _ = embedding.compare(kind, *embedding.CASES[kind](300), iterations=80)
     assert ours < 0.8 * plain
+
+
+@pytest.mark.parametrize("degree", [2, 4, 6, "exact", "counts"])
+@pytest.mark.parametrize("extras", [False, True])
+def test_an_A_for_each_sequence_gives_each_its_own_loss(degree, extras):
+    def loss(reduction):
+        counted = degree == "counts"
+        return (
+            UnbiasedCountLoss(0.7, reduction)
+            if counted
+            else UnbiasedMissingLoss(0.7, degree, reduction)
+        )
+
+    z, nu = torch.randint(2 + extras, (2, 3, 8, 4)).double(), torch.randn(2, 3, 6, 4).double()
+    A = (torch.randn(3, 4, 8) * (torch.rand(3, 4, 8) < 0.5) / 2).double().requires_grad_()
+    mask, p = torch.rand(2, 3, 8) < 0.9, torch.rand(8, 1) / 2 + 0.5
+    if extras:
+        z[0, 1, 3, 2] = torch.nan
+
+    def at(reduction, A, *place):
+        more = {"mask": mask[place], "p": p} if extras else {}
+        return loss(reduction)(z[place], A, nu[place], **more)
+
+    wanted = torch.stack([at("none", A[j], i, j) for i in range(2) for j in range(3)])
+    torch.testing.assert_close(at("none", A).flatten(0, 1), wanted)
+    torch.testing.assert_close(at("mean", A), wanted.sum() / wanted.count_nonzero())
+    torch.testing.assert_close(*(torch.autograd.grad(x, A) for x in (at("sum", A), wanted.sum())))
+    with pytest.raises(InputError, match=r"\(2, 3\) \+ that for one a sequence; got \(2, 4, 8\)"):
+        at("sum", A[:2])

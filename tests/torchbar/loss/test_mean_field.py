@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from scipy import integrate, stats
 from torch import nn
 
-from torchbar import MeanFieldLoss
+from torchbar import InputError, MeanFieldLoss, SequenceStep
 from torchbar.loss.mean_field import filled_in
 
 from .test_particle import LSTM, gradient, logits_of
@@ -77,3 +77,50 @@ def test_it_learns_how_bursts_go_on_far_better_than_cross_entropy():
         return (weights[0] + weights[1] * 2).sigmoid().item()
 
     assert abs(rate_after_a_burst(0.5) - 0.25) < abs(rate_after_a_burst(1) - 0.25) / 2
+
+
+class Attention(nn.Module):
+    def __init__(self, causal=True, dropout=0.0):
+        super().__init__()
+        self.causal, self.embed, self.readout = causal, nn.Linear(5, 4), nn.Linear(4, 3)
+        self.layer = nn.TransformerEncoderLayer(4, 2, 8, dropout, batch_first=True)
+
+    def forward(self, x, known):
+        blocked = torch.ones(x.shape[1], x.shape[1]).bool().triu(1) & self.causal
+        return 3 * self.readout(self.layer(self.embed(torch.cat([x, known], 2)), blocked))
+
+
+@pytest.mark.parametrize("context", [None, 3])
+def test_each_sweep_makes_one_more_step_exact(context):
+    model, z = Attention().double(), (torch.rand(2, 7, 3) < 0.4).double()
+    z[0, 2, 1], mask = torch.nan, torch.arange(7) < torch.tensor([[7], [4]])
+    given = {"p": torch.rand(7, 3), "covariates": torch.randn(2, 7, 2)}
+
+    def cells(sweeps):
+        return MeanFieldLoss(1, "none")(SequenceStep(model, context, sweeps), z, mask, **given)
+
+    wanted, few, every = cells(None), cells(2), cells(7)
+    torch.testing.assert_close(few[:, :3], wanted[:, :3], atol=1e-12, rtol=0)
+    assert 1e-9 < (few - wanted).abs().max() < 0.05
+    torch.testing.assert_close(every, wanted, atol=1e-12, rtol=0)
+    torch.testing.assert_close(gradient(every.sum(), model), gradient(wanted.sum(), model))
+
+
+def test_sweeps_refuse_a_model_that_sees_the_future_once_it_does():
+    z, known, loss = torch.rand(2, 8, 3) < 0.4, torch.randn(2, 8, 2), MeanFieldLoss(0.5)
+    assert loss(SequenceStep(Attention(dropout=0.5), sweeps=1), z, covariates=known).isfinite()
+    step = SequenceStep(model := Attention(causal=False), sweeps=1)
+    nn.init.zeros_(model.readout.weight)
+    loss(step, z, covariates=known)
+    nn.init.normal_(model.readout.weight)
+    with pytest.raises(InputError, match="depend on later steps"):
+        loss(step, z, covariates=known)
+    with pytest.raises(InputError, match="only the last step, set context"):
+        loss(SequenceStep(lambda x: x[:, -1], sweeps=1), z)
+
+
+def test_sweeps_keep_the_gradient_under_autocast():
+    layer = nn.Linear(3, 3)
+    with torch.autocast("cpu"):
+        MeanFieldLoss(0.5)(SequenceStep(layer, sweeps=1), torch.rand(2, 5, 3) < 0.4).backward()
+    assert layer.weight.grad.any()

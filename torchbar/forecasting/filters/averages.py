@@ -44,7 +44,7 @@ class Averages:
     def __init__(self, predictor: LogitPredictor, record: Record) -> None:
         rotations = np.exp(predictor.frequencies * (1j - 1 / (2 * np.pi * PHASE_MEMORY)))
         weights, amplitudes = (each.T.copy() for each in (predictor.weights, predictor.amplitudes))
-        usual = record.A.cpu().numpy() @ np.tile(predictor.rest, record.lags)
+        usual = record.A.numpy() @ np.tile(predictor.rest, record.lags)
         rest, rates = predictor.rest.copy(), predictor.rates
         self.core = Core(weights, rest, rates, rotations, amplitudes, predictor.prior_events, usual)
         averages = np.tile(predictor.rest, (len(predictor.scales), 1))

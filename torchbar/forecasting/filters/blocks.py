@@ -25,7 +25,7 @@ def run_in_blocks(
     steps, warm_up = len(outputs[0]), 32 * lags
     count = max(min(steps // (4 * warm_up), NUMBERS_AT_ONCE // size), 1)
     length = -(-steps // count)
-    starts = torch.arange(0, max(steps, 1), max(length, 1), device=first.device)
+    starts = torch.arange(0, max(steps, 1), max(length, 1))
 
     def advance(states: Tensor, starts: Tensor) -> Tensor:
         for position in range(length):

@@ -15,8 +15,8 @@ MAX_STORED = 5e7  # state probabilities that the smoother keeps in memory, likew
 
 def _bits(count: int, like: Tensor) -> Tensor:
     """All the patterns of `count` bits, with the first as the most significant."""
-    codes = torch.arange(2**count, device=like.device)[:, None]
-    return (codes >> torch.arange(count - 1, -1, -1, device=like.device) & 1).to(like)
+    codes = torch.arange(2**count)[:, None]
+    return (codes >> torch.arange(count - 1, -1, -1) & 1).to(like)
 
 
 class ExactFilter:

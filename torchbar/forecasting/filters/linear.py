@@ -58,7 +58,7 @@ class LinearFilter:
 
     def __post_init__(self) -> None:
         record, self.size = self.record, self.record.num_nodes
-        A, delays = record.A.cpu().numpy(), record.delays
+        A, delays = record.A.numpy(), record.delays
         first_p = record.p[:1].mean().item()
         self.predictor = record.predictor or Predictor.plain(A, first_p, record.dispersion)
         self.rows = sparse.csr_array(A)
@@ -102,7 +102,7 @@ class LinearFilter:
 
         As in a linear smoother, the filtered mean moves by that variance times later steps' score.
         """
-        (z, p), missed = self.cells[:2], self.run()[1].cpu().numpy() - self.cells.z
+        (z, p), missed = self.cells[:2], self.run()[1].numpy() - self.cells.z
         dispersion, delays = self.predictor.dispersion_at(self.means), self.record.delays
         damping = 1 / (1 + dispersion * p * self.means)
         variance = missed * (1 + (1 - p) * self.means * dispersion * damping)

@@ -18,14 +18,12 @@ STATE_TOLERANCE = 1e-12  # relative, for a warm-up to count as reproducing a sta
 
 
 class MarginalFilter:
-    """It works on the CPU, and returns its results on the device of the record."""
-
     method = "marginal"
 
     def __init__(self, record: Record) -> None:
         from .messages import list_edges  # imported on use, as Numba is slow to load
 
-        self.record, self.edges = record, list_edges(record.A.cpu().numpy())
+        self.record, self.edges = record, list_edges(record.A.numpy())
         causes, cause_of = np.unique(self.edges.sources, return_inverse=True)
         self.causes = causes, cause_of.astype(np.uint32)
         self.step_size = len(cause_of) + record.num_nodes
@@ -101,4 +99,4 @@ class MarginalFilter:
         return state
 
     def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values).to(self.record.A.device)
+        return torch.from_numpy(values)

@@ -42,4 +42,4 @@ class ParticleFilter:
         return outputs
 
     def _uniform(self, shape: tuple[int, ...]) -> Tensor:
-        return torch.rand(shape, generator=self.generator, device=self.record.A.device)
+        return torch.rand(shape, generator=self.generator)

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...support.noise import next_seed
+
 
 @dataclass(frozen=True)
 class Observed:
@@ -38,7 +40,10 @@ class Observed:
         return self.z.shape[1]
 
     def seeded(self, generator: torch.Generator | None) -> torch.Generator:
-        return generator or torch.Generator(self.z.device).manual_seed(0)
+        """One on the CPU. With none given, results repeat."""
+        if generator is not None and generator.device.type == "cpu":
+            return generator
+        return torch.Generator().manual_seed(0 if generator is None else next_seed(generator))
 
     def last_trial(self) -> Self:
         return self[int(self.fresh.nonzero().max()) :]
@@ -46,7 +51,7 @@ class Observed:
 
 @dataclass(frozen=True)
 class Record(Observed):
-    """The events with a model. Everything is on the device of `A`, and numbers are float64.
+    """The events with a model. Everything is on the CPU, and numbers are float64.
 
     Attributes:
         base: The logits with no history, `(T, M)`; unless `varying`, every row is `nu`.
@@ -67,7 +72,7 @@ class Record(Observed):
     def arrays(self) -> list[np.ndarray]:
         """`z`, `p` (0 where not watched), `base` and `fresh`, contiguous for compiled loops."""
         parts = self.z, self.p * self.watched, self.base, self.fresh
-        return [part.contiguous().cpu().numpy() for part in parts]
+        return [part.contiguous().numpy() for part in parts]
 
     def blank_results(self) -> list[Tensor]:
         """Room for the predicted and filtered probabilities, and each step's log-likelihood."""
