@@ -1,5 +1,6 @@
 """A network as arrows between nodes on a ring."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,45 +12,35 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..networks.network import Network
+from .matrix import by_lag, edge_table
 from .order import as_shown
 from .style import LOWERS, NEUTRAL, RAISES, as_text, new_figure, say_nothing_to_draw, shorten
 
 FAINT = 0.1  # of the strongest weight
 
 
-def plot_graph(network: Network, fdr: float = 0.1, most: int = 25) -> Figure:
+def plot_graph(
+    network: Any, fdr: float = 0.1, most: int = 25, *, nodes: Sequence[Any] | None = None
+) -> Figure:
     """Edges as arrows from source to target, dashed unless they pass `fdr`.
 
     Of more than `most`, it takes the findings first, then links between nodes, then the strongest.
+    `network` may be a plain matrix `A[target, source]`, whose `nodes` can be named. That has no
+    tests, so its faint weights are left out and the rest are solid.
     """
+    key = {"raises": (RAISES, "-"), "lowers": (LOWERS, "-")}
+    if not isinstance(network, Network):
+        size, edges = pl.col("weight").abs(), edge_table(network, nodes)
+        edges = edges.unique(["source", "target"], keep="first", maintain_order=True)
+        edges = edges.filter(size >= FAINT * size.max()).with_columns(solid=True)
+        return _ring(edges, by_lag(network, nodes)[1], most, key)
     table = network.edges()
     every = pl.DataFrame(as_shown(table.to_dicts(), fdr), table.schema)
     every = every.unique(["source", "target"], keep="first", maintain_order=True)
-    key = {"raises": (RAISES, "-"), "lowers": (LOWERS, "-"), "may be noise": (NEUTRAL, "--")}
+    key["may be noise"] = NEUTRAL, "--"
     if network.family.counted:
         del key["lowers"]
     return _ring(every.with_columns(solid=pl.col("q_value") <= fdr), network.nodes, most, key)
-
-
-def edge_table(weights: np.ndarray, nodes: list[str]) -> pl.DataFrame:
-    """The non-zero entries of a `[target, source]` matrix, strongest first."""
-    targets, sources = np.nonzero(np.nan_to_num(weights))
-    names = pl.Series(nodes, dtype=pl.String)
-    table = {
-        "source": names[sources],
-        "target": names[targets],
-        "weight": weights[targets, sources],
-    }
-    return pl.DataFrame(table).sort(pl.col("weight").abs(), descending=True, maintain_order=True)
-
-
-def plot_edges(edges: pl.DataFrame, nodes: list[str], most: int = 25) -> Figure:
-    """From `edge_table`. Untested weights are seldom 0, so the faint ones are left out."""
-    size = pl.col("weight").abs()
-    key = {"raises": (RAISES, "-"), "lowers": (LOWERS, "-")}
-    return _ring(
-        edges.filter(size >= FAINT * size.max()).with_columns(solid=True), nodes, most, key
-    )
 
 
 def _ring(every: pl.DataFrame, nodes: list[str], most: int, key: dict[str, Any]) -> Figure:

@@ -9,6 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from ..networks.network import Network
+from .matrix import by_lag, strongest_lag
 from .order import as_shown
 from .style import (
     LOWERS,
@@ -31,19 +32,19 @@ def name_ticks(axis: Axis, nodes: Sequence[str], most: int = MOST_LABELS, **styl
     axis.set_ticks(shown, labels, fontsize=size, **as_text(nodes), **style)
 
 
-def _strongest_lag(network: Network) -> np.ndarray:
-    by_lag = network.A.numpy().reshape(len(network.nodes), -1, len(network.nodes))
-    return np.take_along_axis(by_lag, abs(by_lag).argmax(1, keepdims=True), axis=1)[:, 0]
+def plot_heat_map(network: Any, *, nodes: Sequence[Any] | None = None) -> Figure:
+    """`A` with targets down and sources across. With several lags, each pair's strongest.
 
-
-def plot_heat_map(network: Network) -> Figure:
-    """`A` with targets down and sources across. With several lags, each pair's strongest."""
-    weights, nodes = _strongest_lag(network), network.nodes
+    `network` may be a plain matrix `A[target, source]`, whose `nodes` can be named.
+    """
+    fitted = isinstance(network, Network)
+    A, nodes = by_lag(network.A, network.nodes) if fitted else by_lag(network, nodes)
+    weights, counted = strongest_lag(A), fitted and network.family.counted
     figure, axes = new_figure(7, 6)
     # A node's effect on itself can be so strong that the links would vanish beside it.
     limit = abs(weights - np.diag(weights.diagonal())).max() or abs(weights).max() or 1
     colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-    if network.family.counted:  # whose pooled weights are too slight to set the scale
+    if counted:  # whose pooled weights are too slight to set the scale
         limit = max(limit, weights.max() / 2)
         colours = {"cmap": "Reds", "vmin": 0, "vmax": limit}
     image = axes.imshow(weights, interpolation="nearest", **colours)
@@ -62,9 +63,9 @@ def plot_heat_map(network: Network) -> Figure:
     name_ticks(axes.yaxis, nodes)
     axes.spines[:].set_visible(True)
     axes.set(xlabel="source", ylabel="target")
-    by_lag = network.A.shape[1] > len(nodes)
-    label = f"weight{' at the strongest lag' * by_lag} ({network.family.unit})"
-    inside, beyond = abs(weights).max() <= limit, "max" if network.family.counted else "both"
+    unit = f" ({network.family.unit})" if fitted else ""
+    label = f"weight{' at the strongest lag' * (A.shape[1] > 1)}{unit}"
+    inside, beyond = abs(weights).max() <= limit, "max" if counted else "both"
     figure.colorbar(image, ax=axes, shrink=0.7, label=label, extend="neither" if inside else beyond)
     return figure
 

@@ -1,9 +1,13 @@
 """The fit command's options when `model.class_path` is given."""
 
+import inspect
+import re
+from argparse import ArgumentError
 from contextlib import suppress
 from typing import Any
 
 from torchbar import InputError
+from torchbar.options import PUBLIC
 
 from ..gradient.data import WINDOW, WindowData
 from ..gradient.module import GradientModule
@@ -27,6 +31,21 @@ class GradientCLI(NetworkCLI):
     covariates_key = "model.init_args.covariates"
     progress_bar = EpochBar
     keep_last = KeepLastStep
+
+    def parse_arguments(self, parser: Any, args: Any) -> None:
+        try:
+            super().parse_arguments(parser, args)
+        except ArgumentError as error:
+            found = re.search(r"Option '(?:init_args\.)?(\w+)' is not accepted", str(error))
+            if not found or found[1] not in PUBLIC:
+                raise
+            ours = inspect.signature(self.classes[1]).parameters
+            theirs = ", ".join(name for name in PUBLIC if name not in ours)
+            raise InputError(
+                f"model.{found[1]} is an option of the Newton solver, but model.class_path asks "
+                f"for gradient steps. Copy the config and delete any of these keys: {theirs}. "
+                "--config paper_gradient is the paper's simulation, changed in that way."
+            ) from None
 
     def instantiate_classes(self) -> None:
         try:

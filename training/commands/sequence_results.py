@@ -7,7 +7,8 @@ import numpy as np
 from torchbar import KernelProcess
 from torchbar.continuous.influence import influence_by_delay
 from torchbar.continuous.sequences import EventSequences
-from torchbar.plots.graph import edge_table, plot_edges
+from torchbar.plots import plot_graph
+from torchbar.plots.matrix import edge_table
 from torchbar.support.progress import phase
 
 from ..report.sequences import Kernels, write_report
@@ -32,7 +33,7 @@ def save(run: Run) -> Results:
         kernels = _kernels(run)
     warnings = [*run.data.events.summary.get("warnings", []), *run.warnings, *raised, UNTESTED]
     warnings, nodes = [*dict.fromkeys(warnings)], run.data.events.nodes
-    edges = edge_table(kernels.masses.sum(0), nodes)
+    edges = edge_table(kernels.masses.sum(0), nodes).drop("lag")
     write_csv(edges, run.folder / "edges.csv")
     lines += [
         "",
@@ -40,7 +41,7 @@ def save(run: Run) -> Results:
     ]
     lines += [f"  {j} -> {m}  {weight:+.2f}" for j, m, weight in edges.head(EDGES_PRINTED).rows()]
     report = partial(write_report, run, kernels, edges, warnings)
-    figures = {"graph": lambda: plot_edges(edges, nodes)}
+    figures = {"graph": lambda: plot_graph(kernels.masses.sum(0), nodes=nodes)}
     return Results(["weights.pt", "edges.csv"], lines, warnings, metrics, report, figures)
 
 

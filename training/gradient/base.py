@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torchbar import InputError
 from torchbar.checks import check_count, listing, warn
+from torchbar.support.noise import seeded
 
 from ..runs.checkpoints import (
     check_ranks_agree,
@@ -22,13 +23,14 @@ from ..runs.checkpoints import (
     stamp,
 )
 from . import recipe
-from .course import TRAINING, VALIDATION, Course
+from .board import show_weights
+from .course import TRAINING, VALIDATION, Course, copy_of_state, is_watched
 from .divergence import check_finite
-from .objective import seeded
 from .resuming import Stage, resumable, settle_epoch
 from .schedule import schedule_of, step_on_plateau
 
 LEARNING_RATE = 0.01
+BY_STEP = "loss/step", "learning_rate", "gradient_norm"  # the other metrics are by epoch
 
 
 class GradientTraining(pl.LightningModule):
@@ -61,6 +63,7 @@ class GradientTraining(pl.LightningModule):
         self.layers: dict[str, Any] = {}
         self.arguments = recipe.arguments_of(module)
         self.course, self.stage = Course(), Stage.BETWEEN_EPOCHS
+        self.validated: dict[str, Any] | None = None  # the weights that are being validated
 
     def survey_data(self, data: Any) -> dict[str, Any]:
         """Set `size`, make the model if there is none, and return the data's part of `identity`."""
@@ -80,6 +83,14 @@ class GradientTraining(pl.LightningModule):
 
     def metrics(self) -> dict[str, float]:
         return {}
+
+    def latest_weights(self) -> Tensor | None:
+        """`A`, if the model has one."""
+        return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Callbacks that average the weights copy the module, and need none of its data."""
+        return super().__getstate__() | {"data": None}
 
     def attach(self, data: Any) -> None:
         """Check the options against the data, and make the model if there is none yet."""
@@ -133,6 +144,9 @@ class GradientTraining(pl.LightningModule):
         return total * (batches / self.size * math.ceil(used / group) * group / used)
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
+        if self.validated is None and is_watched(VALIDATION, self.trainer):
+            # Averaged weights are in place now, but no longer when the validation ends.
+            self.validated = copy_of_state(self.module)
         self._total(batch, VALIDATION, -1, batch_idx)  # the same particles' luck every time
 
     def _total(self, batch: Any, name: str, *place: int) -> Tensor:
@@ -144,22 +158,33 @@ class GradientTraining(pl.LightningModule):
             sums = self.trainer.strategy.reduce(sums.to(self.device), reduce_op="sum")
         check_finite(self.trainer, [sums], "loss")
         self.course.add(name, *sums.tolist())
+        if name == TRAINING and sums[1]:
+            self.log("loss/step", float(sums[0] / sums[1]), batch_size=1)
         return total
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        """The gradient's norm is that before any clipping."""
+        norm = nn.utils.get_total_norm([x.grad for x in self.parameters() if x.grad is not None])
+        self.log("gradient_norm", float(norm), batch_size=1)
+        if (rate := optimizer.param_groups[0].get("lr")) is not None:
+            self.log("learning_rate", float(rate), batch_size=1)
 
     def optimizer_step(self, *arguments: Any, **options: Any) -> None:
         super().optimizer_step(*arguments, **options)
         check_finite(self.trainer, self.parameters())
 
-    def _log_mean(self, name: str) -> None:
-        if (loss := self.course.close(name, self.trainer, self.module)) is not None:
+    def _log_mean(self, name: str, weights: Callable[[], Any]) -> None:
+        if (loss := self.course.close(name, self.trainer, weights)) is not None:
             self.log(name, loss, prog_bar=True)
 
     def on_validation_epoch_end(self) -> None:
-        self._log_mean(VALIDATION)
+        self._log_mean(VALIDATION, lambda: self.validated)
+        self.validated = None
 
     def on_train_epoch_end(self) -> None:
-        self._log_mean(TRAINING)
+        self._log_mean(TRAINING, partial(copy_of_state, self.module))
         self.log_dict(self.metrics())
+        show_weights(self.trainer, self.module, self.latest_weights())
         if self.stage is Stage.LAST_BATCH:
             step_on_plateau(self.trainer, self.course)
         self.stage = Stage.CUT_SHORT if self.stage is Stage.WITHIN_EPOCH else Stage.BETWEEN_EPOCHS

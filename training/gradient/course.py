@@ -1,10 +1,12 @@
 """The losses that a run has measured, and its best weights. Checkpoints keep both."""
 
+from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
 import pytorch_lightning as pl
-from torch import nn
+from torch import Tensor, nn
 
 TRAINING, VALIDATION = "loss/train", "loss/validation"
 
@@ -21,22 +23,30 @@ class Course:
         before = self.sums.get(name, [0.0, 0.0])
         self.sums[name] = [before[0] + total, before[1] + steps]
 
-    def close(self, name: str, trainer: pl.Trainer, module: nn.Module) -> float | None:
-        """The mean loss since the last call, if there is any."""
+    def close(self, name: str, trainer: pl.Trainer, weights: Callable[[], Any]) -> float | None:
+        """The mean loss since the last call, if there is any. It is that of `weights()`."""
         total, steps = self.sums.pop(name, (0, 0))
         if not steps:
             return None
         loss, epoch = total / steps, trainer.current_epoch + 1
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
             self.curves[name].append((epoch, trainer.global_step, loss))
-            watched = any(each.monitor == name for each in trainer.early_stopping_callbacks)
-            if watched and (self.best is None or loss < self.best["loss"]):
-                weights = {k: x.to("cpu", copy=True) for k, x in module.state_dict().items()}
+            if is_watched(name, trainer) and (self.best is None or loss < self.best["loss"]):
                 place = {"epoch": epoch, "step": trainer.global_step}
-                self.best = {"name": name, "loss": loss, "weights": weights} | place
+                self.best = {"name": name, "loss": loss, "weights": weights()} | place
         return loss
 
     def latest(self, name: str, epoch: int) -> float | None:
         """The last loss of that name, if that epoch measured it."""
         curve = self.curves[name]
         return curve[-1][2] if curve and curve[-1][0] == epoch else None
+
+
+def is_watched(name: str, trainer: pl.Trainer) -> bool:
+    return any(each.monitor == name for each in trainer.early_stopping_callbacks)
+
+
+def copy_of_state(module: nn.Module) -> dict[str, Any]:
+    """On the CPU. What `get_extra_state` adds need not be a tensor."""
+    state = module.state_dict().items()
+    return {k: x.to("cpu", copy=True) if isinstance(x, Tensor) else deepcopy(x) for k, x in state}

@@ -2,12 +2,21 @@
 
 from typing import Any
 
+import pytorch_lightning as pl
+
 from ..runs.data import EventData
 
 WINDOW = 64
 
 
-class WindowData(EventData):
+class GradientData(pl.LightningDataModule):
+    def setup(self, stage: str) -> None:
+        """Callbacks are set up next, before the module is, and some of them need its model."""
+        if self.trainer and stage == "fit":
+            self.trainer.lightning_module.attach(self)  # type: ignore[operator]
+
+
+class WindowData(EventData, GradientData):
     """`EventData` for `GradientModule`, which says how much history its windows need."""
 
     def train_dataloader(self) -> Any:

@@ -17,7 +17,6 @@ from torchbar.loss.steps import Stepper
 
 from .frame import timeline_for
 from .module import GradientModule
-from .objective import step_of
 
 CELLS_AT_ONCE = 2**18  # of one step, over windows and particles
 PARTICLES, LEAST_MEAN, LARGEST_MEAN = 128, 1e-12, 1e12
@@ -57,9 +56,9 @@ class Linear:
         self.generator = generator
         self.model, self.lags, self.seen = model, model.hparams["lags"], windows.seen
         self.z, self.p, self.known = (x.repeat_interleave(copies, 0) for x in windows[:3])
-        self.A, nu = self._weights(windows.z, windows.known)
-        self.nu = nu.repeat_interleave(copies, 0)
-        self.recent = self.z.new_zeros(len(self.z), self.A.shape[1])
+        A, nu = self._weights(windows.z, windows.known)
+        self.A, self.nu = A.reshape(-1, *A.shape[-2:]), nu.repeat_interleave(copies, 0)
+        self.recent = self.z.new_zeros(len(self.z), self.A.shape[2])
 
     def _weights(self, z: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
         past = baseline_inputs(z.nan_to_num(), self.lags)
@@ -67,13 +66,13 @@ class Linear:
         return A, nu.expand(past.shape)
 
     def advance(self, x: Tensor, t: int) -> Tensor:
-        self.recent = torch.cat([x, self.recent], 1)[:, : self.A.shape[1]]
+        self.recent = torch.cat([x, self.recent], 1)[:, : self.A.shape[2]]
         if t > self.seen:  # `nu` is made from records, so a future needs its own
             self.z[:, t - 1] = torch.binomial(x, self.p[:, t - 1], self.generator)
         nu = self.nu[:, max(t - self.lags, 0)]
         if t > self.seen + self.lags:
             nu = self._weights(self.z[:, : t + 1], self.known[:, : t + 1])[1][:, -1]
-        return nu + self.recent @ self.A.T
+        return nu + (self.recent.unflatten(0, (len(self.A), -1)) @ self.A.mT).flatten(0, 1)
 
     def keep(self, rows: Tensor) -> None:
         self.recent = self.recent[rows]  # until the record ends, particles share all the rest
@@ -166,7 +165,7 @@ class TrainedForecaster(Forecaster):
         (batch, steps, nodes), generator = windows.z.shape, torch.Generator().manual_seed(int(seed))
         known = windows.known if windows.known.shape[-1] else None
         model: Any = (
-            Stepper(step_of(self.model.module), known, copies, windows.z.dtype)
+            Stepper(self.model.objective.step_of(self.model.module), known, copies, windows.z.dtype)
             if self.model.objective.by_steps
             else Linear(self.model, windows, copies, generator)
         )

@@ -14,7 +14,9 @@ from torchbar.data.windows import observe
 from torchbar.networks.timeline import Timeline
 from torchbar.networks.uncertainty import Uncertainty
 from torchbar.options import Options
+from torchbar.support.noise import evaluating
 
+from .data import WindowData
 from .module import GradientModule
 
 
@@ -40,6 +42,21 @@ def timeline_for(model: GradientModule, fitted: Events, covariates: Any = None) 
     known = Covariates(model.identity["covariates"], given[: len(fitted)], terms)
     multiplicity = events_a_cell(seen.events, seen.recording, model.family)
     return Timeline.of(replace(seen, covariates=known), multiplicity, None)
+
+
+def mean_weights(model: GradientModule, data: WindowData) -> tuple[torch.Tensor, bool]:
+    """The module's `A`, as a mean over the fitted steps, and whether their events change it."""
+    windows = model.windows(data.events, model.identity["window"], slice(data.split))
+    total, steps, leaks = torch.zeros(()), 0, False
+    with evaluating(model):
+        for batch in windows.loader(data.batch_size, shuffle=False, rank=0, world_size=1):
+            A = model.objective.weights(model.module, batch, batch.z)[0]
+            if not steps:
+                leaks = not A.allclose(model.objective.weights(model.module, batch, 0 * batch.z)[0])
+            counts = batch.scored.sum(1)
+            total = total + (A.cpu().double() * counts[:, None, None]).sum(0)
+            steps += int(counts.sum())
+    return total / steps, leaks
 
 
 def as_network(model: GradientModule, fitted: Events, warnings: list[str]) -> Network:

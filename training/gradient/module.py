@@ -9,17 +9,19 @@ import torch
 from pytorch_lightning.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor, nn
 
-from torchbar import Events, EventWindows, HawkesProcess, InputError
+from torchbar import Events, EventWindows, HawkesProcess, InputError, SequenceStep
 from torchbar.checks import check_choice, check_count, warn
 from torchbar.options import FAMILIES
 from torchbar.reading.sources import read_numbers
+from torchbar.support.noise import seeded
 from torchbar.support.tensors import check_fraction
 
 from ..runs.metrics import squared_error, weight_metrics
 from . import recipe
 from .base import GradientTraining
 from .data import WINDOW, WindowData
-from .objective import Objective, seeded
+from .forms import FORMS_OF_LOSSES, Form, form_of
+from .objective import Objective
 from .plain import PLAIN_MODELS, PlainNetwork
 from .proximal import ProximalStep, parameters_named
 from .survey import survey, warnings_about
@@ -32,7 +34,7 @@ class GradientModule(GradientTraining):
         self,
         p: float | list[float] | dict[Any, float],
         module: Callable[[int], nn.Module] | None = None,
-        loss: Literal["unbiased", "particles", "mean_field"] = "unbiased",
+        loss: Literal["auto", "unbiased", "particles", "mean_field"] = "auto",
         q: int | Literal["exact"] = "exact",
         particles: int = 16,
         missing: Literal["events", "cells"] = "events",
@@ -48,14 +50,16 @@ class GradientModule(GradientTraining):
         interval: Literal["epoch", "step"] = "epoch",
         seed: int = 0,
         family: Literal["binary", "counts"] = "binary",
+        sweeps: int | None = 3,
     ) -> None:
         """Minimises a loss a step plus `lam` times the l1 norm of the constrained parameters.
 
         Args:
             p: The fraction of events recorded: a number, one a node, or a mapping from node name.
             module: Makes your own model from the number of nodes. By default, a `BARProcess`.
-            loss: With "unbiased", `module(past)` returns `(A, nu)`. With "particles" or
-                "mean_field", `module(x, state)` returns `(logits, state)`. Covariates come last.
+            loss: With "unbiased", `module(past)` returns `(A, nu)`. With "mean_field" or
+                "particles", `module(x, state)` returns `(logits, state)`, or `module(x)` the
+                logits of a whole sequence. Covariates come last. "auto" takes the first that suits.
             q: For the unbiased loss: "exact", or the degree of the paper's truncation.
             particles: For the particle loss: how many for each window.
             missing: Whether each event is lost alone, or those of a cell together.
@@ -73,6 +77,7 @@ class GradientModule(GradientTraining):
             seed: Of the first weights, the order of the windows, and the particles.
             family: With "counts" the loss is `UnbiasedCountLoss`, and the default model a
                 `HawkesProcess`. No constrained parameter, nor any such process's, goes below 0.
+            sweeps: For the mean-field loss on a model of whole sequences: see `SequenceStep`.
         """
         super().__init__(module, optimizer, scheduler, seed)
         # Classes stay out of checkpoints, so that opening one imports nothing.
@@ -81,6 +86,9 @@ class GradientModule(GradientTraining):
             raise InputError(f"lam must be 0 or more and radius above 0; got {lam} and {radius}.")
         check_choice(family, "family", [*FAMILIES])
         self.family = FAMILIES[family]
+        check_choice(loss, "loss", [*FORMS_OF_LOSSES])
+        if loss == "auto" and (module is None or self.family.counted):
+            loss = self.hparams["loss"] = "unbiased"
         if self.family.counted and (loss, q, missing) != ("unbiased", "exact", "events"):
             raise InputError(
                 "Counts have one loss, which is exact. Leave loss, q and missing unset."
@@ -108,20 +116,23 @@ class GradientModule(GradientTraining):
         settings, nodes = self.hparams, data.events.nodes
         p = check_fraction(settings["p"], nodes)
         windows = self.windows(data.events, data.window or WINDOW, slice(data.split))
+        facts: dict[str, Any] = {"nodes": nodes, "covariates": windows.covariates.names}
+        facts |= {"p": p.tolist(), "window": windows.length}
+        if self.identity:
+            self.check_columns(data)
+        elif self.make_module:  # its form decides the loss, and that what the survey counts
+            self.build(facts)
         skipped = settings["lags"] * (settings["loss"] == "unbiased")
         found = survey(windows, p, self.family, self.missing, skipped)
         merges = self.missing != settings["missing"]
         for message in warnings_about(found, nodes, self.family, merges):
             warn(message)
 
-        facts = {"nodes": nodes, "covariates": windows.covariates.names, "p": p.tolist()}
         self.size = found.steps
-        if self.identity:
-            self.check_columns(data)
-        else:
+        if not (self.identity or self.make_module):
             self.build(facts, found.rates)
         facts |= {name: settings[name] for name in recipe.MODEL_OPTIONS}
-        return facts | {"window": windows.length, "data": found.digest}
+        return facts | {"data": found.digest}
 
     def check_columns(self, data: Any) -> None:
         names = self.windows(data.events, WINDOW, slice(None)).covariates.names
@@ -129,7 +140,7 @@ class GradientModule(GradientTraining):
 
     def build(self, facts: dict[str, Any], rates: Tensor | None = None) -> None:
         rates = torch.full((len(facts["nodes"]),), 0.5) if rates is None else rates
-        settings, names = self.hparams, self.hparams["constrained"]
+        settings, names, wrapped = self.hparams, self.hparams["constrained"], None
         if self.make_module is None:
             plain = PLAIN_MODELS[self.family.name]
             self.module = plain(rates, settings["lags"], len(facts["covariates"]))
@@ -137,11 +148,17 @@ class GradientModule(GradientTraining):
         else:
             with seeded(settings["seed"], torch.device("cpu")):
                 self.module = self.make_module(len(rates))
-        self.objective = Objective(facts["p"], settings)
+                shape = facts["window"] + self.history, len(rates)
+                known = len(facts["covariates"])
+                form = form_of(self.module, settings["loss"], shape, settings["lags"], known)
+            if settings["loss"] == "auto":
+                settings["loss"] = "unbiased" if form is Form.WEIGHTS else "mean_field"
+            if form is Form.SEQUENCE:
+                wrapped = SequenceStep(self.module, sweeps=settings["sweeps"])
+        self.objective = Objective(facts["p"], settings, wrapped)
         self.layers = recipe.of_model(self.module)  # before training can change any
 
         self.constrained = parameters_named(self.module, names or [], needed=settings["lam"] > 0)
-        self.objective.check(self.module, bool(facts["covariates"]))
 
     def configure_optimizers(self) -> Any:
         parameters = [self.module.get_parameter(name) for name in self.constrained]
@@ -159,6 +176,7 @@ class GradientModule(GradientTraining):
         return self.objective(self.module, batch, generator)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        super().on_before_optimizer_step(optimizer)
         self.proximal.prepare(optimizer)
 
     def optimizer_step(self, *arguments: Any, **options: Any) -> None:
@@ -166,8 +184,13 @@ class GradientModule(GradientTraining):
         super().optimizer_step(*arguments, **options)
         self.proximal.follow(self.trainer.optimizers[0])
 
+    def latest_weights(self) -> Tensor | None:
+        plain = isinstance(self.module, PlainNetwork)
+        return self.module.get_parameter("process.A") if plain else self.objective.latest_A
+
     def metrics(self) -> dict[str, float]:
-        metrics = weight_metrics([*map(self.module.get_parameter, self.constrained)])
+        constrained = [*map(self.module.get_parameter, self.constrained)]
+        metrics = weight_metrics(constrained, self.hparams["radius"])
         if type(self.module) is PlainNetwork and self.data and self.data.truth is not None:
             metrics["squared_error"] = squared_error(self.module.process.A, self.data.truth.A)
         return metrics

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import nn
@@ -18,12 +19,13 @@ from ..runs.config import read_config
 TRAINER_OPTIONS = "precision", "accumulate_grad_batches", "gradient_clip_val", "limit_train_batches"
 MODEL_OPTIONS = (
     *("loss", "q", "particles", "missing", "lags", "warm_up", "lam", "radius", "constrained"),
-    *("interval", "seed", "family"),
+    *("interval", "seed", "family", "sweeps"),
 )
 
 
 def plain(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Those that are numbers, text or collections of them, and not private."""
+    values = {k: v.item() if isinstance(v, np.generic) else v for k, v in values.items()}
     return {prefix + k: v for k, v in values.items() if k[:1] != "_" and _is_plain(v)}
 
 

@@ -6,7 +6,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 
 from torchbar import InputError, read_events, read_sequences
@@ -14,6 +13,7 @@ from torchbar.continuous.sequences import HISTORY, LENGTH, EventSequences
 from torchbar.continuous.simulate import random_kernels
 
 from ..runs.source import EventSource
+from .data import GradientData
 
 
 @dataclass
@@ -37,7 +37,7 @@ class KernelSimulation:
     duration: float = 100.0
 
 
-class SequenceData(EventSource, pl.LightningDataModule):
+class SequenceData(EventSource, GradientData):
     def __init__(
         self,
         path: str | list[str] | None = None,

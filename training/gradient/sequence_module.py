@@ -11,12 +11,13 @@ from torch import Tensor, nn
 
 from torchbar import EventTimeLoss, InputError, KernelProcess, RecurrentProcess, UnbiasedKernelLoss
 from torchbar.checks import check_count
+from torchbar.continuous.runner import Runner
+from torchbar.support.noise import seeded
 from torchbar.support.tensors import check_fraction
 
 from ..runs.metrics import squared_error
 from . import recipe
 from .base import GradientTraining
-from .objective import seeded
 from .sequence_data import SequenceData
 
 
@@ -83,6 +84,8 @@ class SequenceModule(GradientTraining):
     def build(self, facts: dict[str, Any]) -> None:
         with seeded(self.hparams["seed"], torch.device("cpu")):
             self.module = (self.make_module or RecurrentProcess)(len(facts["nodes"]))
+            if any(map(nn.parameter.is_lazy, self.module.parameters())):
+                Runner(self.module).count_nodes()  # a first run sizes them
         self.layers = recipe.of_model(self.module)
         self.loss: EventTimeLoss | UnbiasedKernelLoss = (
             UnbiasedKernelLoss(facts["p"], "sum")
@@ -93,6 +96,9 @@ class SequenceModule(GradientTraining):
     def summed_loss(self, batch: Any, generator: torch.Generator) -> tuple[Tensor, int]:
         luck = [generator] if isinstance(self.loss, EventTimeLoss) else []
         return self.loss(self.module, batch, *luck), int(batch.scored.sum())
+
+    def latest_weights(self) -> Tensor | None:
+        return self.module.A if isinstance(self.module, KernelProcess) else None
 
     def metrics(self) -> dict[str, float]:
         if isinstance(self.module, KernelProcess) and self.data and self.data.truth is not None:

@@ -75,12 +75,13 @@ class BinaryDriver:
         return fitted.A, fitted.nu
 
     def metrics(self) -> dict[str, float]:
-        rows = self.fit.solver.rows
-        return {
-            "loss/train": rows.loss.sum(),
-            "loss/penalised": rows.objective[np.isfinite(rows.objective)].sum(),
-            "residual": rows.residual.max(),
-        }
+        """Both losses are a step's, at the same weights. A row that restarts has none yet."""
+        rows, losses = self.fit.solver.rows, self.fit.solver.losses
+        penalty = losses.penalty(rows, rows.target, rows.features.shape[1])
+        penalised = rows.loss + penalty.value(rows.theta[:, rows.num_base :])
+        metrics = {"loss/train": rows.loss.sum(), "loss/penalised": penalised.sum()}
+        measured = rows.loss[~self.fit.problem.rates.constant].all()
+        return (metrics if measured else {}) | {"residual": rows.residual.max()}
 
     def status(self) -> str:
         rows = self.fit.solver.rows

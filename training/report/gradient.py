@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from torchbar import InputError
 from torchbar.checks import shortened
 from torchbar.fit import fit_observed
+from torchbar.plots import plot_graph, plot_heat_map
 from torchbar.plots.calibration import in_groups, plot_groups
 from torchbar.plots.style import LOWERS, NEUTRAL, RAISES, new_figure
 from torchbar.support.progress import phase
@@ -62,9 +63,12 @@ def score(model: GradientModule, data: WindowData) -> HeldOut:
         return held_out(seen, data.split, network, options, own_model)
 
 
-def write_report(run: Run, warnings: list[str]) -> None:
+def write_report(run: Run, warnings: list[str], A: Any) -> None:
     model, counted = run.model, run.model.family.counted
     figures = {"curves": plot_curves(model.course)} if any(model.course.curves.values()) else {}
+    if A is not None:
+        nodes = run.data.events.nodes
+        figures |= {"graph": plot_graph(A, nodes=nodes), "weights": plot_heat_map(A, nodes=nodes)}
     page: dict[str, Any] = {
         "name": type(model.module).__name__,
         "size": sum(x.numel() for x in model.parameters()),

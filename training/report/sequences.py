@@ -9,7 +9,7 @@ from scipy import stats
 
 from torchbar.continuous.checks import check_fit
 from torchbar.continuous.sequences import EventSequences
-from torchbar.plots.graph import plot_edges
+from torchbar.plots import plot_graph
 from torchbar.plots.style import (
     LOWERS,
     NEUTRAL,
@@ -99,7 +99,7 @@ def write_report(run: Run, kernels: Kernels, edges: pl.DataFrame, warnings: list
         "margin": stats.kstwo.ppf(0.95, count),
     }
     figures = {
-        "graph": plot_edges(edges, nodes),
+        "graph": plot_graph(kernels.masses.sum(0), nodes=nodes),
         "kernels": plot_kernels(kernels, edges, nodes),
         "rescaling": plot_rescaling(shares, score["margin"]),
     }

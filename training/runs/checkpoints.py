@@ -1,7 +1,9 @@
 """Checkpoints that are written whole, never unpickled, and resume only the run they came from."""
 
+import copy
 import io
 import pickle
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -21,6 +23,21 @@ LAST = Path("checkpoints", "last.ckpt")
 
 def stamp(checkpoint: dict[str, Any], **facts: Any) -> None:
     checkpoint["torchbar"] = {"version": FORMAT_VERSION, **facts}
+    checkpoint.update(without_numpy(checkpoint))
+
+
+def without_numpy(value: Any) -> Any:
+    """NumPy's values and paths become Python's numbers and text, which open without unpickling."""
+    if isinstance(value, dict):
+        items, value = [*value.items()], copy.copy(value)  # a state_dict has attributes too
+        value.clear()
+        for name, part in items:
+            value[without_numpy(name)] = without_numpy(part)
+    elif type(value) in (list, tuple):
+        return type(value)(map(without_numpy, value))
+    elif isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return str(value) if isinstance(value, Path) else value
 
 
 def swap_arrays(state: Any) -> Any:
@@ -50,7 +67,12 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
         ValueError,
         pickle.PickleError,
         *DAMAGED_ZIP,
-    ):
+    ) as error:
+        if found := re.search(r"Unsupported global: GLOBAL (\S+)", str(error)):
+            raise InputError(
+                f"{path} holds a {found[1]}, and torchbar unpickles nothing. Keep only tensors, "
+                "numbers, text, lists and dicts in the state of a module or a scheduler."
+            ) from None
         raise InputError(
             f"{path} is cut short, damaged, or not a torchbar checkpoint. Start afresh, without "
             "--ckpt_path."

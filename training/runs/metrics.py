@@ -2,16 +2,21 @@
 
 from collections.abc import Sequence
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+ON_THE_BALL = 0.99  # of its radius
 
-def weight_metrics(matrices: Sequence[Tensor]) -> dict[str, float]:
+
+def weight_metrics(matrices: Sequence[Tensor], radius: float | None = None) -> dict[str, float]:
     """A vector is one row."""
     if not (rows := [x.detach().flatten(1) if x.ndim > 1 else x.detach()[None] for x in matrices]):
         return {}
-    norms = (x.double().abs().sum(1).max().item() for x in (each.cpu() for each in rows))
-    return {"edges": float(sum(x.count_nonzero() for x in rows)), "largest_row_norm": max(norms)}
+    norms = torch.cat([x.cpu().double().abs().sum(1) for x in rows])
+    metrics = {"edges": sum(x.count_nonzero() for x in rows), "largest_row_norm": norms.max()}
+    metrics |= {"rows_on_the_ball": (norms >= ON_THE_BALL * radius).sum()} if radius else {}
+    return {name: float(value) for name, value in metrics.items()}
 
 
 def squared_error(A: Tensor, truth: Tensor) -> float:

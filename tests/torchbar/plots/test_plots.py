@@ -9,7 +9,8 @@ from matplotlib.colors import to_hex
 from matplotlib.patches import FancyArrowPatch
 
 from tests.simulation import chain, simulate
-from torchbar import TorchbarWarning, fit_network, plots, sweep_p
+from torchbar import InputError, TorchbarWarning, fit_network, plots, sweep_p
+from torchbar.plots import plot_graph, plot_heat_map
 from torchbar.plots.style import LOWERS, RAISES
 
 Z = simulate(torch.tensor([[0, 0, 0], [2.0, 0, 0], [0, -1.5, 0]]), -1.0, 6000, 0.8)
@@ -94,3 +95,14 @@ def test_links_between_nodes_are_drawn_before_loops_and_tied_lags_once():
     (only,) = plots.plot_graph(network, most=1).axes[0].patches
     assert isinstance(only, FancyArrowPatch)
     assert plots.plot_heat_map(network).axes[0].images[0].norm.vmax == network.A[1, 0]
+
+
+def test_a_plain_matrix_is_drawn_with_its_strongest_lag():
+    A = torch.tensor([[0, 0.01, 0, 0], [0.5, 0, -2.0, 0]], requires_grad=True)
+    axes = plot_heat_map(A, nodes=["a", "b"]).axes[0]
+    assert axes.images[0].get_array().ravel().tolist() == pytest.approx([0, 0.01, -2, 0])
+    assert [each.get_text() for each in axes.get_yticklabels()] == ["a", "b"]
+    (arrow,) = plot_graph(A.tolist()).axes[0].patches
+    assert [round(y) for _, y in arrow._posA_posB] == [1, -1]  # node 0 is at the top
+    with pytest.raises(InputError, match="2 rows, but nodes has 1"):
+        plot_graph(A, nodes=["a"])

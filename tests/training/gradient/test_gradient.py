@@ -197,7 +197,10 @@ def test_gaps_that_starve_a_row_are_reported(run, config, tmp_path, capsys):
     [
         ({"constrained": ["B"]}, "it names 'B'. The model has 'process.A'"),
         ({"module": {"class_path": "examples.own_model.Recurrent"}}, "it names none"),
-        ({"module": {"class_path": "examples.own_model.Recurrent"}, "lam": 0}, "set loss to"),
+        (
+            {"module": {"class_path": "examples.own_model.Recurrent"}, "loss": "unbiased"},
+            "Set loss to",
+        ),
         ({"module": {"class_path": "nowhere.Model"}}, "nowhere"),
         (
             {"optimizer": {"class_path": "Adam", "init_args": {"rate": 1}}},

@@ -313,7 +313,7 @@ def test_a_report_with_no_score_says_why(run, config, monkeypatch):
     page = (run(config(), report=True) / "report.html").read_text()
     assert "could not be scored: inconsistent tensor size" in page
     page = (run(config({"validation": 0}), report=True) / "report.html").read_text()
-    assert "Set data.validation" in page and page.count("<img") == 1
+    assert "Set data.validation" in page and page.count("<img") == 3
 
 
 def test_backtest_trains_it_on_the_past_alone(true_config, tmp_path, monkeypatch):
@@ -353,7 +353,7 @@ def test_a_model_of_counts_with_covariates_gets_a_report_and_a_backtest(run, con
     slow = adam(lr=0.02)
     path = config(module=None, family="counts", covariates="rain.npy", optimizer=slow)
     page = (run(path, report=True) / "report.html").read_text()
-    assert "The expected count of" in page and page.count("<img") == 2
+    assert "The expected count of" in page and page.count("<img") == 4
     backtest_command.main(["--config", path, "--horizon", "2", "--every", "10"])
     scores = pl.read_csv("backtest/scores.csv").filter(horizon=1)["log_score"]
     assert scores[0] == pytest.approx(scores[1], rel=0.15)

@@ -16,7 +16,8 @@ from tests.chains import Chain
 from torchbar import InputError, RecurrentProcess, read_sequences
 from torchbar.continuous.ready import sample
 from torchbar.continuous.simulate import random_kernels
-from torchbar.plots.graph import edge_table, plot_edges
+from torchbar.plots import plot_graph
+from torchbar.plots.matrix import edge_table
 from training import backtest, predict
 from training.gradient import GradientModule, SequenceModule
 from training.report.sequences import Kernels, constant_rates, plot_kernels, verdict
@@ -54,7 +55,7 @@ def test_the_shipped_config_finds_its_network(run):
     assert torch.equal(found > 0.15, truth > 0) and (found - truth).norm() < 0.25 * truth.norm()
     tags = EventAccumulator(str(folder)).Reload().Tags()
     assert {"loss/train", "loss/validation", "squared_error"} <= set(tags["scalars"])
-    assert tags["images"] == ["graph"]
+    assert tags["images"] == ["A/during training", "graph"]
 
 
 @pytest.mark.slow
@@ -130,9 +131,9 @@ def test_two_processes_end_where_one_does(run, config, tmp_path):
 def test_the_plots_run_from_source_to_target():
     masses = np.zeros((2, 2, 2))
     masses[1, 1, 0], masses[0, 0, 1] = 0.6, -0.01
-    edges = edge_table(masses.sum(0), nodes := ["a", "b"])
+    edges = edge_table(masses.sum(0), nodes := ["a", "b"]).drop("lag")
     assert edges.rows() == [("a", "b", 0.6), ("b", "a", -0.01)]
-    (axes,) = plot_edges(edges, nodes).axes
+    (axes,) = plot_graph(masses.sum(0), nodes=nodes).axes
     (arrow,), places = axes.patches, {text.get_text(): text.get_position() for text in axes.texts}
     np.testing.assert_allclose(arrow._posA_posB, [places["a"], places["b"]], atol=0.1)
     first = plot_kernels(Kernels(np.array([0, 1, 3]), masses), edges, nodes).axes[0]
