@@ -22,8 +22,8 @@ SOURCES = {
 # Each part may import only those before it.
 ORDERS = {
     "torchbar": "checks support process hawkes simulate loss families events reading data "
-    "continuous options diagnostics background networks forecasting binary counts fit selection "
-    "estimator plots api __init__",
+    "continuous options diagnostics background transmission networks forecasting binary counts fit "
+    "selection estimator plots api __init__",
     "torchbar.binary": "solver evidence phases assessment __init__",
     "training": "runs newton gradient report commands fit inspect predict backtest __main__ "
     "__init__",

@@ -41,6 +41,7 @@ class NetworkEstimator(BaseEstimator):
         *,
         family: str = Options.family,
         neighbours: Any = None,
+        delays: Any = None,
         strictness: float = Options.strictness,
         lag_basis: Any = None,
         covariates: Any = None,

@@ -25,6 +25,7 @@ def fit_network(
     *,
     family: str = Options.family,
     neighbours: Any = None,
+    delays: Any = None,
     strictness: float = Options.strictness,
     lag_basis: Any = None,
     covariates: Any = None,
@@ -61,6 +62,8 @@ def fit_network(
             `nu`, `tolerance` or `missing`.
         neighbours: For counts, a map whose pairs share one weight: pairs of nodes, which count
             both ways, a matrix indexed like `A`, or a table or file of either.
+        delays: For counts, known delays such as a serial interval: the share at each lag, from
+            lag 1, or a gamma's `{"mean": 4.7, "sd": 2.9}` in steps. By default they are learned.
         strictness: Multiplies `lam`: above 1 for fewer edges, below for more.
         lag_basis: `"auto"` gives each pair its own short window within the lags, or none. It takes
             no `q`, `penalty` or `lam`. A number of blocks, or a `(lags, B)` matrix, ties the lags

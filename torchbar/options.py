@@ -9,6 +9,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from .checks import Degree, InputError, check_choice, check_count, check_degree
+from .data.delays import as_delays
 from .data.edges import Edges, Map
 from .data.recording import varies
 from .data.windows import Observations, observe
@@ -81,6 +82,7 @@ class Options:
     missing: str = "events"
     family: str = "binary"
     neighbours: Any = None
+    delays: Any = None
     refinements: Refinements = Refinements()
 
     @classmethod
@@ -109,6 +111,8 @@ class Options:
         for name, kind in (("allowed", Edges), ("forbidden", Edges), ("neighbours", Map)):
             if not isinstance(given := getattr(self, name), Edges | None):
                 object.__setattr__(self, name, kind(name, given))
+        if self.delays is not None:
+            object.__setattr__(self, "delays", as_delays(self.delays))
         check_count(self.max_passes, "max_passes")
         check_choice(self.penalty, "penalty", ("auto", "l1"))
         self._check("lam", self.lam == "auto" or 0 <= _real(self.lam) < math.inf, "'auto' or >= 0")
@@ -120,6 +124,8 @@ class Options:
     def _refuse_what_does_not_apply(self) -> None:
         if self.family == "binary" and self.neighbours is not None:
             raise InputError('neighbours needs family="counts". For binary events, use allowed.')
+        if self.delays is not None and not (self.counted and self.lags is None):
+            raise InputError('delays needs family="counts", and sets the lags, so leave those out.')
         setting = 'family="counts"' if self.counted else 'lag_basis="auto"'
         for name, reason in self._unused.items():
             given, default = getattr(self, name), getattr(Options, name)

@@ -15,13 +15,13 @@ from ..networks.sources import spectral_radius
 from ..networks.timeline import Timeline
 from ..networks.uncertainty import CountUncertainty, Uncertainty
 from ..support.threads import one_blas_thread
-from .background import Drift
 from .equations import Equations
 from .evidence import Inference, run_tests
 from .model import Model
-from .phases import EPIDEMIC, LATE, CountFit
+from .phases import LATE, CountFit
 from .problem import CountProblem
 from .source_intervals import measure_sources
+from .transmission import final_course
 
 MAX_EXPLAINED_RATIO = 1.5  # a row's explained events over its actual ones; more is not noise
 MAX_ERROR_INFLATION = 1.5  # of the standard errors, without a warning
@@ -56,6 +56,8 @@ def assess_counts(fit: CountFit) -> CountNetwork:
     # These run on first use. They take copies, in case the network has been altered by then.
     unaltered = sketch(problem, model)
     network.sources = one_blas_thread()(partial(measure_sources, equations, inference, A))
+    if model.transmission is not None:
+        network.transmission = one_blas_thread()(partial(final_course, equations.sums, model))
     network.predictor = partial(fit_predictor, unaltered, problem.observations, rate)
     return network
 
@@ -74,7 +76,9 @@ def sketch(problem: CountProblem, model: Model) -> CountNetwork:
     """A network with no checks and no tests: every pair counts as untested."""
     seen, A, (mean, deviation) = problem.observations, model.weights(problem), problem.standard
     nu, effects, background = model.nu, model.effects / deviation, model.background
-    if background:  # `nu` absorbs the change in the weights' mean input since that was estimated
+    if (
+        background and model.centred
+    ):  # `nu` absorbs the change in the weights' mean input since that was estimated
         lengths = np.diff(background.starts, append=len(seen))
         moved = lengths @ (model.driven - model.centre @ A.T) / (lengths @ model.factors())
         nu = np.maximum(nu + moved, nu / 20)
@@ -106,11 +110,12 @@ def _fit_warnings(fit: CountFit, inference: Inference, network: CountNetwork) ->
             f"The fit had not settled after {fit.passes} passes: an estimate still moved by "
             f"{fit.residual:.1f} standard errors. The intervals may be too narrow."
         )
-    if (radius := spectral_radius(A)) > EPIDEMIC or fit.drift is Drift.NONE:
+    if problem.delays is None and network.is_epidemic():
         yield (
-            f"The reproduction number is {radius:.2f}, so most events are attributed to "
-            "earlier ones. That is confounded with slow growth or decline from any other cause. "
-            "Give any known cause in covariates."
+            f"The reproduction number, {spectral_radius(A):.2f} on average, depends on the delays, "
+            "which were learned. Where counts grow and fall they come out too short, and the "
+            "number too near 1, by more than its interval shows. Give the serial interval in "
+            "delays, such as {mean: 4.7, sd: 2.9} in steps."
         )
     if inference.error_inflation > MAX_ERROR_INFLATION:
         yield (
@@ -128,7 +133,12 @@ def _fit_warnings(fit: CountFit, inference: Inference, network: CountNetwork) ->
             "shared cause also gives two-way links, so many may be false. If the pairs share "
             "borders, give those as neighbours."
         )
-    if A.any() and reach > 3 and network.delays[reach // 2 :].sum() > 2 * LATE:
+    if (
+        A.any()
+        and problem.delays is None
+        and reach > 3
+        and network.delays[reach // 2 :].sum() > 2 * LATE
+    ):
         advice = ", or leave it out" if problem.options.lags else ""
         yield (
             f"The delays have not decayed by their limit of {reach:,} steps, so the weights may "

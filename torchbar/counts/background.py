@@ -1,7 +1,6 @@
 """The background of counts: the estimator for binary events, applied to a pass's residuals."""
 
 from dataclasses import replace
-from enum import StrEnum
 
 import numpy as np
 from scipy import sparse
@@ -11,13 +10,12 @@ from ..background.estimate import estimate_background
 from ..background.model import Background
 from ..families.base import Family
 from ..families.counts import COUNTS
-from ..support.clock import DAY
+from ..support.clock import DAY, YEAR
 from .event_log import EventLog
 from .model import Model
 from .problem import CountProblem, Spans
 from .sums import Sums
 
-YEAR, WEEK = 365.2425 * DAY, 7 * DAY
 MIN_PERIODS = 1.9  # in the log, to fit a cycle; 104 weeks are a little short of two years
 UNTESTED_PERIODS = 4  # with fewer, a cycle must be seen to recur
 BINS_PER_PERIOD = 13  # for that test
@@ -31,20 +29,11 @@ MIN_OUTSIDE_SHARE = 0.12  # of a node's events, for its background to be estimat
 MIN_NU_RATIO = 0.05  # the new `nu` over the old, in one revision
 
 
-class Drift(StrEnum):
-    """How fast a background may move, apart from its cycles and its response."""
-
-    ANY = "any"
-    SLOW = "far slower than the delays"
-    NONE = "none"
-
-    def finest(self, problem: CountProblem) -> int:
-        """The width of the narrowest blocks of time."""
-        log = problem.log
-        if self is Drift.ANY:
-            return 1 if log.dense else 1 << max(problem.scale.steps.bit_length() - 2, 0)
-        slow = max(min(SLOW_DRIFT_REACHES * problem.reaches[0], len(log) // 8), 2)
-        return slow if self is Drift.SLOW else 2 * len(log)
+def finest_drift(problem: CountProblem, slow: bool = False) -> int:
+    """The width of the narrowest blocks of time. `slow` drift cannot mimic autoregression."""
+    if slow:
+        return max(min(SLOW_DRIFT_REACHES * problem.reaches[0], len(problem.log) // 8), 2)
+    return 1 if problem.log.dense else 1 << max(problem.scale.steps.bit_length() - 2, 0)
 
 
 def blank_background(problem: CountProblem) -> Background:
@@ -58,36 +47,40 @@ def blank_background(problem: CountProblem) -> Background:
     cycles = [f for f in cycles if len(log) * f / np.pi < most]
     widest = min(np.pi / 4 / max(cycles, default=1e-100), search.grain or np.inf)
     fine = most if log.dense else most // 4
-    starts = cut_cells(problem.events, Drift.ANY.finest(problem), most, widest, fine)
+    starts = cut_cells(problem.events, finest_drift(problem), most, widest, fine)
     return replace(Background.flat(starts, log.size, np.array(cycles)), grain=search.grain)
 
 
 def _calendar(problem: CountProblem) -> list[float]:
-    """The frequencies of the year and the week, with harmonics, unless covariates have them."""
-    clock, terms = problem.events.clock, problem.observations.covariates.terms
-    if clock is None or not clock.dated:
-        return []
-    width = float(clock.width) * (YEAR / 12 if clock.monthly else 1)
-    return [
-        2 * np.pi * k * width / period
-        for name, period, harmonics in (("season", YEAR, 2), ("weekday", WEEK, 3))
-        if name not in terms and _recurs(problem.log, period / width)
-        for k in range(1, harmonics + 1)
-        if period / k > 2 * width
-    ]
+    """The frequencies of the year and the week, with harmonics, unless covariates have them.
+
+    The steps of a table with no dates may be weeks, days or months, if its counts show that year.
+    """
+    clock, terms, log = problem.events.clock, problem.observations.covariates.terms, problem.log
+    if year := clock and clock.year:
+        periods = {"season": (year, 2), "weekday": (year * 7 * DAY / YEAR, 3)}
+        found = [x for name, x in periods.items() if name not in terms and _recurs(log, x[0], True)]
+    else:
+        years = YEAR / DAY / 7, YEAR / DAY, 12
+        found = [(year, 2) for year in years if log.dense and _recurs(log, year, False)][:1]
+    return [2 * np.pi * k / x for x, most in found for k in range(1, most + 1) if x / k > 2]
 
 
-def _recurs(log: EventLog, period: float) -> bool:
+def _recurs(log: EventLog, period: float, dated: bool) -> bool:
     """Whether a cycle may be fitted. Over few periods one outbreak would fit, but not recur."""
-    if not MIN_PERIODS < len(log) / period < UNTESTED_PERIODS:
+    if len(log) / period < MIN_PERIODS or (dated and len(log) / period >= UNTESTED_PERIODS):
         return len(log) / period > MIN_PERIODS
     parts = min(BINS_PER_PERIOD, round(period))
     bins = (np.arange(len(log)) * parts / period).astype(int)
-    table = np.zeros((bins[-1] + 1, log.size))
-    np.add.at(table, (bins[log.steps], log.nodes), log.values)
-    table = table / np.bincount(bins).clip(1)[:, None] - log.rate
-    next_bin, next_period = (np.mean(table[lag:] * table[:-lag]) for lag in (1, parts))
-    return next_period > MIN_RECURRENCE * next_bin
+    table = np.bincount(
+        bins[log.steps] * log.size + log.nodes, log.values, (bins[-1] + 1) * log.size
+    )
+    table = table.reshape(-1, log.size) / np.bincount(bins).clip(1)[:, None] - log.rate
+    lags = 1, parts // 2, parts
+    next_bin, opposite, next_period = (np.mean(table[k:] * table[: len(table) - k]) for k in lags)
+    if dated:
+        return next_period > MIN_RECURRENCE * next_bin
+    return next_period - max(opposite, 0) > MIN_RECURRENCE * np.mean(table**2)
 
 
 class PassResiduals:
@@ -120,13 +113,13 @@ class PassResiduals:
         return (total - np.diag(sums.extra_variance * rate)) / np.sqrt(np.outer(variance, variance))
 
 
-def revise_background(sums: Sums, model: Model, blank: Background, drift: Drift) -> Model:
+def revise_background(sums: Sums, model: Model, blank: Background, finest: int) -> Model:
     """Refit the background, keeping the pass's mean counts. `model` is one step past its model."""
     problem, old, rate = sums.problem, sums.model, sums.problem.log.rate
     residuals = PassResiduals(sums)
     observed, start = residuals.tally[..., 1].sum(1), old.background or blank
     exposure = sums.totals.tally[1] / (old.nu * sums.factors).T.clip(1e-100)
-    found = estimate_background(problem.events, start, residuals, drift.finest(problem))
+    found = estimate_background(problem.events, start, residuals, finest)
     if found is None and old.background is None:
         return model
     if found:  # a node with almost no events from outside keeps its old one: a fit would be noise
@@ -149,7 +142,8 @@ def revise_background(sums: Sums, model: Model, blank: Background, drift: Drift)
         means = nu * factors + usual @ sums.A.T
         totals = np.r_[0 * means[:1], (means * cells.lengths[:, None]).cumsum(0)]
         usual = (delay @ totals).clip(0)
-    fast = drift is Drift.ANY and (found.widths < SLOW_DRIFT_REACHES * model.reach).any()
+    fast = (found.widths < SLOW_DRIFT_REACHES * model.reach).any()
+    fast &= finest == finest_drift(problem)
     placebo = _delay_matrix(cells, problem.spans, model.placebo(problem)) @ totals if fast else None
     # A rare event raises the variance of the steps after it, which lowers their weights.
     centre = usual * rate / (rate + TYPICAL_WEIGHT * sums.kernel.values @ sums.kernel.values)

@@ -26,7 +26,7 @@ def step_delays(sums: Sums, select: bool) -> DelayStep:
     Only with `select` can a span with no share get one.
     """
     start, model = sums.shares, sums.model
-    if not sums.edges.weights.any():
+    if not sums.edges.weights.any() or sums.problem.delays is not None:
         return DelayStep(model.shares)
     jacobian, by_block = _share_equations(sums)
     allowed = sums.problem.spans.edges[: len(start)] <= model.reach if select else start > 0
@@ -55,8 +55,10 @@ def step_delays(sums: Sums, select: bool) -> DelayStep:
 def delay_error(sums: Sums) -> float:
     """The relative error of all weights that comes from the delays and from their truncation."""
     start, edges = sums.shares, sums.problem.spans.edges
+    if not sums.edges.weights.any() or sums.problem.delays is not None:
+        return 0.0
     jacobian, by_block = _share_equations(sums)
-    if not sums.edges.weights.any() or (information := start @ jacobian @ start) <= 0:
+    if (information := start @ jacobian @ start) <= 0:
         return 0.0
     end = edges[np.flatnonzero(start)[-1] + 1]
     tail = (edges[:-1] >= end) & (edges[1:] <= max(TAIL_FACTOR * end, end + 1))

@@ -130,22 +130,26 @@ class Equations:
         errors = np.maximum(sandwich_error(influence), model_errors)
         return WaldTests(estimates, errors, model_errors)
 
-    def test_pairs(self, solved: Solved) -> WaldTests:
-        """Tests of each pair's weight beyond the pool's; by one Newton step if it has none."""
+    def pair_steps(self, solved: Solved) -> tuple[np.ndarray, np.ndarray]:
+        """Each block's part of a Newton step from a weight of 0, and the model's error of it."""
         sums, totals, M = self.sums, self.sums.totals, self.sums.size
         cross_jacobian, blocks = self.cross_jacobian[..., :M], self.scores.shape[2]
         # The Jacobian between a pair and the row's terms is taken to be symmetric.
         explained = cross_jacobian * (solved.inverse @ cross_jacobian)
-        explained[:, NU] *= sums.model.background is None
+        explained[:, NU] *= not sums.model.centred
         own_jacobian = sums.contrast(totals.own_jacobian)
         partial = own_jacobian - totals.thinning.sum(0) - explained.sum(1)
         on_baseline = cross_jacobian[:, NU] ** 2 / self.jacobian[:, NU, NU, None]
-        marginal = abs(own_jacobian - on_baseline * (sums.model.background is None))
+        marginal = abs(own_jacobian - on_baseline * (not sums.model.centred))
         variances = 1 / np.maximum(partial, MIN_PARTIAL_INFORMATION * marginal).clip(1e-6)
         steps = solved.values - self.start - solved.influence.sum(2)
         moves = solved.influence + steps[..., None] / blocks
         by_block = (self.scores[:, :M] - cross_jacobian.mT @ moves) * variances[..., None]
-        model_errors = np.sqrt(variances + totals.thinning[0] * variances**2)
+        return by_block, np.sqrt(variances + totals.thinning[0] * variances**2)
+
+    def test_pairs(self, solved: Solved) -> WaldTests:
+        """Tests of each pair's weight beyond the pool's; by one Newton step if it has none."""
+        sums, (by_block, model_errors) = self.sums, self.pair_steps(solved)
         errors = np.maximum(sandwich_error(by_block), model_errors)
         tests = WaldTests(by_block.sum(2), errors, model_errors)
 
@@ -155,7 +159,10 @@ class Equations:
         for name, shared in zip(vars(tests), common, strict=True):
             found = np.where(near, shared * sums.edges.loadings, getattr(terms, name)[self.listed])
             getattr(tests, name)[pairs] = found[chosen]
-        return tests
+        if (limit := sums.model.replication) is None:
+            return tests
+        least = tests.estimates / limit
+        return WaldTests(tests.estimates, *np.maximum([errors, model_errors], least))
 
     def weights(self, values: np.ndarray) -> np.ndarray:
         """The matrix `A`, for some values of the terms."""

@@ -142,6 +142,12 @@ class EventLog:
                 since, until = (points - np.array(bounds)[:, None]).clip(0, age.clip(max=reach - 1))
                 values[node] += (cumulative[since] - cumulative[until]) * usual[node]
 
+    def watched_share(self, stretch: Stretch, kernel: np.ndarray) -> np.ndarray:
+        """Of the delayed sums. Dividing by it imputes the local mean, which an epidemic needs."""
+        unknown = np.zeros((self.size, len(stretch.points)))
+        self.fill_unwatched(stretch, np.ones((self.size, 1)), [unknown], [kernel])
+        return (1 - unknown).clip(1e-9)
+
 
 def overlapping(gaps: np.ndarray, start: int, stop: int) -> np.ndarray:
     return gaps[(gaps[:, 1] < stop) & (gaps[:, 2] > start)]

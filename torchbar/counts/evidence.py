@@ -39,9 +39,10 @@ def run_tests(equations: Equations) -> Inference:
     bias = single * _sibling_bias(tests, A, problem)
     estimates, errors = tests.estimates - bias, np.hypot(tests.errors, SIBLING_RELATIVE_SD * bias)
     z, links = tests.estimates / errors, single & ~np.eye(sums.size, dtype=bool)
-    two_way = _two_way_null_sd(z, links) if sums.model.background else 0
+    moves = sums.model.background or sums.model.transmission is not None
+    two_way = _two_way_null_sd(z, links) if moves else 0
     error_inflation = max(_null_sd(z[links]), two_way)
-    misfit = MISFIT_WITH_BACKGROUND if sums.model.background else MISFIT_WITHOUT
+    misfit = MISFIT_WITH_BACKGROUND if moves else MISFIT_WITHOUT
     common = np.hypot(delay_error(sums), misfit * error_inflation**2)
     tests = WaldTests(estimates, errors * error_inflation, tests.model_errors)
     return Inference(solved, tests, common, error_inflation)

@@ -13,7 +13,7 @@ MIN_INITIAL_SHARE = 0.02  # a span with less of the initial kernel starts at 0
 
 @dataclass(frozen=True)
 class Model:
-    """The mean is `baseline + driven + A (F - centre)`, with F the delayed counts.
+    """The mean is `baseline + driven + G A (F - centre)`, with F the delayed counts.
 
     While a background is held fixed, a change of `A` thus leaves the trend of the mean alone, and
     `A` is identified by the fluctuations about that trend. The background is constant within
@@ -38,6 +38,8 @@ class Model:
     driven: np.ndarray  # `A centre` as it was when the background was estimated
     usual_placebo: np.ndarray | None = None  # `usual` at the placebo lags, if those are in use
     background: Background | None = None
+    transmission: np.ndarray | None = None  # (T, M): G, if it moves
+    replication: np.ndarray | None = None  # (M, M): then, a limit on the z-score of each link
 
     @classmethod
     def empty(cls, problem: CountProblem) -> "Model":
@@ -45,6 +47,8 @@ class Model:
         shares = -np.diff(np.exp(-(spans.edges - 1) / (0.75 * problem.scale.steps)))  # exponential
         shares = shares / shares.sum() * (spans.edges[:-1] <= reach)
         shares *= shares > MIN_INITIAL_SHARE * shares.sum()
+        if problem.delays is not None:
+            shares = np.pad(problem.delays, (0, len(shares) - reach))
         pairs, zeros = np.zeros((log.size, log.size)), np.zeros(log.size)
         return cls(
             single=pairs,
@@ -63,6 +67,11 @@ class Model:
             centre=zeros[None],
             driven=zeros[None],
         )
+
+    @property
+    def centred(self) -> bool:
+        """Whether it holds the trend in that way. Where G moves, the trend is G's to explain."""
+        return self.background is not None and self.transmission is None
 
     def weights(self, problem: CountProblem) -> np.ndarray:
         """The matrix `A`."""

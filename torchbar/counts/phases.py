@@ -8,31 +8,30 @@ import numpy as np
 
 from ..background.model import Background
 from ..checks import InputError
-from ..networks.sources import by_source, spectral_radius
+from ..networks.sources import SLIGHT, by_source, spectral_radius
 from ..support.threads import one_blas_thread
-from .background import Drift, blank_background, revise_background
+from .background import blank_background, finest_drift, revise_background
 from .model import Model
 from .problem import CountProblem
 from .selection import one_way_pairs
-from .sums import NEAR, Sums
+from .sums import Sums
+from .transmission import refitted, with_moving_transmission
 from .update import halfway, take_step
 
 REVISIONS = 3  # the most times that the background is estimated
 OPEN_PASSES, MOST_PASSES = 3, 14  # in a round: the passes that select terms, and the most in all
 ROUGH, SETTLED = 2.0, 1.0  # steps, in standard errors, that end an earlier round and the last one
 WORSE = 1.2  # a revision that multiplies the deviance by this is undone
-SLIGHT = 0.1  # edges that explain less than this mean share of a node's events are negligible
 LOCAL = 0.2  # the mean share from own past and neighbours above which a table is autoregressive
-EPIDEMIC = 0.85  # a reproduction number above which the network itself makes slow fluctuations
 LATE = 0.2  # the share of the delays in the later half of their reach, above which it is doubled
-PROGRESS = "passes", "open_passes", "revisions", "one_way", "residual", "deviance"
+PROGRESS = "passes", "open_passes", "revisions", "one_way", "residual", "deviance", "slow"
 
 
 class Phase(StrEnum):
     CYCLES = "cycles and responses, which reach the nodes in turn, as edges would"
     FIRST_ROUND = "edges and delays"
     SET_ASIDE = "the background, with only those edges in that no shared input can mimic"
-    ROUND = "edges and delays, with the background held, which is then revised"
+    ROUND = "edges and delays, with the background or the transmission held, which is then revised"
     LAST_ROUND = "edges and delays, until they settle"
     DONE = "done"
 
@@ -43,11 +42,12 @@ class CountFit:
     Attributes:
         open_passes: The passes with selection that remain in this round. It continues below 0.
         before: The model to return to, if the last change of the background fails.
+        slow: Whether the nodes follow their own past, so that only slow drift can be told from it.
         sums: The pass at which the fit converged.
     """
 
     def __init__(self, problem: CountProblem) -> None:
-        self.problem, self.model, self.drift = problem, Model.empty(problem), Drift.ANY
+        self.problem, self.model, self.slow = problem, Model.empty(problem), False
         self.blank = blank_background(problem)
         self.before: Model | None = None
         self.sums: Sums | None = None
@@ -91,7 +91,7 @@ class CountFit:
         before, self.before = self.before, None
         last, self.deviance = self.deviance, float(sums.totals.residual_moments[2].sum())
         if self.phase is Phase.CYCLES:
-            self.model = revise_background(sums, self.model, self.blank, Drift.NONE)
+            self.model = revise_background(sums, self.model, self.blank, 2 * len(self.problem.log))
             return Phase.FIRST_ROUND
         if before and self.phase is Phase.SET_ASIDE:
             return self._revise(sums, otherwise=before)
@@ -119,12 +119,14 @@ class CountFit:
 
     def _end_round(self, sums: Sums) -> Phase:
         problem, model, self.open_passes = self.problem, self.model, OPEN_PASSES
-        if not problem.options.background:
-            return Phase.LAST_ROUND
         if self.phase is Phase.ROUND:
             if self._needs_longer_reach():  # the placebo lags can move only with a revision
                 self.model = replace(model, reach=2 * model.reach)
-            return self._revise(sums, model)
+            if model.transmission is None:
+                return self._revise(sums, model)
+            self.model = refitted(problem, self.model, sums.starts)
+            self.revisions += 1
+            return Phase.ROUND if self.revisions < REVISIONS else Phase.LAST_ROUND
 
         kept, rate = model.listed & self.one_way, problem.log.rate
         reduced = replace(model, single=model.single * kept, listed=kept, pooled=0 * model.pooled)
@@ -135,18 +137,29 @@ class CountFit:
         if problem.log.dense and dated:
             directed &= np.mean(one_way / rate.clip(1e-100)) > SLIGHT
         local = by_source(A, problem.neighbours)[:2].sum(0) @ rate
-        autoregressive = model.leans[NEAR:].any() and np.mean(local / rate.clip(1e-100)) > LOCAL
-        if problem.log.dense and not directed and autoregressive:
-            # Drift and autoregression are confounded here, so the drift is restricted.
-            self.drift = Drift.NONE if dated and spectral_radius(A) > EPIDEMIC else Drift.SLOW
-        elif (problem.log.dense or directed) and np.mean(dropped / rate.clip(1e-100)) > SLIGHT:
+        self.slow = bool(
+            problem.log.dense and not directed and np.mean(local / rate.clip(1e-100)) > LOCAL
+        )
+        may_move = (self.slow and problem.options.background) or problem.delays is not None
+        if may_move and (moving := with_moving_transmission(sums, model)):
+            self.model, self.revisions = moving, 1
+            return Phase.ROUND
+        if not problem.options.background:
+            return Phase.LAST_ROUND
+        if (
+            not self.slow
+            and (problem.log.dense or directed)
+            and np.mean(dropped / rate.clip(1e-100)) > SLIGHT
+        ):
             self.model = reduced if model.background else replace(reduced, nu=model.nu + dropped)
             self.before = model
             return Phase.SET_ASIDE
         return self._revise(sums, model)
 
     def _revise(self, sums: Sums, otherwise: Model) -> Phase:
-        revised = revise_background(sums, self.model, self.blank, self.drift)
+        revised = revise_background(
+            sums, self.model, self.blank, finest_drift(self.problem, self.slow)
+        )
         if revised is self.model:
             self.model = otherwise
             return Phase.LAST_ROUND
@@ -159,9 +172,9 @@ class CountFit:
         """Whether to double the reach. Not near criticality, where it would only absorb drift."""
         problem, model = self.problem, self.model
         late = problem.spans.by_lag(model.shares)[model.reach // 2 :].sum()
-        may_drift = problem.log.dense and self.drift is not Drift.NONE
-        subcritical = not may_drift or spectral_radius(model.weights(problem)) < EPIDEMIC
-        return late > LATE and model.reach < problem.reaches[-1] and subcritical
+        outside = 1 - spectral_radius(model.weights(problem))
+        may_drift = problem.log.dense and model.transmission is None and outside < SLIGHT
+        return late > LATE and model.reach < problem.reaches[-1] and not may_drift
 
     def at(self, problem: CountProblem) -> "CountFit":
         """A fit of the same record under another p, with these edges and this background."""
@@ -174,13 +187,13 @@ class CountFit:
             name: part * ratio for name in names if (part := getattr(model, name)) is not None
         }
         other.model, other.blank = replace(model, gain=np.diag(problem.log.p), **levels), self.blank
-        other.phase, other.open_passes, other.drift = Phase.LAST_ROUND, 0, self.drift
+        other.phase, other.open_passes, other.slow = Phase.LAST_ROUND, 0, self.slow
         return other
 
     def state_dict(self) -> dict[str, Any]:
         """Numbers and arrays, in nested dictionaries."""
         state = {name: getattr(self, name) for name in PROGRESS}
-        state |= {"phase": self.phase.name, "drift": self.drift.name}
+        state |= {"phase": self.phase.name}
         for name, model in (("model", self.model), ("before", self.before)):
             state[name] = model and vars(model) | {
                 "background": model.background and vars(model.background)
@@ -197,5 +210,5 @@ class CountFit:
         if any(getattr(model, name).shape != getattr(empty, name).shape for name in sized):
             raise InputError("The checkpoint is damaged. Start afresh, without --ckpt_path.")
         vars(self).update({name: state[name] for name in PROGRESS})
-        self.phase, self.drift = Phase[state["phase"]], Drift[state["drift"]]
+        self.phase = Phase[state["phase"]]
         self.model, self.before = model, state["before"] and restore(state["before"])

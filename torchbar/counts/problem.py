@@ -47,6 +47,7 @@ class CountProblem:
     """Matrices are indexed like `A`.
 
     Attributes:
+        delays: The share at each lag, if the user gave them.
         reaches: The limits on the delays to try in turn, in steps.
         neighbours: The map, whose pairs share one weight.
         single: The pairs that may have a weight of their own.
@@ -57,9 +58,11 @@ class CountProblem:
         self.observations, self.options, self.events = seen, options, seen.events
         self.nodes, size = seen.events.nodes, len(seen.events.nodes)
         longest = int(np.diff(self.events.origins[:, 0], append=len(seen)).max())
-        if (options.lags or 1) >= longest:
+        self.delays = options.delays
+        median = None if self.delays is None else 1 + int(self.delays.cumsum().searchsorted(0.5))
+        if (least := options.lags or median or 1) >= longest:
             raise InputError(
-                f"No trial is longer than lags = {options.lags or 1}, so there is nothing to fit. "
+                f"No trial is longer than lags = {least}, so there is nothing to fit. "
                 "Is time the first axis, and the bin width small enough?"
             )
         if not len(replace(seen, events=replace(seen.events, counts=None)).cells()[0]):
@@ -73,7 +76,11 @@ class CountProblem:
         if options.lags:
             self.reaches = [options.lags]
             self.scale = TimeScale(-(-options.lags // REACH_IN_SCALES), self.scale.directed)
-        self.spans = Spans.up_to(*self.reaches, placebo_end(self.reaches[-1]))
+        if median:
+            self.reaches = [len(self.delays)]
+            self.scale = TimeScale(-(-median // 2), self.scale.directed)
+        ends = range(1, self.reaches[0] + 1) if median else self.reaches
+        self.spans = Spans.up_to(*ends, placebo_end(self.reaches[-1]))
         self.log = EventLog(seen, self.scale.steps)
 
         rate = self.log.rate

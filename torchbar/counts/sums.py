@@ -63,8 +63,9 @@ class Sums:
         noise = log.rate * (1 / log.p - 1) * (self.kernel.values @ self.kernel.values)
         self.extra_variance = A**2 @ noise / log.rate.clip(1e-100)  # from noise in F', per event
 
-        M, blocks, spans = self.size, log.num_blocks, self.kernel.spans[-1] + 2
-        inputs = M * (2 if model.background else 1)
+        M, blocks = self.size, log.num_blocks
+        spans = self.kernel.spans[-1] + 2 if problem.delays is None else 0
+        inputs = M * (2 if model.centred else 1)
         self.totals = Statistics(
             scores=np.zeros((blocks, M, inputs + self.base)),
             span_scores=np.zeros((blocks, M, spans)),
@@ -115,9 +116,22 @@ class Sums:
             np.where(near, problem.neighbours, 1)[self.pairs],
         )
 
+    def baseline_gradient(self, points: np.ndarray) -> np.ndarray:
+        """The baseline's derivatives in `nu` and in each effect, `(base, M, points)`."""
+        problem, model = self.problem, self.model
+        intervals = np.searchsorted(self.starts, points, side="right") - 1
+        factors = self.factors.take(intervals, 0, mode="clip").T.copy()  # there may be only one
+        if self.base == 1:
+            return factors[None]
+        mean, deviation = problem.standard
+        given = problem.observations.covariates.at(problem.events, points)
+        covariates = ((given - mean) / deviation).T
+        factors = factors * np.exp((model.effects @ covariates).clip(-30, 30))
+        return np.array([factors, *(factors * model.nu[:, None] * each for each in covariates)])
+
     def contrast(self, by_instrument: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
         """Subtract from each node's instrument its placebo, scaled to the same weighted sum."""
-        if self.model.background is None:
+        if not self.model.centred:
             return by_instrument.copy()
         real, placebo, base = np.split(by_instrument, [self.size, 2 * self.size], axis=-1)
         sums = self.totals.instrument_sums
@@ -155,6 +169,7 @@ class Sums:
         residuals, terms, thinning = at.residuals_and_terms()
         scores = np.c_[residuals @ instruments.T, np.vecdot(residuals, at.base).T]
         scores[:, : self.size] += self.A * thinning.sum(0)  # missed events enter F' twice
+        with_delays &= self.problem.delays is None
         spans = at.span_statistics(residuals) if with_delays else (0, 0, 0)
         intervals, tally = at.tally(residuals)
         squares = (centred * instruments.reshape(-1, *centred.shape)).reshape(instruments.shape)
@@ -164,7 +179,7 @@ class Sums:
             tally=tally,
             jacobian=np.c_[terms @ instruments.T, loops.row_products(terms, at.base, self.rows)],
             own_jacobian=weights @ squares.T,
-            instrument_sums=weights @ instruments.T if self.model.background else 0,
+            instrument_sums=weights @ instruments.T if self.model.centred else 0,
             thinning=thinning,
             span_jacobian=spans[1],
             span_noise=spans[2],
@@ -184,14 +199,19 @@ class _ModelAtPoints:
         # The regressors F', the instruments and the conditional mean.
         self.history, placebo, self.noise = loops.histories(log.by_node, points, sums.kernel)
         self.usual = self._expand(model.usual)
-        log.fill_unwatched(stretch, self.usual, (self.history, placebo), sums.kernel[:2])
+        self.base = sums.baseline_gradient(points)
+        if model.transmission is None:
+            log.fill_unwatched(stretch, self.usual, (self.history, placebo), sums.kernel[:2])
+        else:  # dividing a cell's equation by G leaves that of steady transmission
+            gain = model.transmission[points].T
+            self.y, self.p, self.base = self.y / gain, self.p * gain, self.base / gain
+            self.history /= log.watched_share(stretch, sums.kernel.values)
         self.instruments = self.centred = self.history
-        if model.background:
+        if model.centred:
             placebo_mean = 0 if model.usual_placebo is None else self._expand(model.usual_placebo)
             placebo += self.usual - placebo_mean
             self.centred = self.history - self._expand(model.centre)
             self.instruments = np.r_[self.history, placebo]
-        self.base = self._baseline_gradient()
         self.baseline = self.base[0] * model.nu[:, None]
         self.mean = self.baseline + self._expand(model.driven) + sums.A @ self.centred
 
@@ -211,18 +231,6 @@ class _ModelAtPoints:
             return by_interval.T
         first, last = self.interval[0], self.interval[-1]
         return by_interval[first : last + 1].T.take(self.interval - first, 1)
-
-    def _baseline_gradient(self) -> np.ndarray:
-        """The baseline's derivatives in `nu` and in each effect, `(base, M, points)`."""
-        problem, model, points = self.sums.problem, self.sums.model, self.stretch.points
-        factors = self._expand(self.sums.factors)
-        if self.sums.base == 1:
-            return (factors * np.ones(len(points)))[None]
-        mean, deviation = problem.standard
-        given = problem.observations.covariates.at(problem.events, points)
-        covariates = ((given - mean) / deviation).T
-        factors = factors * np.exp((model.effects @ covariates).clip(-30, 30))
-        return np.array([factors, *(factors * model.nu[:, None] * each for each in covariates)])
 
     def residuals_and_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The weighted residuals and regressors, corrected for thinning, and `thinning`."""

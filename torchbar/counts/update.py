@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..transmission.course import shrunk_dispersion
 from .delay_update import step_delays
 from .equations import Equations, Solved
 from .model import Model
@@ -11,7 +12,6 @@ from .selection import Z_HYSTERESIS, candidates, eliminate
 from .sums import NU, POOL, Sums
 
 IGNORED_CHANGES = 0.02  # convergence ignores this share: some weights always enter or leave
-DISPERSION_SHAPE = 8  # of the prior on a node's dispersion: within about half of the common one
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,9 @@ def take_step(sums: Sums, select: bool) -> Step:
     model = _scaled(equations.model(solved), delays.weight_factor, sums)
     residual = max(delays.residual, _largest_change(equations, solved, model))
     model = replace(model, listed=model.listed | new, bar=float(threshold), shares=delays.shares)
-    model = replace(model, dispersion=_dispersion(sums), gain=_gain(sums))
+    model = replace(
+        model, dispersion=shrunk_dispersion(*sums.totals.residual_moments[:2]), gain=_gain(sums)
+    )
     return Step(model, residual, bool(np.any(new)))
 
 
@@ -58,20 +60,12 @@ def _scaled(model: Model, factor: float, sums: Sums) -> Model:
     """Multiply all weights by `factor`, and keep the mean counts as they were."""
     rate = sums.problem.log.rate
     flows, rows, nu = model.weights(sums.problem) @ rate, np.full(len(rate), factor), model.nu
-    if model.background:  # then `nu` does not stop a row from explaining more events than it has
+    if model.centred:  # then `nu` does not stop a row from explaining more events than it has
         rows = np.minimum(rows, rate / flows.clip(1e-100))
     else:
         nu = np.maximum(nu - (factor - 1) * flows, nu / 2)
     weights = {"single": model.single * rows[:, None], "pooled": model.pooled * rows}
     return replace(model, **weights, near=model.near * factor, nu=nu)
-
-
-def _dispersion(sums: Sums) -> np.ndarray:
-    """Each node's moment estimate, shrunk towards the common one."""
-    excess, information, _ = sums.totals.residual_moments
-    common = max(excess.sum() / max(information.sum(), 1e-100), 0)
-    prior = DISPERSION_SHAPE / max(common, 1e-6) ** 2
-    return ((excess + prior * common) / (information + prior)).clip(0)
 
 
 def _gain(sums: Sums) -> np.ndarray:

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..events import Events, as_counts, counts_of, starts_at
-from ..support.clock import DAY
 from .recording import Recording
 
 STEPS_SEARCHED, RUNS = 2000, (1, 2, 3, 5, 7, 14)  # a run is a number of final steps to test
@@ -77,8 +76,7 @@ def doubts_about_the_end(events: Events, recording: Recording) -> Iterator[str]:
 
 
 def doubts_about_weekends(events: Events, recording: Recording) -> Iterator[str]:
-    clock = events.clock
-    if not (clock and clock.dated and clock.width == DAY and not clock.monthly):
+    if not (events.clock and events.clock.daily):
         return
     totals, shares = _by_step(events, recording)
     days = starts_at(events, np.arange(len(events) - len(totals), len(events)))

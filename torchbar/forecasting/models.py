@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from ..checks import InputError
 from ..data.recording import late_shares
 from ..data.windows import Observations
 from ..events import Events
+from ..networks.counts import CountNetwork
 from ..networks.network import Model
 from .filters.methods import build_filter, build_smoother
 from .filters.record import CountRecord, Record
 from .forecaster import Forecaster, Paths
+from .growth import Growth
 from .inputs import layout_of, prepare, prepare_counts
 
 if TYPE_CHECKING:  # these load Numba, so they are imported on use
@@ -56,7 +59,7 @@ class ModelForecaster(Forecaster):
         """Its `simulate` gives means and true events, `(samples, steps, M)`, for rising origins.
 
         Steps before the origin are conditioned on the record. A path's `factors` multiply the
-        nodes' means, or their odds.
+        nodes' events from outside, or their odds.
         """
 
     @abstractmethod
@@ -199,6 +202,32 @@ class CountForecaster(ModelForecaster):
 
     def dispersion(self, engine: "LinearFilter", means: np.ndarray) -> np.ndarray:
         return engine.predictor.dispersion_at(means)
+
+    @cached_property
+    def epidemic(self) -> bool:
+        return isinstance(self.model, CountNetwork) and self.model.is_epidemic()
+
+    def filter_means(self, record: Record, horizon: int, samples: int, generator: Any) -> Tensor:
+        means = super().filter_means(record, horizon, samples, generator)
+        return means[:0] if self.epidemic else means
+
+    def _sampler(self, record: Any, random: Any) -> Callable[[range, int, int], Iterator[Paths]]:
+        linear = super()._sampler(record, random)
+        if not (self.epidemic and self.layout.timeline):
+            return linear
+        engine, span = self.filter(record, "auto"), self.layout.timeline.span
+        counts, year = engine.run()[1].numpy(), self.layout.timeline.year()
+        weekly = bool(span.clock and span.clock.daily)
+        period = 7 if weekly else self.model.delay()
+
+        def mixed(steps: range, origin: int, samples: int) -> Iterator[Paths]:
+            first = engine.cells.firsts[min(origin, len(record) - 1)]
+            growth = Growth(counts[first:origin], period, weekly, year)
+            for paths in linear(steps, origin, samples):
+                ahead = first < origin < steps.stop
+                yield growth.mixed_with(paths, origin - steps.start, random) if ahead else paths
+
+        return mixed
 
 
 def forecaster_of(model: Model, method: str = "auto", fast: bool = False) -> ModelForecaster:

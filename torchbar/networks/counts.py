@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from ..checks import InputError, check_share
+from ..events import starts_at
 from ..families.base import Family
 from ..families.counts import COUNTS
 from ..hawkes import HawkesProcess, check_rates
 from .count_predictor import Predictor
 from .network import Network
-from .sources import SOURCES, Sources, spectral_radius
+from .reproduction import Transmission, by_node
+from .sources import SLIGHT, SOURCES, Sources, spectral_radius
 from .uncertainty import normal_quantile
 
 if TYPE_CHECKING:
@@ -29,6 +31,7 @@ class CountNetwork(Network):
 
     Attributes:
         A: `(M, M)`: the expected true events at the target per source event, over all delays.
+            Where transmission moves, it is the mean over the fitted steps.
         nu: The events a step that come from outside, before covariates and background multiply it.
         delays: The share of an event's effect that comes at each lag, from lag 1.
         dispersion: For each node, a count's variance is `mean + dispersion * mean**2`.
@@ -37,8 +40,15 @@ class CountNetwork(Network):
     delays: Tensor = field(kw_only=True)
     dispersion: Tensor = field(kw_only=True)
     sources: Sources | Callable[[], Sources] | None = field(default=None, kw_only=True)
+    transmission: Transmission | Callable[[], Transmission] | None = field(
+        default=None, kw_only=True
+    )
     family: ClassVar[Family] = COUNTS
-    parts: ClassVar[dict[str, type]] = {"sources": Sources, "predictor": Predictor}
+    parts: ClassVar[dict[str, type]] = {
+        "sources": Sources,
+        "predictor": Predictor,
+        "transmission": Transmission,
+    }
     held_back_by: ClassVar[tuple[str, str]] = "choice of edges", "strictness"
 
     def __repr__(self) -> str:
@@ -82,6 +92,42 @@ class CountNetwork(Network):
         low, high = found.radius_limits(k)
         estimate = spectral_radius(self.A.numpy())
         return estimate, min(low, estimate), max(high, estimate)
+
+    def is_epidemic(self) -> bool:
+        """Whether transmission moves, or almost keeps the events going by itself."""
+        return self.transmission is not None or spectral_radius(self.A.numpy()) > 1 - SLIGHT
+
+    def reproduction_over_time(self, level: float = 0.95) -> "pl.DataFrame":
+        """A table of time, node, estimate, low and high, for each fitted step. Trials get a column.
+
+        A node's number is how many events one of its own leads to, at any node, under the
+        conditions of that step. "all nodes" has their mean, weighted by the recent events. Where
+        transmission is steady the rows repeat, and "all nodes" has `reproduction()`.
+        """
+        import polars as pl
+
+        steady, k = self.reproduction(level), normal_quantile(level)
+        assert self.timeline is not None
+        span, moving, A = self.timeline.span, self.settled("transmission"), self.A.numpy()
+        distinct = (A > 0) & (self.p_values.numpy() < 0.05) | np.eye(len(A), dtype=bool)
+        errors = self.standard_errors.numpy() * (distinct & self._uncertainty.tested)
+        gains = np.array([[1.0], [0.0]])[..., None] * np.ones((len(span), len(A)))
+        overall = np.tile(steady, (len(span), 1))
+        if moving:  # the weights' errors then only shift events between the nodes
+            errors = errors * (1 - 1 / len(A)) ** 0.5
+            order = [
+                span.nodes.index(x) if x in span.nodes else j for j, x in enumerate(self.nodes)
+            ]
+            gains = np.array([moving.gain, moving.gain_errors])[..., order]
+            overall = moving.overall[:, None] * np.exp(np.outer(moving.overall_errors, [0, -k, k]))
+        values = np.concatenate([by_node(A, errors, *gains, k), overall[:, None]], 1)
+        steps, nodes = np.indices(values.shape[:2]).reshape(2, -1)
+        trials = span.origins[:, 0].searchsorted(steps, "right")
+        columns: dict[str, Any] = {"trial": trials} if len(span.origins) > 1 else {}
+        columns["time"] = starts_at(span, np.arange(len(span)))[steps]
+        columns["node"] = pl.Series([*self.nodes, OVERALL]).gather(nodes)
+        limits = dict(zip(("estimate", "low", "high"), values.reshape(-1, 3).T, strict=True))
+        return pl.DataFrame(columns | limits)
 
     def shares(self, level: float = 0.95) -> "pl.DataFrame":
         """Where the true events come from, for each node and then for "all nodes".

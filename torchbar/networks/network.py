@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 FILE_NAME = "network.npz"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 MAX_Q_TO_WARN = 1e-4  # of a zero weight; the default penalty also drops a few weaker effects
 TENSORS = ("A", "nu", "p", "covariate_weights")
 FORMER_NAMES = {"_pending": "evidence"}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 SOURCES = ["own past", "neighbours", "other nodes", "outside"]
+SLIGHT = 0.1  # a share of the events that is negligible
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,6 +75,12 @@ class Timeline:
         start = common_start(self.span) if events.clock == self.span.clock else None
         return times_in_trial(events, np.arange(len(events)), start)
 
+    def year(self) -> float | None:
+        """In steps. With no dates, the longest cycle is taken for it."""
+        cycles = self.background.frequencies if self.background else []
+        longest = 2 * np.pi / min(cycles) if len(cycles) else None
+        return (self.span.clock and self.span.clock.year) or longest
+
     def _angles(self, events: Events) -> np.ndarray:
         """Each cycle's phase, `(T, cycles)`. Events with no clock start where the fit did."""
         from ..background.cycles import times_at  # it loads SciPy

@@ -13,6 +13,7 @@ import numpy as np
 EPOCH = datetime(1970, 1, 1)
 MICROSECOND = timedelta(microseconds=1)
 DAY = 86_400 * 10**6
+YEAR = 365.2425 * DAY
 
 
 def to_ticks(moment: datetime) -> int:
@@ -39,6 +40,15 @@ class Clock:
     dated: bool = False
     monthly: bool = False
     zone: str | int | None = None
+
+    @property
+    def daily(self) -> bool:
+        return self.dated and not self.monthly and self.width == DAY
+
+    @property
+    def year(self) -> float | None:
+        """In bins, if they are dated."""
+        return (12 if self.monthly else YEAR) / float(self.width) if self.dated else None
 
     def edge(self, index: int) -> Fraction:
         """The start of a bin."""

@@ -21,7 +21,7 @@ from torchbar.data.windows import Observations, Window, dense_blocks, window_len
 from torchbar.options import Options
 
 from ..runs.checkpoints import swap_arrays
-from .migration import migrate
+from .migration import migrate, migrate_counts
 
 
 class BinaryDriver:
@@ -128,7 +128,7 @@ class CountDriver:
         return len(steps)
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.fit.load_state_dict(state)
+        self.fit.load_state_dict(migrate_counts(state))
 
     def scorer(self) -> "CountScorer":
         return CountScorer(self.sketch())

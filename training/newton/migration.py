@@ -60,3 +60,8 @@ def migrate(state: dict[str, Any], fit: Fit) -> dict[str, Any]:
         "pilot": held.get("guide"),
         "needed": held.get("needed"),
     }
+
+
+def migrate_counts(state: dict[str, Any]) -> dict[str, Any]:
+    """Up to version 5, the drift was of any speed, slow, or none."""
+    return {"slow": state.get("drift") != "ANY"} | state

@@ -17,7 +17,13 @@ from torchbar.reading.sources import read_numbers
 from torchbar.selection.profile import WIDEST_OF_USE, PEstimate, profile_p
 from torchbar.support.threads import one_blas_thread
 
-from ..runs.checkpoints import check_ranks_agree, check_resumable, read_checkpoint, stamp
+from ..runs.checkpoints import (
+    check_ranks_agree,
+    check_resumable,
+    read_checkpoint,
+    stamp,
+    without_numpy,
+)
 from ..runs.data import EventData
 from ..runs.metrics import squared_error, weight_metrics
 from .drivers import DRIVERS
@@ -48,6 +54,7 @@ class NetworkModule(pl.LightningModule):
         missing: str = Options.missing,
         family: str = Options.family,
         neighbours: str | list[list[Label]] | None = None,
+        delays: list[float] | dict[str, float] | None = None,
     ) -> None:
         """Fits the objective of `torchbar.fit_network`, whose arguments these are.
 
@@ -59,6 +66,7 @@ class NetworkModule(pl.LightningModule):
             missing: `events` if each event is lost alone, `cells` if a cell's go together.
             family: `binary` models whether a cell holds an event, and `counts` how many.
             neighbours: For counts, a map: pairs of nodes, or a file of pairs or of a matrix.
+            delays: For counts, a known serial interval in steps: `{mean: 4.7, sd: 2.9}`, or shares.
         """
         super().__init__()
         self.save_hyperparameters(logger=False)
@@ -118,6 +126,7 @@ class NetworkModule(pl.LightningModule):
             "nodes": events.nodes,
             **{name: value for name, value in settings.items() if name not in free},
             "lags": self.options.lags,
+            "delays": without_numpy(self.options.delays),
             "p": self.driver.p.tolist(),
             "data": _digest(data.split, *data_arrays),
             "counts and p over time": _digest(

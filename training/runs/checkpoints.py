@@ -17,7 +17,7 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from torchbar import InputError
 from torchbar.support.storage import DAMAGED_ZIP, check_version, replacing
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 LAST = Path("checkpoints", "last.ckpt")
 
 

@@ -179,14 +179,13 @@ def _advance(
             for k in range(K):
                 terms[3 + k], terms[3 + K + k] = averages[k, m], overall[k] * rest[m]
             if draw is not None:
-                terms[0], terms[1] = terms[0] * draw.level, terms[1] * draw.level
+                level = draw.level * draw.factors[m]  # on the feedback, a factor would compound
+                terms[0], terms[1] = terms[0] * level, terms[1] * level
             for k in range(len(terms)):
                 mean += weights[m, k] * terms[k]
             if found < len(kept) and kept[found] == t * M + m:
                 table[found], found = terms, found + 1
 
-            if draw is not None:
-                mean *= draw.factors[m]
             mean = means[t, m] = min(max(mean * cells.season[t], MIN_MEAN), MAX_MEAN)
             z, p, d = cells.z[t, m], cells.p[t, m], dispersion[m] + excess[m] / mean
             counts[m] = z + (1 - p) * mean * (1 + d * z) / (1 + d * p * mean)

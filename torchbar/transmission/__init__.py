@@ -1,0 +1,1 @@
+"""A course over time on some terms of a table of counts, such as those of transmission."""
