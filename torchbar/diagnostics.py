@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .checks import listing
-from .data.lateness import doubts_about_the_end, doubts_about_weekends
+from .data.lateness import doubts_about_batches, doubts_about_the_end
 from .data.windows import Observations
 from .events import cell_chunks, labels_at
 
@@ -30,7 +30,7 @@ def doubts_about_record(seen: Observations, never: np.ndarray, apart: int = 0) -
             f"{listing(nodes[often], 5)}. While unwatched, a node can confound the others' edges."
         ) + untested * bool(apart)
     yield from doubts_about_the_end(seen.events, seen.recording)
-    yield from doubts_about_weekends(seen.events, seen.recording)
+    yield from doubts_about_batches(seen.events, seen.recording)
     if (steps := len(seen) - len(seen.events.origins)) < len(nodes):
         yield (
             f"There are more nodes ({len(nodes)}) than steps to fit ({steps}). Is time the "

@@ -15,6 +15,7 @@ from ..networks.sources import spectral_radius
 from ..networks.timeline import Timeline
 from ..networks.uncertainty import CountUncertainty, Uncertainty
 from ..support.threads import one_blas_thread
+from .background import YEARS
 from .equations import Equations
 from .evidence import Inference, run_tests
 from .model import Model
@@ -37,8 +38,9 @@ def assess_counts(fit: CountFit) -> CountNetwork:
     model, impossible = cap_explained_events(problem, equations.model(inference.solved))
     network = sketch(problem, model)
     network.converged, tests, mapped = fit.finished, inference.tests, problem.neighbours > 0
+    tested = problem.allowed & ~impossible[:, None]
     network.evidence = CountUncertainty.of(
-        tests.estimates, tests.errors, problem.allowed, inference.common_error, mapped
+        tests.estimates, tests.errors, tested, inference.common_error, mapped
     )
     A, rate = model.weights(problem), problem.log.rate
     outside = 1 - A @ rate / rate.clip(1e-100)
@@ -51,7 +53,7 @@ def assess_counts(fit: CountFit) -> CountNetwork:
         named = listing(np.array(problem.nodes)[impossible], 5)
         network.warnings.append(
             f"The weights into {named} would explain more events than there are, and were scaled "
-            "down. The model does not suit those nodes, so do not rely on their edges."
+            "down. The model does not suit those nodes, so their edges are not tested."
         )
     # These run on first use. They take copies, in case the network has been altered by then.
     unaltered = sketch(problem, model)
@@ -117,6 +119,15 @@ def _fit_warnings(fit: CountFit, inference: Inference, network: CountNetwork) ->
             "number too near 1, by more than its interval shows. Give the serial interval in "
             "delays, such as {mean: 4.7, sd: 2.9} in steps."
         )
+    clock, background = problem.events.clock, fit.model.background
+    if background and not (clock and clock.dated) and background.amplitudes.any():
+        period = 2 * np.pi / background.frequencies[background.amplitudes.any(1)].min()
+        if np.isclose(period, YEARS).any():
+            yield (
+                f"The steps have no dates, but the counts repeat about every {period:.0f}, which "
+                "was taken for a year. Dates would help the season and the forecasts: give a "
+                "column of them as time."
+            )
     if inference.error_inflation > MAX_ERROR_INFLATION:
         yield (
             f"The links' z-scores vary {inference.error_inflation:.1f} times as widely as the "

@@ -16,6 +16,7 @@ from .model import Model
 from .problem import CountProblem, Spans
 from .sums import Sums
 
+YEARS = YEAR / DAY / 7, YEAR / DAY, 12  # in the steps that a table with no dates may have
 MIN_PERIODS = 1.9  # in the log, to fit a cycle; 104 weeks are a little short of two years
 UNTESTED_PERIODS = 4  # with fewer, a cycle must be seen to recur
 BINS_PER_PERIOD = 13  # for that test
@@ -61,8 +62,7 @@ def _calendar(problem: CountProblem) -> list[float]:
         periods = {"season": (year, 2), "weekday": (year * 7 * DAY / YEAR, 3)}
         found = [x for name, x in periods.items() if name not in terms and _recurs(log, x[0], True)]
     else:
-        years = YEAR / DAY / 7, YEAR / DAY, 12
-        found = [(year, 2) for year in years if log.dense and _recurs(log, year, False)][:1]
+        found = [(year, 2) for year in YEARS if log.dense and _recurs(log, year, False)][:1]
     return [2 * np.pi * k / x for x, most in found for k in range(1, most + 1) if x / k > 2]
 
 

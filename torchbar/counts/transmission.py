@@ -93,9 +93,7 @@ def final_course(sums: Sums, model: Model) -> Transmission:
     fit = CourseFit(table, TRANSMITTED).run(own=True, final=True)
     late = np.zeros(len(events))
     if len(shares := late_shares(events)) and events.arrivals:
-        late[-len(shares) :] = events.arrivals.error * np.log(shares.reshape(len(shares), -1)).mean(
-            1
-        )
+        late[-len(shares) :] = events.arrivals.error * np.log(shares).mean(1)
     history = table.history + 1e-6 * sums.problem.log.rate + 1e-100
     overall = (
         fit.course() * (history @ model.weights(sums.problem).T) / history.sum(1, keepdims=True)

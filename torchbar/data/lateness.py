@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..checks import listing
 from ..events import Events, as_counts, counts_of, starts_at
 from .recording import Recording
 
 STEPS_SEARCHED, RUNS = 2000, (1, 2, 3, 5, 7, 14)  # a run is a number of final steps to test
 # A run is too low below this fraction of this quantile of earlier runs, and beyond this z-score.
 DIP_FRACTION, DIP_QUANTILE, MIN_Z_TO_WARN = 0.75, 0.02, 3.5
-WEEKEND_BELOW, MONDAY_ABOVE = 0.4, 1.5  # rates relative to Tuesday to Friday
-MIN_WEEKDAY_EVENTS = 30  # the mean total of those weekdays; with fewer, the ratios are too noisy
+QUIET_BELOW, BOOKED_ABOVE = 0.4, 1.5  # a weekday's rate over the mean one, and over the median one
+MIN_WEEKDAY_EVENTS, LATEST_WEEKS = 30, 3  # the former is a mean; with fewer, ratios are too noisy
 
 
 def has_delays(events: Events) -> bool:
@@ -32,6 +33,7 @@ def as_it_stood(events: Events, step: int) -> Events:
         np.bincount(places, ours * (arrivals.known_before(first + step) == side), len(events.cells))
         for side in (True, False)
     )
+    known = np.where(known + later > 0, known, counts_of(events))  # those from before any release
     # Unless the events were thinned after reading, this draws all of the known ones.
     counts = np.random.default_rng(0).hypergeometric(
         known.astype(int), later.astype(int), counts_of(events)
@@ -75,19 +77,33 @@ def doubts_about_the_end(events: Events, recording: Recording) -> Iterator[str]:
             return
 
 
-def doubts_about_weekends(events: Events, recording: Recording) -> Iterator[str]:
+def doubts_about_batches(events: Events, recording: Recording) -> Iterator[str]:
+    """Of a table in which some weekdays hold the events of others: always, or of late at a node."""
     if not (events.clock and events.clock.daily):
         return
-    totals, shares = _by_step(events, recording)
-    days = starts_at(events, np.arange(len(events) - len(totals), len(events)))
-    weekdays = (days.astype("datetime64[D]").astype(int) + 3) % 7  # 1970 began on a Thursday
-    seen, exposed = (np.bincount(weekdays, each, 7) for each in (totals, shares))
-    if len(totals) < 28 or not exposed.all() or seen[1:5].mean() < MIN_WEEKDAY_EVENTS:
+    first = max(len(events) - STEPS_SEARCHED, int(events.origins[-1, 0]))
+    first += (len(events) - first) % 7
+    if (weeks := (len(events) - first) // 7) <= LATEST_WEEKS:
         return
-    rates = seen / exposed / (seen[1:5].sum() / exposed[1:5].sum())
-    if rates[5:].mean() < WEEKEND_BELOW and rates[0] > MONDAY_ABOVE:
+    steps, last = np.arange(first, len(events)), events[first:]
+    p = recording.p[recording.period_of(steps)] * last.watched().numpy()
+    table = np.array([last.to_dense(counts=True).numpy(), p]).reshape(2, weeks, 7, -1)
+    seen, exposed = np.concatenate(
+        [table[:, -LATEST_WEEKS:].sum(1), table.sum(1).sum(2)[..., None]], 2
+    )
+    rates = seen / exposed.clip(1e-9)
+    quiet = (rates < QUIET_BELOW * rates.mean(0)).sum(0) >= 2
+    booked = rates.max(0) > BOOKED_ABOVE * np.median(rates, 0)
+    # One burst would do as much, so the same day must be the busiest in each of the last weeks.
+    peaks = np.concatenate([table[0], table[0].sum(2, keepdims=True)], 2)[-LATEST_WEEKS:].argmax(1)
+    booked[:-1] &= (peaks == rates.argmax(0)).all(0)[:-1]
+    found = np.flatnonzero(quiet & booked & (seen.mean(0) >= MIN_WEEKDAY_EVENTS) & exposed.all(0))
+    if len(found):
+        j, names = found[-1], [events.nodes[j] for j in found if j < len(events.nodes)]
+        day = starts_at(events, steps[rates[:, j].argmax(), None])[0].item().strftime("%A")
+        where = f" in the last weeks at {listing(names, 4)}" * int(j < len(events.nodes))
         yield (
-            f"Weekends seem to be booked on Mondays: they have {rates[5:].mean():.0%} of a "
-            f"weekday's events, and Mondays {rates[0]:.0%}. That blurs the delays and shrinks the "
-            "weights. Use bin_width='1w', or the dates on which the events happened."
+            f"Events seem to be booked on {day}s{where}, with next to none on other days. That "
+            "blurs the delays, shrinks the weights and spoils forecasts. Use bin_width='1w', or "
+            "the dates on which the events happened."
         )

@@ -97,21 +97,22 @@ def as_recording(p: Any, events: Events, missing: str = "events") -> Recording:
 
 
 def late_shares(events: Events) -> np.ndarray:
-    """The share of each step's reports that is in, from the first incomplete step to the last."""
+    """`(steps, M)`: the share of the reports that is in, from the first incomplete step on."""
     if (arrivals := events.arrivals) is None:
-        return np.ones(0)
+        return np.ones((0, len(events.nodes)))
     start, its_bin = events.origins[-1].tolist()
     first = start + max(arrivals.stop - arrivals.reach - its_bin, 0)
-    shares = arrivals.shares_at(bins_at(events, np.arange(first, len(events))))
-    return shares[np.maximum.accumulate(shares < 1)]
+    shares = arrivals.shares_at(bins_at(events, np.arange(first, len(events))), events.nodes)
+    return shares[np.maximum.accumulate((shares < 1).any(1))]
 
 
 def with_late_reports(recording: Recording, events: Events) -> Recording:
     if len(events.origins) > 1 or not len(shares := late_shares(events)):
         return recording
     late = np.arange(len(events) - len(shares), len(events))
-    starts = np.union1d(recording.starts, [*late[np.diff(shares, prepend=1) != 0], len(events)])
-    factors = np.r_[shares, 1][(starts - late[0]).clip(-1, len(late)), None]
+    changes = late[np.diff(shares, axis=0, prepend=1).any(1)]
+    starts = np.union1d(recording.starts, [*changes, len(events)])
+    factors = np.r_[shares, shares[:1] ** 0][(starts - late[0]).clip(-1, len(late))]
     return Recording(starts, recording.p[recording.period_of(starts)] * factors, recording.missing)
 
 

@@ -246,5 +246,5 @@ def _with_predictor(record: Record, causal: bool = True) -> Record:
 
 def _with_scaled_p(record: Record, origin: int, factors: np.ndarray) -> Record:
     p = record.p.clone()
-    p[origin - len(factors) : origin] *= torch.from_numpy(factors).to(p)[:, None]
+    p[origin - len(factors) : origin] *= torch.from_numpy(factors).to(p)
     return replace(record, p=p.clamp(max=1))

@@ -1,7 +1,7 @@
 """Plots of a fit. Each function returns a matplotlib figure and leaves pyplot alone."""
 
 from .calibration import plot_calibration
-from .counts import plot_delays, plot_shares
+from .counts import plot_delays, plot_reproduction, plot_shares
 from .graph import plot_graph
 from .weights import plot_heat_map, plot_intervals, plot_sweep
 
@@ -11,6 +11,7 @@ __all__ = [
     "plot_graph",
     "plot_heat_map",
     "plot_intervals",
+    "plot_reproduction",
     "plot_shares",
     "plot_sweep",
 ]

@@ -1,11 +1,13 @@
 """Pictures of a network of counts: its delays, and where its events come from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..networks.counts import CountNetwork
+from ..events import labels_at
+from ..networks.counts import OVERALL, CountNetwork
 from ..networks.sources import SOURCES
 from . import style
 from .style import NEUTRAL, RAISES
@@ -51,6 +53,28 @@ def plot_sources(course: CountCourse, nodes: list[str], most: int = 4) -> Figure
     style.time_ticks(every[-1], course.edges, course.labels)
     figure.supylabel("recorded events a step", size=10)
     style.add_legend(figure, 5)
+    return figure
+
+
+def plot_reproduction(network: CountNetwork, nodes: Sequence[str] = ()) -> Figure:
+    """The reproduction number over time, with its 95% band: of all nodes, and then of these."""
+    table, names = network.reproduction_over_time(), [OVERALL, *nodes]
+    figure = style.blank_figure(9.5, 1.8 + 1.3 * len(names))
+    heights = [2, *[1] * len(nodes)]
+    every = figure.subplots(len(names), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    for axes, name in zip(every, names, strict=True):
+        estimate, low, high = table.filter(node=name)["estimate", "low", "high"].to_numpy().T
+        steps = np.arange(len(estimate))
+        axes.plot(steps, estimate, color=RAISES, lw=1.2)
+        axes.fill_between(steps, low, high, color=RAISES, alpha=0.2, lw=0)
+        axes.axhline(1, color=NEUTRAL, lw=0.8, ls=":")
+        axes.set_ylim(0, max(1.2, 1.1 * estimate.max(), 1.1 * np.quantile(high, 0.9)))
+        title = "All nodes" if name == OVERALL else style.shorten(name, 60)
+        axes.set_title(title, size=10, loc="left", **style.as_text([name]))
+        axes.spines[["top", "right"]].set_visible(False)
+    assert network.timeline is not None
+    style.time_ticks(every[-1], steps, labels_at(network.timeline.span, steps))
+    figure.supylabel("reproduction number", size=10)
     return figure
 
 

@@ -18,7 +18,8 @@ def read_events(
     *,
     nodes: Sequence[Label] | None = None,
     top: int | None = None,
-    count: Column | None = None,
+    exclude: Label | Sequence[Label] | None = None,
+    count: Columns | None = None,
     cumulative: bool = False,
     corrections: bool = False,
     trial: Column | None = None,
@@ -57,7 +58,9 @@ def read_events(
         end: Where the last bin ends; events from then on are dropped.
         nodes: The nodes to keep, in order.
         top: Or, how many of the busiest to keep.
-        count: A column with the number of events in each row.
+        exclude: Nodes to leave out, such as a total.
+        count: A column with the number of events in each row. Several are a reporting triangle:
+            those reported in the same bin, one bin later, and so on.
         cumulative: Whether the counts are running totals.
         corrections: Whether a negative count is a correction, and so no event.
         trial: A column that splits the rows into separate stretches of time.
@@ -65,13 +68,15 @@ def read_events(
         where: Keeps the rows whose column has a value, or one of several.
         reported: A column with the time at which each row of a log became known. The delays are
             learned from it, and `p` then falls over the last steps, which are incomplete.
+            A table that repeats its counts in every release is read by their changes.
         as_of: Gives the log as it stood then. A date includes its whole day.
         cell_size: With two coordinate columns as `node`, the side of a grid cell.
         unwatched: For each node, the `[start, end]` periods when it was not watched.
         layout: `"log"`, `"wide"`, `"times"` or `"dates_across"`. The first three follow from
             the other options by default.
         time_format: A strptime format, for dates that leave room for doubt.
-        weeks: How weeks are numbered: `"iso"` from Monday, or `"mmwr"` from Sunday.
+        weeks: Which weeks are meant: `"iso"` from Monday, or `"mmwr"` from Sunday. Weekly bins
+            of dates start on that day.
         time_unit: What numeric times count: s, ms, us, ns, m, h, d, or `"excel"`.
         time_zone: The zone whose days and clock changes apply, such as `"America/Chicago"`.
         sampling_rate: Samples a second, if times are sample numbers. Widths are then in seconds.

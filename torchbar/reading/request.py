@@ -37,7 +37,8 @@ class Request:
     end: Any = None
     nodes: Sequence[Label] | None = None
     top: int | None = None
-    count: Column | None = None
+    exclude: Label | Sequence[Label] | None = None
+    count: Columns | None = None
     cumulative: bool = False
     corrections: bool = False
     trial: Column | None = None
@@ -98,9 +99,11 @@ class Request:
             object.__setattr__(self, "trials", list(self.trials))  # a range, an array, a column
         elif self.trials is not None:
             check_count(self.trials, "trials")
-        if self.reported is not None and (self.trial is not None or self.cumulative):
+        late = (self.reported is not None) + (len(as_list(self.count)) > 1)
+        if late and late + (self.trial is not None) + self.cumulative > 1:
             raise InputError(
-                "reported is for one log of new events, so not with trial or cumulative."
+                "Late reports come from reported or from several columns in count. They are for "
+                "one log of new events, so not with each other, trial or cumulative."
             )
         if self.trials is not None and not self.has_span:
             raise InputError("trials needs start and end, which give an empty trial its length.")

@@ -5,17 +5,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import polars as pl
 from matplotlib.figure import Figure
 
 from torchbar import Events
 from torchbar.data.recording import Recording, late_shares
 from torchbar.data.windows import observe
-from torchbar.events import bins_at, labels_at
-from torchbar.forecasting.forecast import HUB_LEVELS, Question, Totals
+from torchbar.events import labels_at
+from torchbar.forecasting.forecast import Question, Totals
 from torchbar.forecasting.forecaster import Forecaster
 from torchbar.plots.forecasts import Fan, plot_fans
-from torchbar.support.clock import DAY
 
 BANDS, NODES_DRAWN = (0.05, 0.25, 0.5, 0.75, 0.95), 4
 LEVELS = 0.9, 0.5
@@ -43,7 +41,7 @@ class Outlook:
 
     @property
     def late_steps(self) -> int:
-        return int(np.maximum.accumulate(late_shares(self.events) < MOSTLY_IN).sum())
+        return int(np.maximum.accumulate((late_shares(self.events) < MOSTLY_IN).any(1)).sum())
 
     @cached_property
     def totals(self) -> list[Totals]:
@@ -53,25 +51,6 @@ class Outlook:
     @cached_property
     def nowcast(self) -> list[Totals]:
         return self._question(0).totals(LEVELS, back=self.late_steps)
-
-    def for_hubs(self, recorded: bool) -> pl.DataFrame:
-        """In the hubverse format, which dates a bin by its last day."""
-        table, events = self.question.quantiles(HUB_LEVELS, recorded), self.events
-        steps, clock = len(events) - 1 + np.arange(self.horizon + 1), events.clock
-        ends = pl.Series(labels_at(events, steps))
-        if clock and clock.dated and (clock.monthly or clock.width % DAY == 0):
-            days = clock.starts(bins_at(events, steps) + 1) - np.timedelta64(1, "us")
-            ends = pl.Series(np.datetime_as_string(days, "D"))
-        return table.select(
-            reference_date=pl.lit(ends[0]),
-            target=pl.lit("recorded events" if recorded else "true events"),
-            horizon="horizon",
-            target_end_date=ends.gather(table["horizon"]),
-            location="node",
-            output_type=pl.lit("quantile"),
-            output_type_id="level",
-            value="value",
-        )
 
     def fan_chart(self) -> Figure:
         """Of all nodes together, and for counts of the busiest."""

@@ -17,12 +17,14 @@ from torchbar.data.covariates import Covariates, as_covariates
 from torchbar.data.recording import Recording, as_given, with_late_reports
 from torchbar.data.windows import DENSE_CELLS, dense_blocks
 from torchbar.events import counts_of, labels_at
+from torchbar.forecasting.forecast import HUB_LEVELS
 from torchbar.forecasting.forecaster import Forecaster
 from torchbar.reading.sources import read_numbers
 
 from ..runs.config import parser_options, read_config
 from ..runs.console import collecting_warnings, print_lines, print_warnings, short_errors
 from ..runs.tables import write_csv, write_figure
+from .hubs import LAST_HORIZON, Round
 from .newer import continue_run
 from .opening import Opened, open_run
 from .outlook import Outlook
@@ -36,7 +38,9 @@ def parse(arguments: Sequence[str], prog: str) -> Any:
     add = parser.add_argument
     add("--run", type=str, required=True, help="A run's folder.")
     add("--module", type=str | None, help="The class of the run's model, if it is your own.")
-    add("--horizon", type=int, default=1, help="How many steps to forecast.")
+    add(
+        "--horizon", type=int | None, help="How many steps to forecast: 1, or to a hub's horizon 3."
+    )
     add("--missed", type=int, default=200, help="How many of the likeliest missed events to list.")
     add("--data.path", type=str | None, help="Newer data, which continues the run's own.")
     add("--data.end", type=str | None, help="Where the newer data ends.")
@@ -58,6 +62,8 @@ def parse(arguments: Sequence[str], prog: str) -> Any:
         action="store_true",
         help="Those quantiles are of recorded events, not true ones.",
     )
+    add("--reference_date", type=str | None, help="A hub's round, from which its horizons count.")
+    add("--target", type=str | None, help="The hub's name for these events: 'wk inc flu hosp'.")
     return parser.parse_args(list(arguments))
 
 
@@ -111,12 +117,22 @@ def likeliest_missed(
     return rows.with_columns(pl.Series(name, means[order])), expected
 
 
+def _as_count(mean: Any) -> str:
+    return f"{mean:,.{0 if mean >= 9.95 else 1 if mean >= 0.995 else 2}f}"
+
+
+def _in_words(mean: Any, low: Any, high: Any) -> tuple[str, str]:
+    """A skewed count's mean can lie beyond its quantiles, and then the interval is widened."""
+    shown = float((centre := _as_count(mean)).replace(",", ""))
+    return centre, f"{min(low, np.floor(shown)):,.0f} to {max(high, np.ceil(shown)):,.0f}"
+
+
 def _nowcast_in_words(outlook: Outlook) -> list[str]:
-    last, (mean, low, high) = outlook.events[-outlook.late_steps :], outlook.nowcast[0].overall
+    last, found = outlook.events[-outlook.late_steps :], outlook.nowcast[0].overall
     seen = _recorded(outlook.model, last)
     return [
         f"Nowcast: the last {len(last):,} step(s) are incomplete, with {seen:,} events so far.",
-        f"They held about {mean:,.0f} true ones (90% interval: {low:,.0f} to {high:,.0f}).",
+        "They held about {} true ones (90% interval: {}).".format(*_in_words(*found)),
     ]
 
 
@@ -129,20 +145,26 @@ def _memory(model: Forecaster) -> int:
     return 200 * model.typical_lag
 
 
-def _history(options: Any, run: Opened, horizon: int) -> tuple[Events, Recording, Covariates]:
-    """The run's events and any newer ones, with p and covariates that cover the horizon too."""
-    events, kept = run.events, len(run.events)
-    table = options.covariates and read_numbers(options.covariates)
+def _history(options: Any, run: Opened) -> tuple[Events, int, int]:
+    """The run's events and any newer ones; how many steps are the run's; and the first new one."""
     if options.data.path is not None:
-        newer = continue_run(options.data.as_dict(), run.folder, events)
+        newer = continue_run(options.data.as_dict(), run.folder, run.events)
         print_warnings(newer.notes)
-        events, kept = newer.events, newer.kept
-        lengths = {len(column) for column in (table or {}).values()}
-        if newer.first and lengths == {len(events) - newer.first + horizon}:
-            print_warnings(["The covariates begin with the newer data, so the history does."])
-            events, kept = events[newer.first :], 0
-    elif options.data.end is not None or options.data.as_of is not None:
+        return newer.events, newer.kept, newer.first
+    if options.data.end is not None or options.data.as_of is not None:
         raise InputError("--data.end and --data.as_of are for newer data, so give --data.path too.")
+    return run.events, len(run.events), 0
+
+
+def _with_inputs(
+    options: Any, run: Opened, events: Events, kept: int, first: int, horizon: int
+) -> tuple[Events, Recording, Covariates]:
+    """The events, with p and covariates that cover the horizon too."""
+    table = options.covariates and read_numbers(options.covariates)
+    lengths = {len(column) for column in (table or {}).values()}
+    if first and lengths == {len(events) - first + horizon}:
+        print_warnings(["The covariates begin with the newer data, so the history does."])
+        events, kept = events[first:], 0
     extended = replace(events, num_steps=len(events) + horizon)
     p = recording_for(extended, kept, options.p, run)
     return events, p, as_covariates(table, run.model.layout.calendar, extended)
@@ -177,25 +199,31 @@ def _totals_in_words(outlook: Outlook, true: Tensor, forecast: pl.DataFrame) -> 
     return [
         f"True events, recorded or not, in the {len(true)} step(s) from {forecast['time'][0]}:",
         "",
-        f"  {'':{width}}  expected  90% interval",
+        f"  {'':{width}}  {'expected':>11}  90% interval",
         *(
-            f"  {name:{width}}  {mean:8.2f}  {low:.0f} to {high:.0f}"
+            "  {:{width}}  {:>11}  {}".format(name, *_in_words(mean, low, high), width=width)
             for name, mean, (_, low, high) in rows
         ),
         "",
-        f"About {forecast[:, -1].sum():.1f} of them will be recorded.{once}",
+        f"About {_as_count(forecast[:, -1].sum())} of them will be recorded.{once}",
     ]
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.predict") -> None:
     with short_errors():
         options = parse(sys.argv[1:] if arguments is None else arguments, prog)
-        horizon = check_count(options.horizon, "--horizon")
         count = check_count(options.missed, "--missed", least=0)
-        if options.recorded and not options.quantiles:
-            raise InputError("--recorded is for the table of quantiles, so give --quantiles too.")
+        for name in ("recorded", "reference_date", "target"):
+            if options[name] and not options.quantiles:
+                raise InputError(
+                    f"--{name} is for the table of quantiles, so give --quantiles too."
+                )
         run = open_run(Path(options.run).expanduser(), options.module)
-        events, p, given = _history(options, run, horizon)
+        events, kept, first = _history(options, run)
+        hub = Round(events, "dated_by" in run.events.summary, options.reference_date)
+        usual = hub.lead() + LAST_HORIZON if options.reference_date else 1
+        horizon = check_count(usual if options.horizon is None else options.horizon, "--horizon")
+        events, p, given = _with_inputs(options, run, events, kept, first, horizon)
 
         model, past = run.model, len(events)
         recent = slice(max(past - max(DENSE_CELLS // len(events.nodes), _memory(model)), 0), None)
@@ -208,7 +236,9 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
 
         output, hubs = _output_paths(options, run.folder)
         if options.quantiles:
-            write_csv(outlook.for_hubs(options.recorded), hubs)
+            quantiles = outlook.question.quantiles(HUB_LEVELS, options.recorded)
+            target = options.target or f"{'recorded' if options.recorded else 'true'} events"
+            write_csv(hub.table(quantiles, target), hubs)
         write_csv(pl.concat([forecast, missed], how="diagonal"), output)
         with collecting_warnings(show_others=False) as more:
             write_figure(outlook.fan_chart(), chart := output.with_name("forecast.png"))

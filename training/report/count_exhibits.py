@@ -45,8 +45,13 @@ def course_by_source(
     whole, part = np.divmod(np.arange(1, network.lags + 1), width)
     shares = np.r_[1 - part / width, part / width] * np.tile(network.delays.numpy(), 2)
     kernel = np.bincount(np.r_[whole, whole + 1], shares)
-    delayed = (usual + signal.lfilter(kernel, 1, swings, axis=0)).clip(0)
+    start = swings[0] * (
+        network.transmission is not None
+    )  # an epidemic starts from its first level
+    delayed = (usual + start + signal.lfilter(kernel, 1, swings - start, axis=0)).clip(0)
     driven = delayed @ by_source(network.A.numpy(), neighbours).mT * p
+    if moving := network.settled("transmission"):
+        driven *= np.add.reduceat(moving.gain, edges[:-1]) / widths[:, None]
     labels = labels_at(events, edges.clip(max=len(seen) - 1))
     return CountCourse(edges, labels, recorded, np.r_[driven, outside[None]])
 

@@ -3,12 +3,15 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import polars as pl
 import torch
 
 from torchbar import CountNetwork, Events, plots
 from torchbar.checks import Grave
 from torchbar.counts.phases import CountFit
 from torchbar.data.windows import Observations
+from torchbar.events import labels_at
 from torchbar.plots.counts import plot_sources
 from torchbar.selection.sweep import compare_guesses
 from torchbar.support.progress import phase
@@ -22,13 +25,14 @@ from .words import (
     delays_in_words,
     effect_in_words,
     findings_of,
+    latest_reproduction,
     link_mask,
     map_of,
     overall_shares,
     why_so_low,
 )
 
-LINKS_IN_WORDS, LINKS_DRAWN = 5, 40
+LINKS_IN_WORDS, LINKS_DRAWN, NODES_DRAWN = 5, 40, 3
 
 
 def verdict(network: CountNetwork, scored: HeldOut | None, misfits: bool) -> tuple[str, str]:
@@ -69,8 +73,9 @@ def describe(network: CountNetwork, events: Events) -> list[str]:
         "  {share:4.0%}  {origin} ({low:.0%} to {high:.0%})".format(**row)
         for row in overall_shares(network)
     ]
-    lines += ["", "Reproduction number: {:.2f} ({:.2f} to {:.2f}).".format(*network.reproduction())]
-    lines += filter(None, [why_so_low(network)])
+    name = "Reproduction number" if network.transmission is None else "Mean reproduction number"
+    lines += ["", "{}: {:.2f} ({:.2f} to {:.2f}).".format(name, *network.reproduction())]
+    lines += filter(None, [latest_reproduction(network, events), why_so_low(network)])
     if network.A.any():
         lines.append(delays_in_words(network, events))
     return [*lines, ""]
@@ -80,6 +85,10 @@ def tables(network: CountNetwork, seen: Observations) -> dict[str, Any]:
     """What a run writes beside edges.csv."""
     listed = len(seen) * len(network.nodes) <= MOST_LISTED_CELLS
     true = {"true_counts.csv": true_counts(network, seen)} if listed else {}
+    if network.transmission is not None or listed:
+        table = network.reproduction_over_time()
+        times = np.repeat(labels_at(seen.events, np.arange(len(seen))), len(network.nodes) + 1)
+        true["reproduction.csv"] = table.with_columns(pl.col(pl.Float64).round(4), time=times)
     return {"shares.csv": network.shares()} | true
 
 
@@ -98,6 +107,8 @@ def write_report(run: Run, network: CountNetwork, fit: CountFit) -> None:
     page |= {
         "links": links,
         "pooled": bool(fit.model.pooled.any()),
+        "latest": latest_reproduction(network, events),
+        "dated": bool(events.clock and events.clock.dated),
         "why_so_low": why_so_low(network),
         "in_words": [effect_in_words(edge, network, events) for edge in links[:LINKS_IN_WORDS]],
         "findings": findings[:EDGES_LISTED],
@@ -115,6 +126,11 @@ def write_report(run: Run, network: CountNetwork, fit: CountFit) -> None:
     }
     course = course_by_source(network, seen, near)
     figures = {"course": plot_sources(course, network.nodes), "shares": plots.plot_shares(network)}
+    if network.transmission is not None:
+        busiest = np.argsort(-course.recorded.sum(0))[: NODES_DRAWN * (len(network.nodes) > 1)]
+        figures["reproduction"] = plots.plot_reproduction(
+            network, [network.nodes[j] for j in busiest]
+        )
     if network.A.any():
         figures |= {"delays": plots.plot_delays(network), "heat_map": plots.plot_heat_map(network)}
     if links:

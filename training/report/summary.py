@@ -62,7 +62,8 @@ def _of_raster(events: Events, counted: bool) -> dict[str, str]:
     first, last = labels_at(events, np.array([0, max(events.num_steps - 1, 0)]))
     width = f" of {summary['bin_width']}" if "bin_width" in summary else ""
     trials = f", in {len(events.origins):,} trials" if len(events.origins) > 1 else ""
-    found["Span"] = f"{events.num_steps:,} steps{width}, with starts from {first} to {last}{trials}"
+    dated = "with last days" if "dated_by" in summary else "with starts"
+    found["Span"] = f"{events.num_steps:,} steps{width}, {dated} from {first} to {last}{trials}"
     share = len(events.cells) / max(events.num_steps * size, 1)
     found["Nodes"] = f"{size:,}, with {len(events.cells):,} occupied cells ({100 * share:.3g}%)"
     if "rows_read" in summary and not counted:
@@ -73,6 +74,8 @@ def _of_raster(events: Events, counted: bool) -> dict[str, str]:
     if counted:
         counts = counts_of(events)
         found["Events"] = f"{counts.sum():,}, and at most {counts.max(initial=0):,} in a cell"
+    if "releases" in summary:
+        found["Releases"] = f"{summary['releases']:,}, each read by what it added to the last"
     if "negative_counts" in summary:
         found["Corrections"] = f"{summary['negative_counts']:,} negative counts taken as no event"
     if len(events.gaps):

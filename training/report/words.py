@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchbar import CountNetwork, Events
+from torchbar.events import labels_at
 from torchbar.networks.network import reported
 from torchbar.plots.order import as_shown
 
@@ -71,6 +72,23 @@ def overall_shares(network: CountNetwork) -> list[dict[str, Any]]:
     table = network.shares()
     rows = table.tail(table["source"].n_unique()).to_dicts()
     return [row | {"origin": ORIGINS[row["source"]]} for row in rows]
+
+
+def latest_reproduction(network: CountNetwork, events: Events) -> str:
+    """If it moves."""
+    if network.transmission is None:
+        return ""
+    overall = network.reproduction_over_time().tail(-len(network.nodes))[:: len(network.nodes) + 1]
+    (last, low, high), values = (
+        overall["estimate", "low", "high"].row(-1),
+        overall["estimate"].to_numpy(),
+    )
+    trend = "above 1" if low > 1 else "below 1" if high < 1 else "not clearly above or below 1"
+    return (
+        f"Transmission moves: the reproduction number ran between {values.min():.2f} and "
+        f"{values.max():.2f}. At {labels_at(events, np.array([len(overall) - 1]))[0]} it was "
+        f"{last:.2f} ({low:.2f} to {high:.2f}), which is {trend}."
+    )
 
 
 def why_so_low(network: CountNetwork) -> str:

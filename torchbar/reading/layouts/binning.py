@@ -1,7 +1,9 @@
 """Turns timed rows into `Events`: the span, the trials, the choice of nodes and the limits."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from ...events import Events, as_counts, labels_at, runs_of, select_nodes
 from ...support.arrivals import Arrivals
 from ...support.clock import DAY
 from ..counts import running_totals
-from ..request import MOST_NODES, Account, Request
+from ..request import MOST_NODES, Account, Request, as_list
 from ..times.grid import Grid
 from ..values import as_label
 from .doubts import doubts
@@ -145,20 +147,25 @@ def finish(events: Events, request: Request, account: Account) -> Events:
 def choose_nodes(
     names: list[str], counts: np.ndarray, request: Request, account: Account
 ) -> list[int]:
-    chosen = list(range(len(names)))
-    if request.top is not None:
-        chosen = sorted(np.argsort(-counts, kind="stable")[: request.top].tolist())
-    elif request.nodes is not None:
-        wanted = [as_label(node) for node in request.nodes]
-        position = dict(zip(names, chosen, strict=True))
+    position = {name: j for j, name in enumerate(names)}
+
+    def named(option: str, labels: Iterable[Any]) -> list[int]:
+        wanted = [*map(as_label, labels)]
         if unknown := [name for name in wanted if name not in position]:
             raise InputError(
-                f"nodes: {account.source} has no {listing(unknown)}. Its nodes are "
+                f"{option}: {account.source} has no {listing(unknown)}. Its nodes are "
                 f"{listing(names, 40)}."
             )
         if len(set(wanted)) < len(wanted):
-            raise InputError(f"nodes names a node twice: {listing(wanted)}.")
-        chosen = [position[name] for name in wanted]
+            raise InputError(f"{option} names a node twice: {listing(wanted)}.")
+        return [position[name] for name in wanted]
+
+    unwanted = set(named("exclude", as_list(request.exclude)))
+    chosen = range(len(names)) if request.nodes is None else named("nodes", request.nodes)
+    if not (chosen := [j for j in chosen if j not in unwanted]) and unwanted:
+        raise InputError(f"exclude leaves no node of {account.source}.")
+    if request.top is not None:
+        chosen = sorted(sorted(chosen, key=lambda j: -counts[j])[: request.top])
     check_nodes(len(chosen), request, account)
     return chosen
 

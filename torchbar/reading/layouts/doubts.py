@@ -23,10 +23,9 @@ def doubts(events: Events, kept: list[str], request: Request, account: Account) 
         # A total that covers more than the table's nodes shows only in its name.
         named = (name for name in kept if name.lower() in TOTALS)
         if (total := total_node(events)) in kept or (total := next(named, None)):
-            others = listing((name for name in kept if name != total), 3)
             yield (
                 f"{total!r} seems to be the sum of other nodes, and was read as one more. If it "
-                f"is a sum, leave it out by listing the others in nodes: {others}."
+                "is a sum, leave it out with exclude."
             )
     if events.clock and events.clock.dated and events.num_steps:
         ends = np.array([0, events.num_steps - 1])

@@ -27,6 +27,7 @@ COUNT_NAMES = (
     r"^(n|(new|n|num|number of)?[ _]?(cases?|events)|(\w+[ _])?counts?|(obs_)?value|freq(uency)?"
     r"|total)$"
 )
+RELEASE_NAMES = r"^(as[ _]?of|version|vintage|issue|release|snapshot)([ _]?date)?$"
 
 
 def read_log(
@@ -57,7 +58,7 @@ def read_log(
         labels.number(name)
     for number in range(known_trials):
         rows.roster.names.number(number)
-    choosing = request.top is not None or request.nodes is not None
+    choosing = any(each is not None for each in (request.top, request.nodes, request.exclude))
     node_parts, count_parts, reader = [], [], Counts(request, account)
     for table in tables:
         node_columns = [table.find(column, "node") for column in as_list(request.node)]
@@ -65,20 +66,21 @@ def read_log(
         for batch in rows.batches(table, node_columns + count_columns):
             if request.cell_size is None:
                 nodes = labels.encode(joined([batch[j] for j in node_columns]))
-                batch, timed = rows.add(rows.keep(batch, nodes >= 0, "no node"))
+                batch, timed = rows.add(named := rows.keep(batch, nodes >= 0, "no node"))
                 node_parts.append(nodes[nodes >= 0][timed])
                 if not choosing or len(labels.numbers) > MOST_LABELS:
                     check_nodes(len(labels.numbers), request, account)
             else:
                 blank = is_blank(batch[node_columns[0]]) | is_blank(batch[node_columns[1]])
-                batch, _ = rows.add(rows.keep(batch, ~blank, "no node"))
+                batch, timed = rows.add(named := rows.keep(batch, ~blank, "no node"))
                 for numbers, j in zip(coordinates, node_columns, strict=True):
                     numbers.add(batch[j], batch.place)
-            reports.add(batch)
-            count_parts += [reader.read(batch[j], batch.place) for j in count_columns]
+            reports.add(named, timed)
+            if count_columns:
+                count_parts.append([reader.read(batch[j], batch.place) for j in count_columns])
     trial, num_trials = rows.finish()
     times = rows.times.finish()
-    counts = np.concatenate(count_parts) if count_parts else None
+    counts, delays = np.concatenate(count_parts, 1).T if count_parts else None, None
 
     if request.cell_size is None:
         names, nodes = list(labels.numbers), np.concatenate(node_parts)
@@ -97,6 +99,12 @@ def read_log(
             placed = np.flatnonzero(nodes >= 0)
             times, nodes = times.subset(placed), nodes[placed]
             trial, counts = (None if each is None else each[placed] for each in (trial, counts))
+    if counts is not None and len(count_columns) > 1:  # each entry of a triangle becomes a row
+        due = np.maximum.accumulate(~np.isnan(counts[:, ::-1]), 1)[:, ::-1]
+        due[:, 0], account.blanks = True, account.blanks - int((~due[:, 1:]).sum())
+        entries, delays = due.nonzero()
+        times, nodes, counts = times.subset(entries), nodes[entries], counts[due]
+    counts = None if counts is None else counts.ravel()
     if request.cumulative and counts is not None:
         series = nodes if trial is None else trial * len(names) + nodes
         counts = increments(series, times.ticks, counts, account)
@@ -106,7 +114,9 @@ def read_log(
         return unbinned(times, trial, nodes, counts, names, request, account)
 
     grid = Grid(times, request.bin_width, request, account)
-    reports.close(grid, placed)
+    reports.close(grid, placed, delays)
+    counts = None if counts is None else reports.changes(nodes, counts)
+    reports.without_thin_start(None if counts is None else np.nan_to_num(counts) + 1e-9)
     timeline = lay_out(grid, trial, len(names), num_trials)
     reports.hide_later(timeline)
     account.warn(*grid.doubts())
@@ -131,7 +141,8 @@ def read_log(
     events = assemble(timeline, timeline.steps, nodes, counts, names, gaps, arrivals)
     if counts is None:
         _doubt_panel(events, table, [*rows.own_columns(table), *node_columns], account)
-    elif added_up:
+    elif added_up and delays is None:
+        _doubt_releases(table, request, account)
         doubt_strata(events, tables, count_columns, request, account)
     return events
 
@@ -171,6 +182,15 @@ def _doubt_trials(timeline: Timeline, inside: np.ndarray, num_trials: int, compl
         account.warn(*clipped_trials(sizes, (request.start is None) + (request.end is None)))
     elif request.trials is None and not complete:
         account.warn(*absent_trials(sizes))
+
+
+def _doubt_releases(table: Table, request: Request, account: Account) -> None:
+    named = [name for name in table.columns if re.search(RELEASE_NAMES, normal(name))]
+    if named and request.reported is None and not set(named) & set(request.named_columns):
+        account.warn(
+            f"Rows of the same node and time were added up. If {named[0]!r} dates the releases of "
+            f"a table, that counts events several times: set reported={named[0]!r}."
+        )
 
 
 def _doubt_panel(events: Events, table: Table, used: list[int], account: Account) -> None:

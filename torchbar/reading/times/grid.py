@@ -1,5 +1,6 @@
 """Lays the grid of bins over a time column: widths, units, time zones, start and end."""
 
+import re
 from dataclasses import replace
 from datetime import datetime, timedelta
 from fractions import Fraction
@@ -35,7 +36,7 @@ class Grid:
         amount, kind = parse_width(width)
         if times.period and kind is None and amount % 1 == 0:
             amount, kind = parse_width(width := f"{amount}{times.period}")
-        self.period, self.weeks = times.period, times.weeks
+        self.period, self.weeks = times.period, times.weeks or request.weeks
         self.scale: tuple[Fraction, int] | None = None  # from the column's numbers to dates
         self.zone: str | int | None = _check_zone(request.time_zone) or times.zone
         if not times.dated:
@@ -63,12 +64,15 @@ class Grid:
         self.times = replace(times, ticks=self.ticks)
         origin = self._first_edge(kind) if request.start is None else origin
         self.clock = replace(self.clock, origin=origin)
+        if self.dated and not self.period and not request.timing:
+            origin = self._settle_weeks(kind)
         self.end = None if request.end is None else self.moment(request.end, "end")
         if self.end is not None and self.end <= origin:
             first = self.clock.labels(np.zeros(1, np.int64))[0]
             raise InputError(f"end ({request.end}) must come after the start ({first}).")
         self.stop = None if self.end is None else self.bins_up_to(self.end)
-        if self.stop is not None and self.clock.edge(self.stop) != self.end and not request.timing:
+        whole = request.timing or "dated_by" in account.facts
+        if self.stop is not None and self.clock.edge(self.stop) != self.end and not whole:
             account.warn("end falls inside the last bin, which is therefore shorter than the rest.")
         account.facts |= {"times": times.description, "bin_width": str(width)}
         if self.zone is not None and self.dated:
@@ -172,7 +176,7 @@ class Grid:
         if self.dated:
             wall = replace(self.clock, origin=first, monthly=False).starts(np.zeros(1, np.int64))[0]
             day = wall.astype("datetime64[D]").item()
-            if kind == "w":
+            if kind == "w" or (self.weeks and self.clock.width % (7 * DAY) == 0):
                 day -= timedelta(days=(day.weekday() - FIRST_WEEKDAY[self.weeks or "iso"]) % 7)
             elif kind == "mo":
                 months = int(self.clock.width) if 12 % self.clock.width == 0 else 12
@@ -180,6 +184,33 @@ class Grid:
             anchor = self._from_datetime(datetime(day.year, day.month, day.day))
         anchored = replace(self.clock, origin=anchor)
         return anchored.edge(anchored.bin_of(first))
+
+    def _settle_weeks(self, kind: str | None) -> Fraction:
+        """Weekly rows keep their dates, which may be their weeks' last days. Returns the origin."""
+        clock, first, weekly = self.clock, int(self.ticks.min()), self.clock.width == 7 * DAY
+        days = np.ptp(self.ticks) > 0 and not (
+            first % DAY or ((self.ticks - first) % (7 * DAY)).any()
+        )
+        days &= self.request.count is not None or self.request.node is None  # a table, not a log
+        if weekly and days and self.request.start is None:
+            clock = self.clock = replace(clock, origin=Fraction(first))
+        weekday, begins = (clock.origin // DAY + 3) % 7, FIRST_WEEKDAY[self.weeks or "iso"]
+        named = re.search(r"(?<![a-z])(week)?end", str(self.request.time).lower())
+        # With no word on the weeks, a Saturday ends one, and so does a Sunday under '1w'.
+        last = {(begins - 1) % 7} if self.weeks else {5, 6 if kind == "w" else 5}
+        if (
+            weekly
+            and days
+            and (first - clock.origin) % (7 * DAY) == 0
+            and (weekday in last or named)
+        ):
+            self.account.facts["dated_by"] = "last day"
+        elif self.weeks and (clock.monthly or clock.width % (7 * DAY) or weekday != begins):
+            self.account.warn(
+                f"weeks={self.weeks!r} had no effect: these bins are not such weeks. Set bin_width "
+                "to '1w' and leave start out, or leave weeks out."
+            )
+        return clock.origin
 
     def moment(self, value: Any, option: str) -> Fraction:
         """A start, an end or the like, on the clock's own scale."""
