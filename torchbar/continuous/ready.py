@@ -32,7 +32,7 @@ class ReadyProcess(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.used = bool(self._buffers.pop("used", self.used))  # in pickles from 0.7
+        self.used = bool(state["_buffers"].pop("used", self.used))  # in pickles from 0.7
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         destination[f"{prefix}used"] = torch.tensor(bool(self.used))

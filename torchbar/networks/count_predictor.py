@@ -9,7 +9,7 @@ from ..checks import InputError
 
 TERMS = 3  # the baseline, the long-run mean and the network's input; then the moving averages
 MAX_COMMON_VARIANCE = 10.0
-SHOCK_PERSISTENCE = 0.5  # the chance that a step's common shock is that of the step before
+SHOCK_PERSISTENCE = 0.5  # the chance that a step's common shock is half that of the step before
 SHIFT_CHANCE, SHIFT_SCALES = 0.3, 3  # of a level shift in a path; how many fast averages may set it
 
 

@@ -14,7 +14,7 @@ from ..families.base import Family
 from ..families.counts import COUNTS
 from ..hawkes import HawkesProcess, check_rates
 from .count_predictor import Predictor
-from .network import Network
+from .network import Network, uncertainty_of
 from .reproduction import Transmission, by_node
 from .sources import SLIGHT, SOURCES, Sources, spectral_radius
 from .uncertainty import normal_quantile
@@ -110,7 +110,7 @@ class CountNetwork(Network):
         assert self.timeline is not None
         span, moving, A = self.timeline.span, self.settled("transmission"), self.A.numpy()
         distinct = (A > 0) & (self.p_values.numpy() < 0.05) | np.eye(len(A), dtype=bool)
-        errors = self.standard_errors.numpy() * (distinct & self._uncertainty.tested)
+        errors = self.standard_errors.numpy() * (distinct & uncertainty_of(self).tested)
         gains = np.array([[1.0], [0.0]])[..., None] * np.ones((len(span), len(A)))
         overall = np.tile(steady, (len(span), 1))
         if moving:  # the weights' errors then only shift events between the nodes

@@ -55,7 +55,7 @@ class Arrivals:
 
     def shares_at(self, bins: np.ndarray, nodes: list[str]) -> np.ndarray:
         """`(bins, nodes)`: the share of the eventual records that has been reported so far."""
-        shares, grain, _ = self._estimate
+        shares, grain, _ = self._fitted
         back, place = self.stop - 1 - bins, {name: j for j, name in enumerate(self.names)}
         found = np.pad(shares, ((0, 1), (0, 0)), constant_values=1)
         found = found[(back // grain).clip(-1, len(shares))][:, [place.get(x, -1) for x in nodes]]
@@ -64,15 +64,15 @@ class Arrivals:
     @property
     def reach(self) -> int:
         """How many of the last bins are incomplete."""
-        return max(len(self._estimate[0]) * self._estimate[1], int(self.cut < 1))
+        return max(len(self._fitted[0]) * self._fitted[1], int(self.cut < 1))
 
     @property
     def error(self) -> float:
         """The standard error of `log(k)`, where the true shares are the estimates to a power k."""
-        return self._estimate[2]
+        return self._fitted[2]
 
     @cached_property
-    def _estimate(self) -> tuple[np.ndarray, int, float]:
+    def _fitted(self) -> tuple[np.ndarray, int, float]:
         """The reported shares, the number of bins for each, and `error`.
 
         The shares have a row for each step back, and a column for each node and then for all.

@@ -213,6 +213,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
     with short_errors():
         options = parse(sys.argv[1:] if arguments is None else arguments, prog)
         count = check_count(options.missed, "--missed", least=0)
+        given_horizon = options.horizon is not None and check_count(options.horizon, "--horizon")
         for name in ("recorded", "reference_date", "target"):
             if options[name] and not options.quantiles:
                 raise InputError(
@@ -221,8 +222,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
         run = open_run(Path(options.run).expanduser(), options.module)
         events, kept, first = _history(options, run)
         hub = Round(events, "dated_by" in run.events.summary, options.reference_date)
-        usual = hub.lead() + LAST_HORIZON if options.reference_date else 1
-        horizon = check_count(usual if options.horizon is None else options.horizon, "--horizon")
+        horizon = given_horizon or (hub.lead() + LAST_HORIZON if options.reference_date else 1)
         events, p, given = _with_inputs(options, run, events, kept, first, horizon)
 
         model, past = run.model, len(events)

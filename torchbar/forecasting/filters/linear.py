@@ -215,8 +215,8 @@ def _draw(
         dispersion[m] = max(dispersion[m] - common, 0) / (1 + common)
         damping = 1 / (1 + dispersion[m] * p[m] * means[m])
         seen, expected = seen + z[m] * damping, expected + p[m] * means[m] * damping
-    shock = draw.shock[0]
-    if expected or not shock or random.random() > SHOCK_PERSISTENCE:
+    shock = (1 + draw.shock[0]) / 2  # it fades, or the feedback would compound it
+    if expected or not draw.shock[0] or random.random() > SHOCK_PERSISTENCE:
         shock = random.gamma(1 / common + seen, common / (1 + common * expected)) if common else 1.0
     draw.shock[0] = shock
     for m, d in enumerate(dispersion):

@@ -17,11 +17,11 @@ SCALES = np.array([0.25, 1.5, 6, 26])  # time constants of the moving averages, 
 LATEST_CELLS, MAX_FITTED_CELLS = 2**21, 2**15
 SEARCH = {"ftol": 1e-6, "maxiter": 60, "maxcor": 20}
 ROUNDS = 3  # of imputing the missed events and refitting
-INITIAL_WEIGHT = 0.05  # of the terms that the network itself does not have
+INITIAL_WEIGHT = 0.09  # of the terms that the network itself does not have
 MIN_DISPERSION, INITIAL_EXCESS = 1e-3, 0.3
 # Prior SDs on the log scale. A node's random effects scale its baseline, own and all-node terms.
-SHARED_SD, NODE_SD, NOISE_SD = 3.0, (2.0, 0.2, 1.5), 0.2
-SEASON_SD = 0.15, 0.07, 0.3  # of a sinusoid, a week of the year and a position in a trial
+SHARED_SD, NODE_SD, NOISE_SD = (0.7, 3.0), (2.0, 0.2, 1.5), 0.1  # the first: weights, then noise
+SEASON_SD = 0.3, 0.05, 0.3  # of a sinusoid, a week of the year and a position in a trial
 
 
 @one_blas_thread()
@@ -83,6 +83,7 @@ class Objective:
         scales = len(initial.scales)
         kinds = np.eye(4)[[0, 0, 1, *[1] * scales, *[2] * scales, 3, 3]] * [*NODE_SD, NOISE_SD]
         self.kinds, self.split = kinds, np.cumsum([terms + 2, 4 * size])
+        self.shared_sd = np.repeat(SHARED_SD, [terms, 2])
         self.season_sd = np.repeat(SEASON_SD, sizes)
 
     def minimise(self, start: np.ndarray | None) -> np.ndarray:
@@ -90,7 +91,7 @@ class Objective:
         occupied = np.minimum(self.z, 1)
         by_node = self.by_node @ occupied / len(self.kinds)
         information = np.r_[
-            np.full(len(self.kinds), SHARED_SD**2 * by_node.sum() / len(self.kinds)),
+            self.shared_sd**2 * by_node.sum() / len(self.kinds),
             np.outer(by_node, self.kinds.max(0) ** 2).ravel(),
             self.season_sd**2 * ((self.season**2).T @ (self.case_weights * occupied)),
         ]
@@ -105,7 +106,7 @@ class Objective:
 
     def predictor(self, values: np.ndarray) -> Predictor:
         initial, (shared, by_node, season) = self.initial, np.split(values, self.split)
-        logs = SHARED_SD * shared + by_node.reshape(-1, 4) @ self.kinds.T
+        logs = self.shared_sd * shared + by_node.reshape(-1, 4) @ self.kinds.T
         factors = np.exp(logs.clip(-20, 20))
         table = np.c_[initial.weights, initial.dispersion, initial.excess] * factors
         weights, dispersion, excess = table[:, :-2], table[:, -2], table[:, -1]
@@ -127,6 +128,6 @@ class Objective:
         errors -= noise[:, 1]
         slopes = self.by_node @ np.c_[parts * (errors / total)[:, None], noise]
         by_season = self.season.T @ (self.case_weights * errors) * self.season_sd
-        gradient = np.r_[SHARED_SD * slopes.sum(0), (slopes @ self.kinds).ravel(), by_season]
+        gradient = np.r_[self.shared_sd * slopes.sum(0), (slopes @ self.kinds).ravel(), by_season]
         log_likelihood = self.case_weights @ log_chance(z, mean, 1 / size)
         return values @ values / 2 - log_likelihood, values - gradient
