@@ -15,7 +15,7 @@ from ..inputs import prepare_counts
 
 SCALES = np.array([0.25, 1.5, 6, 26])  # time constants of the moving averages, in mean delays
 LATEST_CELLS, MAX_FITTED_CELLS = 2**21, 2**15
-SEARCH = {"ftol": 1e-6, "maxiter": 60, "maxcor": 20}
+SEARCH = {"ftol": 1e-8, "maxiter": 60, "maxcor": 20}
 ROUNDS = 3  # of imputing the missed events and refitting
 INITIAL_WEIGHT = 0.09  # of the terms that the network itself does not have
 MIN_DISPERSION, INITIAL_EXCESS = 1e-3, 0.3
