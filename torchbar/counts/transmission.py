@@ -17,6 +17,8 @@ from .problem import CountProblem
 from .selection import eliminate
 from .sums import NU, Sums
 
+OUTSIDE_ERROR = 0.3  # the relative standard error of the events from outside, where the gain moves
+
 
 def table_of(sums: Sums) -> Table:
     """Every step of the record, with the terms of the pass's model."""
@@ -94,9 +96,13 @@ def final_course(sums: Sums, model: Model) -> Transmission:
     late = np.zeros(len(events))
     if len(shares := late_shares(events)) and events.arrivals:
         late[-len(shares) :] = events.arrivals.error * np.log(shares).mean(1)
+    # Links that were missed pass for events from outside, so part of their share is in doubt.
+    doubt = np.hypot(late, OUTSIDE_ERROR * np.average(fit.shares[0], 1, fit.means + 1e-100))
     history = table.history + 1e-6 * sums.problem.log.rate + 1e-100
-    overall = (
-        fit.course() * (history @ model.weights(sums.problem).T) / history.sum(1, keepdims=True)
+    transmitted = fit.course() * (history @ model.weights(sums.problem).T)
+    return Transmission(
+        fit.course(),
+        np.hypot(fit.errors(), doubt[:, None]),
+        transmitted.sum(1) / history.sum(1),
+        np.hypot(fit.overall_errors(), doubt),
     )
-    parts = fit.course(), np.hypot(fit.errors(), late[:, None]), overall.sum(1)
-    return Transmission(*parts, np.hypot(fit.overall_errors(), late))

@@ -110,7 +110,9 @@ class CountNetwork(Network):
         assert self.timeline is not None
         span, moving, A = self.timeline.span, self.settled("transmission"), self.A.numpy()
         distinct = (A > 0) & (self.p_values.numpy() < 0.05) | np.eye(len(A), dtype=bool)
-        errors = self.standard_errors.numpy() * (distinct & uncertainty_of(self).tested)
+        # The pairs that did not stand out count as one link that may have been missed.
+        errors = self.standard_errors.numpy() * np.where(distinct, 1, len(A) ** -0.5)
+        errors = np.where(uncertainty_of(self).tested, errors.clip(max=1), 0)
         gains = np.array([[1.0], [0.0]])[..., None] * np.ones((len(span), len(A)))
         overall = np.tile(steady, (len(span), 1))
         if moving:  # the weights' errors then only shift events between the nodes

@@ -8,14 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..families.counts import log_chance
-from .walks import Posterior, Walk, best_of
+from .walks import Posterior, Walk, best_of, smooth
 
 OUTSIDE, TRANSMITTED = [0], [1, 2]  # of the terms
 MIN_LOG_ODDS, CELLS_COMPARED = 5.0, 2**14  # for one course to be chosen over another
 MIN_OUTSIDE_SHARE = 0.25  # of the events, for drift to be the rival of a course on transmission
 MAX_SQUARED_RESIDUAL = 25.0  # Pearson's, so that one stray report does not set a dispersion
 MAX_KNOTS = 1024  # of a course; in a longer table it is constant over some steps
-STEP_SDS = {1: np.geomspace(1e-3, 1, 10), 2: np.geomspace(1e-4, 0.3, 11)}  # by the walk's order
 OWN_SDS, OWN_MEMORIES = (1e-3, 0.02, 0.05, 0.1, 0.2, 0.5), (1, 4, 16)  # the latter in mean delays
 FACTOR_SD = 3.0  # of the log of a factor on a term, which is thus almost free
 WEEKDAY_COUNTS = 25.0  # pseudo-events, that shrink a node's weekdays towards those of all nodes
@@ -105,8 +104,8 @@ class CourseFit:
     def run(self, own: bool = False, final: bool = False) -> "CourseFit":
         """With `own`, the nodes may depart from the shared course.
 
-        In a `final` fit the terms keep their sizes, and the walk may have second order and heavy
-        tails, which is slower.
+        In a `final` fit the terms keep their sizes, and the walk may have second order and jumps,
+        which is slower.
         """
         self.free = not final
         for iteration in range(MAX_ITERATIONS):
@@ -128,12 +127,7 @@ class CourseFit:
         weights = self._by_knot(np.vecdot(weighted, self.moves))[None]
         targets = weights * self.shared + self._by_knot(np.vecdot(self.scores, self.moves))
         pull = 1 / len(self.shared) / FACTOR_SD**2
-        found = [
-            best_of([Walk(order, sd**-2, pull) for sd in STEP_SDS[order]], weights, targets)
-            for order in (1, 2)[: 1 + (thorough and len(self.shared) > 2)]
-        ]
-        found += [each.with_heavy_tails() for each in found if thorough]
-        best = max(found, key=lambda each: each.evidence)
+        best = smooth(weights, targets, pull, thorough)
 
         crossed = self._by_knot(np.vecdot(self.shares, weighted).T)
         shares, along, step = (

@@ -4,7 +4,7 @@ Arrays are `(series, knots)`. The data enter as a normal log-likelihood, `target
 Every matrix is banded, so the cost is linear (Rue and Held 2005, chapter 3).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,8 @@ from scipy import linalg
 from ..support.compiled import compiled
 
 DIFFERENCES = {1: np.array([-1.0, 1.0]), 2: np.array([1.0, -2.0, 1.0])}
-TAIL_DEGREES, TAIL_UPDATES = 2.0, 12  # of Student's t for the steps; rounds of fitting their sizes
+STEP_SDS = {1: np.geomspace(1e-3, 1, 10), 2: np.geomspace(1e-4, 0.3, 11)}  # by the walk's order
+JUMP_SD, MAX_JUMPS, PATIENCE = 0.5, 24, 3  # the search ends after so many jumps that do not help
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Walk:
     Attributes:
         stiffness: The precision of those differences: a number, or one for each.
         pull: The precision with which each knot is drawn to 0.
-        penalty: What the marginal likelihood loses by fitting a `stiffness` for each difference.
+        penalty: The negative log prior probability of the places of its jumps.
     """
 
     order: int
@@ -68,29 +69,43 @@ class Posterior:
         """`(3, series, knots)`: of each knot with itself and with the next two."""
         return _inverse_bands(self.factor).reshape(3, *self.weights.shape)
 
-    def with_heavy_tails(self) -> "Posterior":
-        """For steps from Student's t, by variational Bayes: a gamma factor on each one's precision.
+    def likeliest_jump(self) -> int:
+        """The step of a walk of first order at which one more jump has the largest Bayes factor.
 
-        That lets one series be flat for long and then jump.
+        Widening one difference's prior changes the precision by rank one (Sherman and Morrison).
         """
-        found, signs, a = self, DIFFERENCES[self.prior.order], TAIL_DEGREES / 2
-        count, scale = self.weights.shape[1] - self.prior.order, np.median(self.prior.stiffness)
-        for _ in range(TAIL_UPDATES):
-            squares = np.diff(found.mean[0], self.prior.order) ** 2
-            for i, j in zip(*np.triu_indices(len(signs)), strict=True):
-                covariances = found.covariances[j - i, 0, i : i + count]
-                squares += (2 - (i == j)) * signs[i] * signs[j] * covariances
-            for _ in range(3):
-                factors = (a + 0.5) / (a + scale * squares.clip(1e-14) / 2)
-                scale /= np.mean(factors * scale * squares.clip(1e-14)) ** 2
-            penalty = a * (factors - 1 - np.log(factors)).sum()
-            prior = replace(self.prior, stiffness=min(scale, 1e9) * factors, penalty=penalty)
-            found = Posterior(prior, self.weights, self.targets)
-        return found
+        (variance, beside, _), old = self.covariances[:, 0], self.prior.stiffness
+        mean, variance = np.diff(self.mean[0]), variance[1:] + variance[:-1] - 2 * beside[:-1]
+        new = 1 / (1 / old + JUMP_SD**2)
+        left = (1 + (new - old) * variance).clip(new / old)
+        return int(np.argmax(np.log(new / old / left) - (new - old) * mean**2 / left))
 
 
 def best_of(priors: list[Walk], weights: np.ndarray, targets: np.ndarray) -> Posterior:
     return max((Posterior(each, weights, targets) for each in priors), key=lambda x: x.evidence)
+
+
+def smooth(weights: np.ndarray, targets: np.ndarray, pull: float, thorough: bool) -> Posterior:
+    """One series, with the likeliest size of step.
+
+    A `thorough` search also tries second order, and adds jumps by forward selection.
+    """
+    jumps = np.zeros(max(weights.shape[1] - 1, 1))
+
+    def fitted(order: int) -> Posterior:
+        added = JUMP_SD**2 * np.convolve(jumps, np.ones(order), "valid")
+        penalty = jumps.sum() * np.log(len(jumps))
+        priors = [Walk(order, 1 / (sd**2 + added), pull, penalty) for sd in STEP_SDS[order]]
+        return best_of(priors, weights, targets)
+
+    best = latest = fitted(1)
+    failures = 0
+    while thorough and failures < PATIENCE and jumps.sum() < min(len(jumps) - 1, MAX_JUMPS):
+        found = max(latest, fitted(2), key=lambda each: each.evidence)
+        best, failures = (found, 0) if found.evidence >= best.evidence else (best, failures + 1)
+        jumps[latest.likeliest_jump()] += 1
+        latest = fitted(1)
+    return best
 
 
 @compiled

@@ -53,7 +53,7 @@ def test_a_run_tells_the_librarys_answer(run, config, network, capsys):
 
     source, printed = (folder / "report.html").read_text(), capsys.readouterr().out
     page = html.unescape(re.sub("<[^>]*>", "", source))
-    assert "<b>x" not in source and "The shares can be trusted" in page
+    assert "<b>x" not in source and "The links and the shares can be trusted" in page
     link = network.edges().filter(source=NAMES[0], target="b").row(0, named=True)
     words = "in <b>x</b> leads to {weight:.2g} events ({low:.2g} to {high:.2g}) in b, about 1 week"
     assert words.format(**link) in page and "1 link between nodes" in page

@@ -53,7 +53,7 @@ def test_damaged_newer_and_pickled_checkpoints_are_refused(run, write_config, tm
     cases = [
         (lambda: path.write_bytes(content[:-100]), "cut short"),
         (lambda: path.write_bytes(b""), "cut short"),
-        (lambda: torch.save(checkpoint | {"trap": Trap()}, path), "not a torchbar checkpoint"),
+        (lambda: torch.save(checkpoint | {"trap": Trap()}, path), "unpickles nothing"),
         (lambda: torch.save(checkpoint | {"torchbar": {"version": 99}}, path), "newer torchbar"),
     ]
     for spoil, message in cases:
