@@ -98,6 +98,7 @@ def final_course(sums: Sums, model: Model) -> Transmission:
         late[-len(shares) :] = events.arrivals.error * np.log(shares).mean(1)
     # Links that were missed pass for events from outside, so part of their share is in doubt.
     doubt = np.hypot(late, OUTSIDE_ERROR * np.average(fit.shares[0], 1, fit.means + 1e-100))
+    doubt = np.where(fit.means.any(1), doubt, late)
     history = table.history + 1e-6 * sums.problem.log.rate + 1e-100
     transmitted = fit.course() * (history @ model.weights(sums.problem).T)
     return Transmission(

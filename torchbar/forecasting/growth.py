@@ -16,7 +16,7 @@ PERSISTENCE = 0.5  # the prior mean of the share of all nodes' growth that goes 
 GROWTH_SD, HEIGHT_SD, SEASON_SD = 0.6, 0.2, 0.3  # of the priors on the coefficients
 PRIOR_VARIANCE = 0.05  # of a period's change in the log level, with the weight of one period
 HEADROOM = 2.0  # log levels further than this above the highest so far are strongly damped
-TAIL_DEGREES = 5  # of Student's t for the errors
+TAIL_DEGREES, MAX_T = 5, 4.0  # of the errors; without the cut, a count would have no mean
 MAX_CELLS, RHYTHM_PERIODS = 2**16, 4  # the latest, that the regression and the rhythm are read from
 
 
@@ -113,11 +113,10 @@ class Growth:
         redrawn = linear.counts[:, past - late : past] - self.counts[len(sums) - late :]
         start = (sums[-1] + redrawn.sum(1)).clip(0)[:, None]
         # The counts' own noise is drawn last, so it is taken out of the errors here.
-        dispersion = np.minimum(np.median(linear.dispersion[:, past], 0), u * own / 2)
+        dispersion = np.minimum(np.median(linear.dispersion[:, past], 0), u * own / 2).clip(1e-9)
         counting = dispersion / u + sums[-1] / (sums[-1] + FEW_EVENTS) ** 2
-        luck = (
-            random.standard_t(TAIL_DEGREES, (samples, 1, 1 + size)) * (1 - 2 / TAIL_DEGREES) ** 0.5
-        )
+        luck = random.standard_t(TAIL_DEGREES, (samples, 1, 1 + size))
+        luck = luck.clip(-MAX_T, MAX_T) * (1 - 2 / TAIL_DEGREES) ** 0.5
         errors = (
             shared**0.5 * luck[..., :1] + np.maximum(own - counting, own / 4) ** 0.5 * luck[..., 1:]
         )

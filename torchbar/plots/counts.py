@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..checks import InputError, listing
 from ..events import labels_at
 from ..networks.counts import OVERALL, CountNetwork
 from ..networks.sources import SOURCES
@@ -59,6 +60,8 @@ def plot_sources(course: CountCourse, nodes: list[str], most: int = 4) -> Figure
 def plot_reproduction(network: CountNetwork, nodes: Sequence[str] = ()) -> Figure:
     """The reproduction number over time, with its 95% band: of all nodes, and then of these."""
     table, names = network.reproduction_over_time(), [OVERALL, *nodes]
+    if unknown := [name for name in nodes if name not in network.nodes]:
+        raise InputError(f"The network has no node {listing(unknown)}.")
     figure = style.blank_figure(9.5, 1.8 + 1.3 * len(names))
     heights = [2, *[1] * len(nodes)]
     every = figure.subplots(len(names), sharex=True, squeeze=False, height_ratios=heights)[:, 0]

@@ -102,19 +102,18 @@ class CourseFit:
         return log_chance(*cells).sum() + self.occam
 
     def run(self, own: bool = False, final: bool = False) -> "CourseFit":
-        """With `own`, the nodes may depart from the shared course.
-
-        In a `final` fit the terms keep their sizes, and the walk may have second order and jumps,
-        which is slower.
+        """With `own`, the nodes may depart from the shared course, which may have second order
+        and jumps. That is slower. In a `final` fit the terms keep their sizes.
         """
         self.free = not final
+        self._step_weekdays()  # first, or a rough course would take their place
         for iteration in range(MAX_ITERATIONS):
             before = self.means
             if self.moving.any():
-                self._step_shared(final and iteration > 2)
+                self._step_shared(own and iteration > 2)
             self._step_nodes()
             change = (self.information * np.log((self.means + 1e-9) / (before + 1e-9)) ** 2).sum()
-            if change < 2 * CONVERGED and iteration > 4 * final:
+            if change < 2 * CONVERGED and iteration > 4 * own:
                 break
         for _ in range(OWN_ITERATIONS * (own and len(self.own) > 1)):
             self._step_own()
@@ -159,6 +158,10 @@ class CourseFit:
             step = np.linalg.solve(information, scores[..., None])[..., 0]
             self.logs += step / abs(step).max(1, keepdims=True).clip(1)
             self._evaluate()
+        self._step_weekdays()
+        self._step_dispersion()
+
+    def _step_weekdays(self) -> None:
         if len(self.by_weekday) > 1:
             expected, excess = self.is_day.T @ self.information, self.is_day.T @ self.scores
             seen, exposure = expected + excess, expected / self.by_weekday
@@ -167,7 +170,6 @@ class CourseFit:
             usual = self.is_day.T @ (self.table.terms.sum(0) * (self.table.p > 0)) + 1e-100
             self.by_weekday = factors / np.average(factors, 0, usual)
             self._evaluate()
-        self._step_dispersion()
 
     def _step_own(self) -> None:
         """Each node's departure is a stationary autoregression, with a prior that all share."""

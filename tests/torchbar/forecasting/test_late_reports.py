@@ -163,3 +163,29 @@ def test_odd_reports_are_named():
         read(rows.with_columns(told=3))
     with pytest.raises(InputError, match="for an event log"):
         read_events({"day": FIRST + np.arange(3), "a": [1, 2, 3]}, "day", as_of="2024-01-02")
+
+
+def test_a_slow_node_has_delays_of_its_own():
+    rows = log()
+    slow = pl.col("told") + pl.duration(days=4 * (pl.col("place") == "a"))
+    shares = read(rows.with_columns(told=slow), 150).arrivals.shares_at(np.array([145]), [*"abc"])
+    np.testing.assert_allclose(shares[0], stats.poisson(3).cdf([1, 5, 5]), atol=0.06)
+    alike = read(rows, 150).arrivals.shares_at(np.array([147]), [*"abc"])
+    assert np.ptp(alike) == 0
+
+
+def test_reports_that_come_on_fixed_days():
+    rows = log(mean_delay=lambda day: 1)
+    friday = pl.col("told") + pl.duration(days=(5 - pl.col("told").dt.weekday()) % 7)
+    for day, waited in ((151, 0), (154, 3)):  # a Friday, and the Monday after
+        arrivals = read(rows.with_columns(told=friday), day).arrivals
+        shares = arrivals.shares_at(day - np.arange(6), ["a"])[:, 0]
+        np.testing.assert_allclose(shares, stats.poisson(1).cdf(np.arange(6) - waited), atol=0.07)
+
+
+def test_a_node_that_turns_to_weekly_totals_is_named():
+    z = np.random.default_rng(0).poisson(20, (20, 7, 3))
+    z[-4:, 3, 1], z[-4:, [0, 1, 2, 4, 5, 6], 1] = z[-4:, :, 1].sum(1), 0
+    table = pl.DataFrame(z.reshape(-1, 3), [*"abc"]).with_columns(day=FIRST + np.arange(140))
+    warnings = fit_network(read_events(table, "day"), 1, family="counts").warnings
+    assert any("on Thursdays in the last weeks at 'b'," in each for each in warnings)
