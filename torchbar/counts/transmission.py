@@ -17,7 +17,7 @@ from .problem import CountProblem
 from .selection import eliminate
 from .sums import NU, Sums
 
-OUTSIDE_ERROR = 0.3  # the relative standard error of the events from outside, where the gain moves
+OUTSIDE_ERROR = 0.5  # the relative standard error of the events from outside, where the gain moves
 
 
 def table_of(sums: Sums) -> Table:
@@ -50,7 +50,8 @@ def with_moving_transmission(sums: Sums, model: Model) -> Model | None:
     table = table_of(Sums(problem, start, sums.starts))
     if not table.favours_transmission(against_drift=problem.delays is None):
         return None
-    start = refitted(problem, start, sums.starts)
+    # Unless the counts fall low, they hardly tell the share from outside, so that starts small.
+    start = refitted(problem, replace(start, nu=SLIGHT * start.nu), sums.starts)
     measured = Sums(problem, start, sums.starts).add(range(len(problem.log)))
     return replace(start, replication=_replication(Equations(measured)))
 

@@ -6,6 +6,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from ..families.counts import log_chance
 from .walks import Posterior, Walk, best_of, smooth
@@ -77,7 +78,7 @@ class CourseFit:
         self.is_day = np.eye(table.weekdays.max() + 1)[table.weekdays]
         self.by_weekday = np.ones((self.is_day.shape[1], M))
         self.variance, self.own_variance, self.occam = 0 * self.shared, 0 * self.own, 0.0
-        self.own_weights, self.free = 0 * self.own, True
+        self.own_weights, self.free, self.instrumented = 0 * self.own, True, False
         self._evaluate()
 
     def course(self) -> np.ndarray:
@@ -90,6 +91,11 @@ class CourseFit:
         parts[self.moving] *= self.course()
         true = parts.sum(0).clip(1e-12)
         self.shares, self.means = parts / true, true * table.p * self.by_weekday[table.weekdays]
+        if self.instrumented:  # noise in the history would pass for events from outside
+            level = ndimage.gaussian_filter1d(true, table.delay, axis=0, mode="nearest")
+            outside = (parts[0] / level).clip(max=1)
+            self.shares[1:] *= (1 - outside) / self.shares[1:].sum(0).clip(1e-12)
+            self.shares[0] = outside
         self.moves, damping = self.shares[self.moving].sum(0), 1 + self.dispersion * self.means
         self.scores, self.information = (table.z - self.means) / damping, self.means / damping
 
@@ -105,7 +111,7 @@ class CourseFit:
         """With `own`, the nodes may depart from the shared course, which may have second order
         and jumps. That is slower. In a `final` fit the terms keep their sizes.
         """
-        self.free = not final
+        self.free, self.instrumented = not final, own
         self._step_weekdays()  # first, or a rough course would take their place
         for iteration in range(MAX_ITERATIONS):
             before = self.means

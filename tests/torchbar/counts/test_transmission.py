@@ -76,7 +76,7 @@ def test_the_course_is_saved_and_drawn(network, tmp_path):
 def test_a_p_that_triples_is_no_growth():
     p = np.interp(np.arange(DAYS), [90, 110], [0.25, 0.75])[:, None] * np.ones(4)
     z = np.random.default_rng(1).binomial(epidemic(), p)
-    assert_follows(fit_network(z, p, family="counts", delays=DELAYS), WAVES)
+    assert_follows(fit_network(z, p, family="counts", delays=DELAYS), WAVES, error=0.05)
     ignoring = course(fit_network(z, 0.5, family="counts", delays=DELAYS))[0]
     assert (ignoring - WAVES)[90:110].mean() > 0.1
 
