@@ -118,9 +118,10 @@ def forecasts(folder: Path, trials: int) -> str:
     if path := data_or_skip(folder, "italy/cases.csv"):
         events = italy(path)
         table = backtest(events, 1, len(events) // 2, 14, 28, every=3, family="counts")
-        ours, theirs = (table.filter(model=name, horizon=14) for name in ("network", "last value"))
-        score = ours["wis"].to_numpy().mean() / theirs["wis"].to_numpy().mean()
-        rows.append(["italy", "the last value", score, ours["covered"].mean()])
+        for name, part in (("days 1 to 14", table), ("day 14", table.filter(horizon=14))):
+            ours, theirs = (part.filter(model=each) for each in ("network", "last value"))
+            score = ours["wis"].to_numpy().mean() / theirs["wis"].to_numpy().mean()
+            rows.append([f"italy, {name}", "the last value", score, ours["covered"].mean()])
     return markdown(["table", "rival", "interval score over the rival's", "covered"], rows)
 
 
@@ -134,9 +135,11 @@ def ilinet(folder: Path, trials: int) -> str:
         return ""
     events = read_events(path, ["YEAR", "WEEK"], "REGION", "1w", count="ILITOTAL", weeks="mmwr")
     parts = events, events[: len(events) // 2], events[len(events) // 2 :]
-    whole, first, second = (findings(quiet_fit(z, 1, family="counts")) > 0 for z in parts)
-    row = [int(each.sum()) for each in (whole, first, second, whole & first & second)]
-    return markdown(["links", "in the first half", "in the second", "in all three"], [row])
+    whole, *halves = (quiet_fit(z, 1, family="counts") for z in parts)
+    links = findings(whole).T > 0
+    twice = np.all([half.p_values.numpy() < 0.05 for half in halves], 0)
+    row = [int(links.sum()), int((links & twice).sum())]
+    return markdown(["links", "significant at 0.05 in each half, fitted apart"], [row])
 
 
 if __name__ == "__main__":

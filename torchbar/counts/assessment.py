@@ -130,8 +130,8 @@ def _fit_warnings(fit: CountFit, inference: Inference, network: CountNetwork) ->
             )
     if inference.error_inflation > MAX_ERROR_INFLATION:
         yield (
-            f"The links' z-scores vary {inference.error_inflation:.1f} times as widely as the "
-            "model allows, so all standard errors were multiplied by that. Inhibition or shared "
+            "The links' z-scores vary more widely than the model allows, so all standard errors "
+            f"were multiplied by {inference.error_inflation:.1f}. Inhibition or shared "
             "input may be the cause. Treat weak edges as tentative, and give any known covariates."
         )
     z = inference.tests.z * problem.single * ~np.eye(len(A), dtype=bool)

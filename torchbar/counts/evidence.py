@@ -12,6 +12,8 @@ from .selection import eliminate, entry_threshold
 
 # The relative error of all weights from misspecification, which the sandwich cannot show.
 MISFIT_WITH_BACKGROUND, MISFIT_WITHOUT = 0.08, 0.02
+# In a table, a background's misfit falls on a few pairs, so the null's tail is wider than its SD.
+TAIL_POWER = 2.5
 SIBLING_RELATIVE_SD = 0.5  # of a pair's sibling confounding about its predicted value
 MAX_Z_BETWEEN_DIRECTIONS = 3.0  # up to this, a pair's two directions show the same confounding
 SIBLING_ERROR_FLOOR = 0.05  # pairs whose multiple is more precise get about equal weight
@@ -44,6 +46,8 @@ def run_tests(equations: Equations) -> Inference:
     error_inflation = max(_null_sd(z[links]), two_way)
     misfit = MISFIT_WITH_BACKGROUND if moves else MISFIT_WITHOUT
     common = np.hypot(delay_error(sums), misfit * error_inflation**2)
+    if sums.model.centred and problem.log.dense:
+        error_inflation **= TAIL_POWER
     tests = WaldTests(estimates, errors * error_inflation, tests.model_errors)
     return Inference(solved, tests, common, error_inflation)
 

@@ -11,10 +11,12 @@ import numpy as np
 from .forecaster import Paths
 
 FEW_EVENTS = 5.0  # added before a logarithm, to damp the noise in the growth of small counts
-SHARE_OF_PATHS = 2 / 3  # the others stay the linear model's, which errs in other seasons
-PERSISTENCE = 0.5  # the prior mean of the share of all nodes' growth that goes on a period later
+SHARE_OF_PATHS = 0.8  # the others stay the linear model's, which errs in other seasons
+PERSISTENCE = 0.7  # the prior mean of the share of all nodes' growth that goes on a period later
 GROWTH_SD, HEIGHT_SD, SEASON_SD = 0.6, 0.2, 0.3  # of the priors on the coefficients
 PRIOR_VARIANCE = 0.05  # of a period's change in the log level, with the weight of one period
+MEMORY = 100  # periods, over which a row's weight in the regression falls to 1/e
+OPTIMISM = 1.25  # the variance of future errors over that of the residuals
 HEADROOM = 2.0  # log levels further than this above the highest so far are strongly damped
 TAIL_DEGREES, MAX_T = 5, 4.0  # of the errors; without the cut, a count would have no mean
 MAX_CELLS, RHYTHM_PERIODS = 2**16, 4  # the latest, that the regression and the rhythm are read from
@@ -71,6 +73,7 @@ class Growth:
 
         # Overlapping periods and nodes that move together make for fewer independent rows.
         weights = 1 / (1 + 2 * np.exp(-levels[u : u + len(y)]) / variance)
+        weights *= np.exp(-np.arange(len(y))[::-1, None] / (u * MEMORY))
         scaled = (x.T * weights.T).reshape(len(sds), -1) / (u * lead * size**0.5)
         scaled /= mean_square(y, weights) / 2
         precision = np.power(sds, -2.0)
@@ -82,7 +85,7 @@ class Growth:
         errors -= common[:, None]
         shared = mean_square(common, weights.mean(1)) + np.vecdot(now @ covariance, now)
         own = (mean_square(errors, weights, 0) + mean_square(errors, weights)) / 2
-        return np.array([now @ coefficients, shared, own])
+        return np.array([now @ coefficients, OPTIMISM * shared, OPTIMISM * own])
 
     def _rhythm(self, horizon: int) -> np.ndarray:
         """`(horizon, M)`: each weekday's factor, from its ratio to the week around it."""
