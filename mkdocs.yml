@@ -8,6 +8,7 @@ nav:
       - fitting.md
       - spikes.md
       - counts.md
+      - epidemics.md
       - background.md
       - recording.md
       - prediction.md

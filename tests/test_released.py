@@ -12,7 +12,7 @@ import pytest
 import torch
 from polars.testing import assert_frame_equal
 
-from torchbar import filter_events, fit_network, forecast_events, load_network
+from torchbar import MeanFieldLoss, filter_events, fit_network, forecast_events, load_network
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
 
@@ -147,3 +147,11 @@ def test_pickles_from_0_7_give_the_same_losses():
         old["answers"], rel=1e-4
     )
     assert len(old["log"].thin(0.5, 0).loader()) == 1
+
+
+def test_pickles_from_0_8_keep_their_course_and_their_sweeps():
+    old = pickle.loads((RELEASES / "0.8.0" / "objects.pickle").read_bytes())
+    course = old["network"].reproduction_over_time(0.9)["estimate", "low", "high"]
+    np.testing.assert_allclose(course, old["answers"]["course"])
+    loss = MeanFieldLoss(0.5)(old["step"], old["z"])
+    assert loss.item() == pytest.approx(old["answers"]["loss"]) and old["triangle"].arrivals.reach

@@ -131,3 +131,12 @@ def test_a_run_in_event_time_opens_and_resumes(tmp_path, monkeypatch):
     fit.main(["--config", "config.yaml", "--ckpt_path", "midway.ckpt", "--model.p", "1"])
     resumed = torch.load("lightning_logs/version_0/weights.pt", weights_only=True)
     torch.testing.assert_close(resumed, weights, atol=1e-4, rtol=0)
+
+
+def test_version_6_keeps_the_course_of_transmission_and_resumes(tmp_path, monkeypatch):
+    stored = Path(__file__).parent / "stored" / "epidemic_v6"
+    monkeypatch.chdir(shutil.copytree(stored, tmp_path / "run"))
+    network, published = load_network("."), pl.read_csv("reproduction.csv")
+    np.testing.assert_allclose(network.reproduction_over_time()[:, 2:], published[:, 2:], atol=1e-4)
+    fit.main(["--config", "config.yaml", "--ckpt_path", "midway.ckpt"])
+    np.testing.assert_allclose(load_network("lightning_logs/version_0").A, network.A, atol=0.01)

@@ -122,7 +122,7 @@ class CountNetwork(Network):
             ]
             gains = np.array([moving.gain, moving.gain_errors])[..., order]
             overall = moving.overall[:, None] * np.exp(np.outer(moving.overall_errors, [0, -k, k]))
-        values = np.concatenate([by_node(A, errors, *gains, k), overall[:, None]], 1)
+        values = np.concatenate([by_node(A, errors, gains[0], gains[1], k), overall[:, None]], 1)
         steps, nodes = np.indices(values.shape[:2]).reshape(2, -1)
         trials = span.origins[:, 0].searchsorted(steps, "right")
         columns: dict[str, Any] = {"trial": trials} if len(span.origins) > 1 else {}

@@ -77,7 +77,7 @@ class Timeline:
 
     def year(self) -> float | None:
         """In steps. With no dates, the longest cycle is taken for it."""
-        cycles = self.background.frequencies if self.background else []
+        cycles: Any = self.background.frequencies if self.background else []
         longest = 2 * np.pi / min(cycles) if len(cycles) else None
         return (self.span.clock and self.span.clock.year) or longest
 

@@ -13,6 +13,7 @@ from .walks import Posterior, Walk, best_of, smooth
 
 OUTSIDE, TRANSMITTED = [0], [1, 2]  # of the terms
 MIN_LOG_ODDS, CELLS_COMPARED = 5.0, 2**14  # for one course to be chosen over another
+EXPLOSIVE = 1.05  # a steady reproduction number above what drift would give
 MIN_OUTSIDE_SHARE = 0.25  # of the events, for drift to be the rival of a course on transmission
 MAX_SQUARED_RESIDUAL = 25.0  # Pearson's, so that one stray report does not set a dispersion
 MAX_KNOTS = 1024  # of a course; in a longer table it is constant over some steps
@@ -46,12 +47,19 @@ class Table:
         """Whether a course on it beats none, and one on the events from outside; by Bayes factors.
 
         Drift is no rival if even with it nearly all events are transmitted: the two then give much
-        the same means, and waves are more often made by transmission. Only busy nodes are read.
+        the same means, and waves are more often made by transmission. Nor is it if the counts
+        grow by themselves. Only busy nodes are read.
         """
         nodes = np.argsort(-self.z.sum(0))[: max(CELLS_COMPARED // len(self.z), 4)]
-        table = replace(self, **{k: getattr(self, k)[..., nodes] for k in ("z", "p", "terms")})
+        by_node = "z", "p", "terms", "history"
+        table = replace(self, **{name: getattr(self, name)[..., nodes] for name in by_node})
+        steady = CourseFit(table, []).run()
+        if np.vdot(steady.means, 1 - steady.shares[0]) > EXPLOSIVE * np.vdot(
+            table.p, table.history
+        ):
+            return True
         needed = CourseFit(table, TRANSMITTED).run().evidence() - MIN_LOG_ODDS
-        if CourseFit(table, []).run().evidence() > needed:
+        if steady.evidence() > needed:
             return False
         if not against_drift:
             return True

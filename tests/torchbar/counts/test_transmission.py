@@ -120,10 +120,13 @@ def test_learned_delays_are_said_to_matter():
     assert any("depends on the delays" in each for each in network.warnings)
 
 
-def test_steady_growth_with_known_delays():
-    z = epidemic(np.full(50, 1.5), level=5)
-    estimate, low, high = course(fit_network(z, 1, family="counts", delays=DELAYS))[:, -10]
+@pytest.mark.parametrize("seed", range(4))
+def test_steady_growth_is_neither_drift_nor_links(seed):
+    events = dated(epidemic(np.full(45, 1.5), level=2, seed=seed))
+    known, learned = (fit_network(events, 1, family="counts", delays=x) for x in (DELAYS, None))
+    estimate, low, high = course(known)[:, -10]
     assert low < 1.5 < high and abs(estimate - 1.5) < 0.05
+    assert learned.edges(0.05).filter(pl.col("source") != pl.col("target")).is_empty()
 
 
 def test_a_nodes_number_sums_its_column():
