@@ -116,6 +116,21 @@ def draw(seed: int, least: float = 0.0, lags: int = 1) -> World:
     return World(A, nu, p, sizes, hidden, thin(x, p, generator).view(-1, trial, nodes), x)
 
 
+def draw_spells(seed: int) -> World:
+    """Strong spells that all nodes share, which a dense network could mimic by feeding itself."""
+    random, generator = np.random.default_rng([34, seed]), seeded(34, seed)
+    nodes, nu, size = random.integers(12, 37), random.uniform(-3.6, -2.7), random.uniform(2.4, 3.3)
+    p, steps = random.uniform(0.5, 0.9), random.integers(10_000, 25_000)
+    on = log_uniform(random, 20, 80)
+    felt = random.uniform(random.choice([0.8, 1]), 1, nodes)
+    hidden = size * np.outer(on_and_off(random, steps, on, on * random.uniform(4, 15)), felt)
+    A, parents = np.zeros((nodes, nodes)), np.arange(nodes) + random.integers(1, nodes, nodes)
+    A[np.arange(nodes), parents % nodes] = random.uniform(0.9, 1.5, nodes)
+    process = BARProcess.from_parameters(A, nu)
+    x = process.sample(steps, generator, offset=torch.tensor(hidden), dtype=torch.bool)
+    return World(A, nu, p, {"spells": size}, hidden, thin(x, p, generator)[None], x)
+
+
 def told(world: World) -> Network:
     """The fit that is given the hidden term, as offsets that it holds."""
     options, hidden = Options(world.p, background=None), world.hidden - world.hidden.mean(0)
@@ -147,9 +162,11 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="The first seed.")
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--least", type=float, default=0.0, help="The smallest size of a term.")
+    parser.add_argument("--spells", action="store_true", help="Worlds with strong shared spells.")
     arguments, outcomes, groups = parser.parse_args(), [], []
     for seed in range(arguments.first, arguments.first + arguments.draws):
-        outcomes.append(outcome(world := draw(seed, arguments.least)))
+        world = draw_spells(seed) if arguments.spells else draw(seed, arguments.least)
+        outcomes.append(outcome(world))
         large = {f"{kind} above 1.5" for kind, size in world.sizes.items() if size > 1.5}
         groups.append({"all", *large} | ({"no term"} if not world.sizes else set()))
     rows = [

@@ -66,9 +66,15 @@ class Dependence(Correlogram):
 
     @property
     def inconclusive(self) -> bool:
-        """Whether few pairs are testable, and the combined test of all rejects at both spans."""
+        """Whether few pairs are testable, and the combined test of all rejects in the same step.
+
+        Missed parents do that too, so it must also reject at longer lags, unless the network is
+        dense and excitatory: one that feeds itself can mimic spells of shared input at those lags.
+        """
         few = self.testable.sum() < MIN_TESTABLE_SHARE * self.pairs.sum()
-        return bool(few) and self._widespread(0, self.pairs) and self._widespread(1, self.live)
+        feeds_itself = np.sign(self.fitted.weights).sum() > MAX_SPARSE_DEGREE * len(self.nodes)
+        lasting = feeds_itself or self._widespread(1, self.live)
+        return bool(few and lasting) and self._widespread(0, self.pairs)
 
     @property
     def in_the_same_step(self) -> bool:
