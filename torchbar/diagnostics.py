@@ -75,3 +75,7 @@ def _silences(seen: Observations, outside: np.ndarray | float) -> dict[int, tupl
         if expected_blocks >= MIN_EMPTY_BLOCKS and expected_events > MIN_EXPECTED_EVENTS:
             found[node] = edges[busy[longest] + 1], edges[busy[longest + 1]] - 1
     return found
+
+
+def list_pairs(pairs: list[str]) -> str:
+    return "; ".join(pairs[:4]) + (f"; and {len(pairs) - 4:,} more pairs" if len(pairs) > 4 else "")

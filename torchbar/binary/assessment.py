@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from ..networks.timeline import Timeline
 from ..networks.uncertainty import LogitUncertainty, Uncertainty
 from ..options import Options
 from ..support.threads import one_blas_thread
+from .evidence.artefacts import artefact_warnings, in_weights
 from .evidence.dependence import Dependence, WindowDependence
 from .evidence.diagnostics import data_warnings, fit_warnings, recording_warnings
 from .evidence.leave_one_out import LeaveOneOut, design_of
@@ -44,12 +46,14 @@ class Assessment:
     Attributes:
         fitted: The fit that the tests rest on.
         shared: The shared input estimated from placebo lags, if there is any.
+        artefacts: `(M, M)`: the pairs whose weights are left out, as sorting artefacts.
     """
 
     fitted: Solution
     converged: bool
     warnings: list[str]
     shared: Shared | None = None
+    artefacts: np.ndarray | None = None
 
     @one_blas_thread()
     def varied(self, seen: Observations, options: Options) -> "Assessment":
@@ -67,13 +71,20 @@ class Assessment:
         return _threshold(self.fitted)
 
     def uncertainty(self, A: np.ndarray) -> Uncertainty:
-        return as_uncertainty(self.fitted, self.tests, A)
+        found, kept = as_uncertainty(self.fitted, self.tests, A), self._kept
+        return replace(
+            found, tested=found.tested & kept, p_values=np.where(kept, found.p_values, 1)
+        )
+
+    @property
+    def _kept(self) -> Any:
+        return True if self.artefacts is None else np.tile(~self.artefacts, self.fitted.design.lags)
 
     def network(self) -> Network:
         fitted, weights, nu = self.fitted, self.fitted.weights, self.fitted.nu
         if self.shared is not None:
             weights, nu = self._without_shared_input()
-        A = fitted.design.expand(weights)
+        A = np.where(self._kept, fitted.design.expand(weights), 0)
         network = replace(
             sketch(fitted),
             A=torch.tensor(A),
@@ -131,17 +142,20 @@ class WindowAssessment(Assessment):
 
 @one_blas_thread()
 def assess(fit: Fit) -> Assessment:
-    fitted, shared = fit.solution(), None
+    fitted, shared, artefacts = fit.solution(), None, None
     converged = fit.finished and not fitted.rows.diverged().any()
     warnings = [*data_warnings(fit.problem)]
     warnings += fit_warnings(fitted, fit.passes, fit.finished)
     if not fitted.design.screened:
         fitted, selection, checks = _reselect_windows(fitted)
         warnings += [*recording_warnings(fitted), *checks.warnings()] if fit.finished else []
+        warnings += artefact_warnings(selection.artefacts, fitted.nodes)
         return WindowAssessment(fitted, converged, warnings, selection.shared, selection=selection)
     if fit.finished and not fitted.options.as_published:
         checks = fit.dependence or fitted.add_up(Dependence(fitted))
+        checks.named = artefacts = in_weights(fitted, checks)
         warnings += [*recording_warnings(fitted), *checks.warnings()]
+        warnings += artefact_warnings(artefacts, fitted.nodes)
         chosen = np.count_nonzero(fitted.weights)
         if fitted.options.learns_background and (checks.in_the_same_step or fitted.background):
             refined = fitted.options.refinements.shared_input_tests
@@ -153,7 +167,7 @@ def assess(fit: Fit) -> Assessment:
         many_dropped = chosen - kept > max(kept, MANY_DROPPED * len(fitted.nodes))
         if many_dropped or (fit.sought == 2 and fitted.background):
             warnings.append(AMBIGUOUS_WARNING)
-    return Assessment(fitted, converged, warnings, shared)
+    return Assessment(fitted, converged, warnings, shared, artefacts)
 
 
 def _from_no_edges(fitted: Solution) -> tuple[Solution, Shared]:
@@ -189,7 +203,9 @@ def _reselect_windows(fitted: Solution) -> tuple[Solution, WindowSelection, Depe
         new = lags_in_common(before, selection.windows) == 0
         if (strong & new).sum() <= NEW_EDGE_SHARE * strong.sum():
             break
-    return fitted, selection, WindowDependence(found)
+    checks = WindowDependence(found)
+    checks.named = selection.artefacts
+    return fitted, selection, checks
 
 
 def _threshold(fitted: Solution) -> float:

@@ -13,14 +13,16 @@ from ..forecasting.predictors.counts import fit_predictor
 from ..networks.counts import CountNetwork
 from ..networks.sources import spectral_radius
 from ..networks.timeline import Timeline
-from ..networks.uncertainty import CountUncertainty, Uncertainty
+from ..networks.uncertainty import CountUncertainty, OwnDelayUncertainty, Uncertainty
 from ..support.threads import one_blas_thread
 from .background import YEARS
+from .diagnostics import doubts_about_counts, doubts_about_delays
 from .equations import Equations
 from .evidence import Inference, run_tests
 from .model import Model
 from .phases import LATE, CountFit
 from .problem import CountProblem
+from .residuals import Residuals, median_delay
 from .source_intervals import measure_sources
 from .transmission import final_course
 
@@ -34,19 +36,30 @@ MIN_Z_FORWARD, MIN_Z_REVERSE = 3.0, 1.5  # the z-scores at which a link counts a
 def assess_counts(fit: CountFit) -> CountNetwork:
     problem = fit.problem
     equations = Equations(fit.sums or fit.measure())
-    inference = run_tests(equations)
+    residuals = Residuals.of(equations.sums)
+    inference = run_tests(equations, residuals.likelihood_factors)
     model, impossible = cap_explained_events(problem, equations.model(inference.solved))
     network = sketch(problem, model)
     network.converged, tests, mapped = fit.finished, inference.tests, problem.neighbours > 0
     tested = problem.allowed & ~impossible[:, None]
-    network.evidence = CountUncertainty.of(
-        tests.estimates, tests.errors, tested, inference.common_error, mapped
+    found = tests.estimates, tests.errors, inference.z, tested, inference.common_error, mapped
+    lags, apart = np.full(tested.shape, network.delay()), residuals.other_delays.any(2)
+    for m, j in np.argwhere(apart):
+        lags[m, j] = median_delay(problem.log, m, j, *residuals.other_delays[m, j])
+    # A pair's delay is its own if it lies outside the central half of the shared delays.
+    apart &= (lags < network.delay(0.25)) | (lags > network.delay(0.75)) | (network.A.numpy() == 0)
+    lags = np.where(apart, lags, network.delay())
+    own = apart.any()
+    network.evidence = (
+        OwnDelayUncertainty.of(*found, lags=lags) if own else CountUncertainty.of(*found)
     )
     A, rate = model.weights(problem), problem.log.rate
     outside = 1 - A @ rate / rate.clip(1e-100)
     network.warnings = [
         *doubts_about_record(problem.observations, rate == 0),
         *doubts_about_silences(problem.observations, outside.clip(0, 1)),
+        *doubts_about_counts(problem, model.dispersion, residuals.copies),
+        *doubts_about_delays(problem.nodes, lags * apart),
         *_fit_warnings(fit, inference, network),
     ]
     if impossible.any():

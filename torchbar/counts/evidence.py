@@ -12,8 +12,8 @@ from .selection import eliminate, entry_threshold
 
 # The relative error of all weights from misspecification, which the sandwich cannot show.
 MISFIT_WITH_BACKGROUND, MISFIT_WITHOUT = 0.08, 0.02
-# In a table, a background's misfit falls on a few pairs, so the null's tail is wider than its SD.
-TAIL_POWER = 2.5
+# At high counts a background's misfit falls on a few pairs, which gives the null a heavy tail.
+TAIL_POWER, HIGH_COUNT = 2.0, 10.0
 SIBLING_RELATIVE_SD = 0.5  # of a pair's sibling confounding about its predicted value
 MAX_Z_BETWEEN_DIRECTIONS = 3.0  # up to this, a pair's two directions show the same confounding
 SIBLING_ERROR_FLOOR = 0.05  # pairs whose multiple is more precise get about equal weight
@@ -23,19 +23,27 @@ SIBLING_ERROR_FLOOR = 0.05  # pairs whose multiple is more precise get about equ
 class Inference:
     solved: Solved  # the final weights
     tests: WaldTests  # of every pair
+    z: np.ndarray  # for their p-values
     common_error: float  # the standard error of a factor on all the weights
     error_inflation: float  # the factor by which the empirical null inflated the standard errors
 
 
-def run_tests(equations: Equations) -> Inference:
-    """Keep the weights that are significant by the sandwich, and test every pair given those."""
+def run_tests(equations: Equations, likelihood_factors: np.ndarray) -> Inference:
+    """Keep the weights that are significant by the sandwich, and test every pair given those.
+
+    The factors turn Wald tests into likelihood-ratio tests, which need far fewer rare events.
+    """
     sums, had, threshold = equations.sums, equations.start > 0, 0.0
-    problem = sums.problem
+    problem, by_term = sums.problem, np.ones(had.shape)
+    likelihood_factors = np.where(problem.single, likelihood_factors, 1)
+    by_term[equations.listed] = likelihood_factors[sums.pairs]
     for _ in range(2):
-        thresholds = np.where(had, threshold, np.inf)
+        thresholds = np.where(had, threshold / by_term, np.inf)
         solved = eliminate(equations, thresholds, sums.model.leans, sandwich=True)
         tests = equations.test_pairs(solved)
-        threshold = problem.options.strictness * entry_threshold(tests.z[problem.single])
+        threshold = problem.options.strictness * entry_threshold(
+            (tests.z * likelihood_factors)[problem.single]
+        )
 
     A, single = equations.weights(solved.values), problem.single
     bias = single * _sibling_bias(tests, A, problem)
@@ -46,10 +54,12 @@ def run_tests(equations: Equations) -> Inference:
     error_inflation = max(_null_sd(z[links]), two_way)
     misfit = MISFIT_WITH_BACKGROUND if moves else MISFIT_WITHOUT
     common = np.hypot(delay_error(sums), misfit * error_inflation**2)
-    if sums.model.centred and problem.log.dense:
-        error_inflation **= TAIL_POWER
+    high = np.mean(problem.log.rate / (problem.log.rate + HIGH_COUNT)) * sums.model.centred
+    error_inflation **= 1 + TAIL_POWER * high
+    scores = estimates / np.hypot(tests.errors / likelihood_factors, SIBLING_RELATIVE_SD * bias)
     tests = WaldTests(estimates, errors * error_inflation, tests.model_errors)
-    return Inference(solved, tests, common, error_inflation)
+    scores = np.where(A > 0, scores / error_inflation, tests.z)
+    return Inference(solved, tests, scores, common, error_inflation)
 
 
 def _null_sd(z: np.ndarray) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..background.model import Background
 from ..checks import InputError
+from ..data.windows import DENSE_CELLS
 from ..networks.sources import SLIGHT, by_source, spectral_radius
 from ..support.threads import one_blas_thread
 from .background import blank_background, finest_drift, revise_background
@@ -140,7 +141,8 @@ class CountFit:
         self.slow = bool(
             problem.log.dense and not directed and np.mean(local / rate.clip(1e-100)) > LOCAL
         )
-        may_move = (self.slow and problem.options.background) or problem.delays is not None
+        may_move = bool(self.slow and problem.options.background) or problem.delays is not None
+        may_move &= problem.log.dense or len(problem.log) * problem.log.size <= DENSE_CELLS
         if may_move and (moving := with_moving_transmission(sums, model)):
             self.model, self.revisions = moving, 1
             return Phase.ROUND

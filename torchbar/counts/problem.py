@@ -17,6 +17,7 @@ SPAN_GROWTH = 1.5  # from span to span; the histogram misses under 1% of an expo
 REACH_IN_SCALES = 4  # the first limit on the delays; the initial kernel has under 1% beyond it
 MAX_DOUBLINGS = 3  # of that limit, for delays that have not decayed by it
 MIN_REACHES_IN_LOG = 8  # the log is at least so many times as long as the limit
+MIN_CONSTANT_STEPS = 20  # for equal counts to be more than chance
 MIN_POOL_SIZE = 5  # sources; among fewer, a pooled weight is confounded with single edges
 
 
@@ -49,6 +50,7 @@ class CountProblem:
     Attributes:
         delays: The share at each lag, if the user gave them.
         reaches: The limits on the delays to try in turn, in steps.
+        constant: The nodes whose count never changes, which get no edges.
         neighbours: The map, whose pairs share one weight.
         single: The pairs that may have a weight of their own.
         pool: Their weights at a pooled weight of 1, which would explain all of the row's events.
@@ -83,7 +85,12 @@ class CountProblem:
         self.spans = Spans.up_to(*ends, placebo_end(self.reaches[-1]))
         self.log = EventLog(seen, self.scale.steps)
 
-        rate = self.log.rate
+        rate, (starts, _, _, counts, _) = self.log.rate, self.log.by_node
+        always = np.diff(starts) >= seen.watched_steps().clip(MIN_CONSTANT_STEPS)
+        self.constant = np.array(
+            [always[j] and not np.ptp(counts[starts[j] : starts[j + 1]]) for j in range(size)], bool
+        )
+        rate = rate * ~self.constant
         self.allowed = options.permitted(self.nodes, size) & np.outer(rate > 0, rate > 0)
         self.neighbours = options.neighbours_of(self.nodes) * self.allowed
         self.single = self.allowed & (self.neighbours == 0)

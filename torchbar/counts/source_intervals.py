@@ -18,7 +18,8 @@ MIN_Z_LOWER, MIN_Z_UPPER = 3.5, 2.0  # for a pair to be in the network of the lo
 def measure_sources(equations: Equations, inference: Inference, A: np.ndarray) -> Sources:
     """The draws leave the pooled and own weights free, so that a share of 0 has an interval too."""
     problem, solved, tests = equations.sums.problem, inference.solved, inference.tests
-    rate, near, random = problem.log.rate, problem.neighbours, np.random.default_rng(0)
+    rate, near = problem.log.rate * ~problem.constant, problem.neighbours
+    random = np.random.default_rng(0)
     active = solved.active.copy()
     active[:, : NU + 1] = equations.exists[:, : NU + 1]
     full = equations.solve(active, solved.values, precisions(equations))

@@ -164,7 +164,7 @@ class Sums:
 
     def _measure(self, stretch: Stretch, with_delays: bool) -> tuple[np.ndarray, Statistics]:
         """The intervals of the background that a stretch overlaps, and its statistics."""
-        at = _ModelAtPoints(self, stretch)
+        at = ModelAtPoints(self, stretch)
         weights, instruments, centred = at.variance.weights, at.instruments, at.centred
         residuals, terms, thinning = at.residuals_and_terms()
         scores = np.c_[residuals @ instruments.T, np.vecdot(residuals, at.base).T]
@@ -188,7 +188,7 @@ class Sums:
         )
 
 
-class _ModelAtPoints:
+class ModelAtPoints:
     """A pass's model, evaluated on one stretch. Arrays are `(M, points)`; `y` is `Z / p`."""
 
     def __init__(self, sums: Sums, stretch: Stretch) -> None:
@@ -232,10 +232,15 @@ class _ModelAtPoints:
         first, last = self.interval[0], self.interval[-1]
         return by_interval[first : last + 1].T.take(self.interval - first, 1)
 
+    def residuals(self) -> np.ndarray:
+        """Weighted, and not corrected for thinning."""
+        v = self.variance
+        return self.mean_over_variance * self.y / v.mean - v.weights * self.mean
+
     def residuals_and_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The weighted residuals and regressors, corrected for thinning, and `thinning`."""
         sums, v, centred = self.sums, self.variance, self.centred
-        residuals = self.mean_over_variance * self.y / v.mean - v.weights * self.mean
+        residuals = self.residuals()
         near = sums.problem.neighbours @ centred if sums.exists[:, NEAR].any() else centred
         inputs = np.concatenate([centred, sums.problem.pool @ centred, near, *self.base])
         terms = loops.weigh(inputs, sums.input_of_term, v.weights, sums.rows)

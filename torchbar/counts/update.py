@@ -34,9 +34,8 @@ def take_step(sums: Sums, select: bool) -> Step:
     model = _scaled(equations.model(solved), delays.weight_factor, sums)
     residual = max(delays.residual, _largest_change(equations, solved, model))
     model = replace(model, listed=model.listed | new, bar=float(threshold), shares=delays.shares)
-    model = replace(
-        model, dispersion=shrunk_dispersion(*sums.totals.residual_moments[:2]), gain=_gain(sums)
-    )
+    moments = sums.totals.residual_moments[:2] * ~sums.problem.constant
+    model = replace(model, dispersion=shrunk_dispersion(*moments), gain=_gain(sums))
     return Step(model, residual, bool(np.any(new)))
 
 

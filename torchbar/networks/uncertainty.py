@@ -141,20 +141,22 @@ class CountUncertainty(Uncertainty):
         cls,
         estimates: np.ndarray,
         errors: np.ndarray,
+        z: np.ndarray,
         tested: np.ndarray,
         common_error: float,
         mapped: np.ndarray,
+        **more: np.ndarray,
     ) -> Self:
         """From standard errors that exclude the factor's. Negative estimates get p-values of 1."""
         from scipy.special import ndtr
 
         estimates, errors = np.where(tested, estimates, 0), np.where(tested, errors, 1)
         positive = estimates.clip(0)
-        p_values = 2 * ndtr(-positive / errors)
+        p_values = 2 * ndtr(-z.clip(0) * tested)
         # The factor's error grows with the true weight, which may lie at the upper limit.
         largest = estimates + 2 * np.hypot(errors, common_error * positive)
         errors = np.hypot(errors, common_error * largest.clip(0, 2 * positive))
-        return cls(estimates, errors, p_values, tested, np.array(common_error), mapped)
+        return cls(estimates, errors, p_values, tested, np.array(common_error), mapped, **more)
 
     def test_families(self) -> list[np.ndarray]:
         """Most self-weights and neighbours are non-null, and would loosen the FDR threshold."""
@@ -169,10 +171,25 @@ class CountUncertainty(Uncertainty):
         return np.maximum(np.where(centre > 0, low, -np.inf), wald_low), high
 
 
+@dataclass(frozen=True)
+class OwnDelayUncertainty(CountUncertainty):
+    """For counts, if the coincidences of some pair show a delay of its own.
+
+    Attributes:
+        lags: Each pair's median delay.
+    """
+
+    lags: np.ndarray
+
+    def columns(self, mask: np.ndarray) -> dict[str, np.ndarray]:
+        return {"lag": self.lags[mask]}
+
+
 def from_fields(fields: dict[str, Any]) -> Uncertainty:
     """The kind that has just these fields. In old pickles, those of other kinds are None."""
     fields = {name: values for name, values in fields.items() if values is not None}
-    for kind in (Uncertainty, LogitUncertainty, WindowUncertainty, CountUncertainty):
+    kinds = Uncertainty, LogitUncertainty, WindowUncertainty, CountUncertainty, OwnDelayUncertainty
+    for kind in kinds:
         if fields.keys() == kind.__dataclass_fields__.keys():
             return kind(**fields)
     raise KeyError(sorted(fields))

@@ -54,7 +54,7 @@ def findings_of(network: CountNetwork) -> list[dict[str, Any]]:
 
 
 def effect_in_words(edge: dict[str, Any], network: CountNetwork, events: Events) -> str:
-    delay = duration(network.delay(), events)
+    delay = duration(edge["lag"], events)
     return (
         f"Each event in {edge['source']} leads to {edge['weight']:.2g} events "
         f"({edge['low']:.2g} to {edge['high']:.2g}) in {edge['target']}, about {delay} later."

@@ -8,10 +8,11 @@ import pytest
 import torch
 from sklearn.model_selection import TimeSeriesSplit, cross_val_score
 
-from benchmarks.common import quiet_fit
-from benchmarks.worlds import WORLDS, P, outcome, world
+from benchmarks.common import quiet_fit, seeded
+from benchmarks.worlds import WORLDS, P, on_and_off, outcome, world
 from tests.simulation import chain, simulate
 from torchbar import (
+    BARProcess,
     InputError,
     TorchbarWarning,
     filter_events,
@@ -20,11 +21,13 @@ from torchbar import (
     load_network,
     read_events,
     smooth_events,
+    thin,
 )
 from torchbar.background.scales import Scale
 from torchbar.binary.solver import stream
 from torchbar.data.sources import as_events
 from torchbar.estimator import NetworkEstimator
+from torchbar.networks.network import reported
 
 STEPS = 12_000
 
@@ -164,3 +167,15 @@ def test_the_estimator_scores_watched_steps_and_splits_events():
         for data in (as_events(z), z.numpy())
     ]
     np.testing.assert_allclose(*scores)
+
+
+@pytest.mark.slow
+def test_spells_are_not_left_to_a_dense_network():
+    random, A = np.random.default_rng(2), np.zeros((24, 24))
+    hidden = 2.8 * np.outer(on_and_off(random, 18_000, 40, 350), np.ones(24))
+    parents = (np.arange(24) + random.integers(1, 24, 24)) % 24
+    A[np.arange(24), parents] = random.uniform(0.9, 1.5, 24)
+    generator = seeded(1, 2)
+    x = BARProcess.from_parameters(A, -3.1).sample(18_000, generator, offset=torch.tensor(hidden))
+    found = reported(fit_network(thin(x, 0.7, generator), 0.7), 0.1)
+    assert found[A == 0].sum() < 6 and found[A != 0].mean() > 0.9

@@ -8,6 +8,7 @@ from scipy import special
 
 from ...background.scales import MISFIT
 from ...checks import Grave, listing
+from ...diagnostics import list_pairs
 from ..solver.solution import Solution
 from .correlogram import Correlogram
 from .leave_one_out import LeaveOneOut
@@ -41,6 +42,7 @@ class Dependence(Correlogram):
         self.pairs = self.live & (order[:, None] < order)
         # Bounded rows with a common parent are correlated through its missed events, so skip them.
         parents = (fitted.weights[bounded] != 0).astype(np.float32)
+        self.named = np.zeros_like(self.live)  # the pairs that another warning explains
         self.testable = self.pairs.copy()
         self.testable[np.ix_(bounded, bounded)] &= parents @ parents.T == 0
 
@@ -130,17 +132,17 @@ class Dependence(Correlogram):
         return list_pairs([f"{self.nodes[j]!r} {link} {self.nodes[m]!r}" for m, j in pairs])
 
     def pair_warnings(self) -> Iterator[str]:
-        if (same_step := self.same_step & ~self.copies()).any():
+        if (same_step := self.same_step & ~self.copies() & ~self.named).any():
             yield (
                 "Events fall in the same step more or less often than the fit predicts, for "
                 f"{self._names(same_step, 0, 'and')}. If one acts on the other within a step, use "
                 "narrower bins. Otherwise they have a shared cause, which a covariate may supply, "
                 "or p is wrong."
             )
-        if self.longer_lags.any():
+        if (longer_lags := self.longer_lags & ~self.named).any():
             yield (
                 f"Dependence is left at longer lags than lags={self.fitted.design.lags}, for "
-                f"{self._names(self.longer_lags, 1, '->')}. If influence lasts that long, use more "
+                f"{self._names(longer_lags, 1, '->')}. If influence lasts that long, use more "
                 f"lags{self.advice_on_lags}."
             )
 
@@ -195,10 +197,10 @@ class WindowDependence(Dependence):
         if self.widespread:  # windows do not remove shared input, so every pair would be named
             return
         yield from super().pair_warnings()
-        if self.broad.any():
+        if (broad := self.broad & ~self.named).any():
             yield (
                 "Dependence is left within the lags but outside any short window, for "
-                f"{self._names(self.broad, 1, '->')}. It was attributed to a shared cause. If "
+                f"{self._names(broad, 1, '->')}. It was attributed to a shared cause. If "
                 "influence lasts many steps, use wider bins, or a number of blocks as lag_basis."
             )
 
@@ -206,7 +208,3 @@ class WindowDependence(Dependence):
 def _significant(z: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """A two-sided test of each of these pairs, with Bonferroni's correction."""
     return pairs & (abs(z) > -special.ndtri(ALPHA / 2 / max(pairs.sum(), 1)))
-
-
-def list_pairs(pairs: list[str]) -> str:
-    return "; ".join(pairs[:4]) + (f"; and {len(pairs) - 4:,} more pairs" if len(pairs) > 4 else "")

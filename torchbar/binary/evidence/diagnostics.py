@@ -6,13 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...checks import Grave, listing
-from ...diagnostics import doubts_about_record, doubts_about_silences
+from ...diagnostics import doubts_about_record, doubts_about_silences, list_pairs
 from ...families.binary import exact_counts
 from ...loss.cells import MANY_CELLS, SATURATED_ABOVE
 from ..solver.columns import with_values
 from ..solver.problem import Problem
 from ..solver.solution import Solution, Terms
-from .dependence import list_pairs
 
 CUTOFFS = np.array([0.5, 0.7, 0.85, 0.95])  # fitted probabilities: steps above each are pooled
 BUSY_RATE = 0.6  # events a step, from which a node counts as busy

@@ -8,6 +8,8 @@ from scipy import special
 from ...networks.uncertainty import WindowUncertainty
 from ..solver.solution import Solution
 from ..solver.tuning import PRIOR_SD, threshold_among
+from .artefacts import in_curves
+from .dependence import WindowDependence
 from .leave_one_out import LeaveOneOut, design_of, within
 from .multiplicity import adjust_z
 from .placebo import MAX_NOISE, Shared, adjust_for_shared, as_curves
@@ -15,6 +17,9 @@ from .scan import MAX_SPANS, Scan
 from .uncertainty import Tests, flatness_at
 
 NEGLIGIBLE_SHARE = 0.05  # of the coincidences that a background explains
+# Unrecorded neurons give pairs weak peaks, by passing spikes on or by driving both. So the null's
+# SD is at least this share of the median height of the clear peaks; set on known synapses.
+MIN_NULL_SD, CLEAR_Z = 0.15, 5.0
 PSEUDO_COUNT = 0.1  # coincidences added to those expected, so that a ratio of tiny counts is 1
 
 
@@ -28,6 +33,7 @@ class WindowSelection:
         log_factor: The logarithm of the factor by which selection multiplies a p-value.
         tested: The pairs that may have an edge, and have enough events to show one.
         threshold: The adjusted z-score above which a pair's weight is fitted.
+        artefacts: The pairs that are not tested, since their trough is centred on lag 0.
     """
 
     windows: np.ndarray
@@ -35,6 +41,7 @@ class WindowSelection:
     log_factor: np.ndarray
     tested: np.ndarray
     threshold: float
+    artefacts: np.ndarray
 
     @property
     def z(self) -> np.ndarray:
@@ -93,6 +100,14 @@ def select_windows(full: LeaveOneOut) -> WindowSelection:
     windows = scan.windows[scan.best].reshape(M, M, 2)
     results = scan.shared, scan.variance, scan.z, scan.log_factor
     mean, variance, z, log_factor = np.reshape(results, (4, M, M))
+    links, adjusted = tested & ~np.eye(M, dtype=bool), adjust_z(z, log_factor)
+    artefacts = usable & in_curves(curves, noise, (adjusted < -2) & (windows[..., 0] <= 2))
+    tested = tested & ~artefacts
+    clear = links & (adjusted > CLEAR_Z) & (not fitted.design.awaits_scan)
+    if clear.any() and WindowDependence(full).widespread:
+        least = (MIN_NULL_SD * np.median(scan.height[clear.ravel()])) ** 2
+        indirect = max(least - np.median(variance[links]), 0) * (links & (z > 0))
+        z, variance = z / np.sqrt(1 + indirect / variance), variance + indirect
     # The source's autocorrelation raises a pair's curve at every lag, which is not shared input.
     nearby = slice(np.count_nonzero(found.spans[:, 0] <= options.lags) + MAX_SPANS)
     added = (found.surplus - full.surplus) / (found.slope + pseudo)
@@ -101,7 +116,7 @@ def select_windows(full: LeaveOneOut) -> WindowSelection:
     noise = noise / np.diff(windows)[..., 0]
     threshold = threshold_among(abs(adjust_z(z, log_factor))[tested], M * M) * options.strictness
     shared = Shared(mean, (variance - noise).clip(0), noise, z)
-    return WindowSelection(windows, shared, log_factor, tested, threshold)
+    return WindowSelection(windows, shared, log_factor, tested, threshold, artefacts)
 
 
 def edges_are_negligible(found: LeaveOneOut, windows: np.ndarray) -> bool:
