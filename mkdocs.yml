@@ -10,6 +10,7 @@ nav:
       - counts.md
       - epidemics.md
       - background.md
+      - choosing-p.md
       - recording.md
       - prediction.md
       - embedding.md

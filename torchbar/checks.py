@@ -72,3 +72,10 @@ def check_degree(q: Any) -> Degree:
 def picked(arguments: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
     """Some of a function's `locals()`, which a debugger may add to at any moment."""
     return {name: arguments[name] for name in names}
+
+
+HOW_TO_CHOOSE_P = (
+    "p is the fraction of events that was recorded, and a log seldom shows it. Take it from a "
+    "survey or from the overlap with a second list, or give 1 if nothing was missed. If it is a "
+    "guess, give the command model.p_range too, such as [0.05,0.5]. See Choosing p in the manual."
+)

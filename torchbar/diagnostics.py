@@ -9,6 +9,10 @@ from .data.lateness import doubts_about_batches, doubts_about_the_end
 from .data.windows import Observations
 from .events import cell_chunks, labels_at
 
+SEE_PAIR = (
+    "Look at a finding with `torchbar inspect --run FOLDER --pair SOURCE TARGET`, or plot_pair: "
+    "trust a rise after lag 0, but not one that covers both sides of it."
+)
 BLOCKS = 100  # equal parts of the log, in which events are counted to find silences
 MIN_EMPTY_BLOCKS = 5  # for a silence: in bursty data a few empty blocks are no evidence
 MIN_EXPECTED_EVENTS = 25  # in a silence: far more than overdispersion alone would explain
@@ -27,7 +31,8 @@ def doubts_about_record(seen: Observations, never: np.ndarray, apart: int = 0) -
         untested = f" {apart:,} edges are not tested: their nodes were never watched together."
         yield (
             f"{unwatched.mean():.1%} of cells were not watched; most often those of "
-            f"{listing(nodes[often], 5)}. While unwatched, a node can confound the others' edges."
+            f"{listing(nodes[often], 5)}. While unwatched, a node can confound the others' edges. "
+            "If those cells held no events, say so with marks."
         ) + untested * bool(apart)
     yield from doubts_about_the_end(seen.events, seen.recording)
     yield from doubts_about_batches(seen.events, seen.recording)
@@ -77,5 +82,6 @@ def _silences(seen: Observations, outside: np.ndarray | float) -> dict[int, tupl
     return found
 
 
-def list_pairs(pairs: list[str]) -> str:
-    return "; ".join(pairs[:4]) + (f"; and {len(pairs) - 4:,} more pairs" if len(pairs) > 4 else "")
+def list_pairs(pairs: list[str], most: int = 4) -> str:
+    """Of a long list, the first stand as examples."""
+    return f"{len(pairs):,} pairs, such as " * (len(pairs) > most) + "; ".join(pairs[:most])

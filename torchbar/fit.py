@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def fit_network(
     data: Any,
-    p: Any,
+    p: Any = None,
     q: Degree = Options.q,
     lags: int | None = Options.lags,
     penalty: str = Options.penalty,

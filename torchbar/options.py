@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from .checks import Degree, InputError, check_choice, check_count, check_degree
+from .checks import HOW_TO_CHOOSE_P, Degree, InputError, check_choice, check_count, check_degree
 from .data.delays import as_delays
 from .data.edges import Edges, Map
 from .data.recording import varies
@@ -93,6 +93,8 @@ class Options:
         return cls(p, **options)
 
     def __post_init__(self) -> None:
+        if self.p is None:
+            raise InputError(f"p is missing. {HOW_TO_CHOOSE_P}")
         if not hasattr(self.p, "keys") and not varies(self.p):
             check_fraction(self.p)
         self._check("background", self.background in ("auto", None), "'auto' or None")

@@ -72,6 +72,7 @@ class Assessment:
 
     def uncertainty(self, A: np.ndarray) -> Uncertainty:
         found, kept = as_uncertainty(self.fitted, self.tests, A), self._kept
+        kept = kept & ~self.fitted.rows.diverged()[:, None]  # a warning disowns those
         return replace(
             found, tested=found.tested & kept, p_values=np.where(kept, found.p_values, 1)
         )

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..checks import Grave, listing
-from ..diagnostics import doubts_about_record, doubts_about_silences
+from ..diagnostics import SEE_PAIR, doubts_about_record, doubts_about_silences
 from ..forecasting.predictors.counts import fit_predictor
 from ..networks.counts import CountNetwork
 from ..networks.sources import spectral_radius
@@ -66,7 +66,8 @@ def assess_counts(fit: CountFit) -> CountNetwork:
         named = listing(np.array(problem.nodes)[impossible], 5)
         network.warnings.append(
             f"The weights into {named} would explain more events than there are, and were scaled "
-            "down. The model does not suit those nodes, so their edges are not tested."
+            "down. The model does not suit those nodes, so their edges are not tested, and are no "
+            "findings. Try a larger bin_width, or leave those nodes out with exclude."
         )
     # These run on first use. They take copies, in case the network has been altered by then.
     unaltered = sketch(problem, model)
@@ -123,7 +124,8 @@ def _fit_warnings(fit: CountFit, inference: Inference, network: CountNetwork) ->
     elif not fit.finished:
         yield (
             f"The fit had not settled after {fit.passes} passes: an estimate still moved by "
-            f"{fit.residual:.1f} standard errors. The intervals may be too narrow."
+            f"{fit.residual:.1f} standard errors. The intervals may be too narrow. Compare a "
+            "fit with strictness=1.5, and keep the edges that both find."
         )
     if problem.delays is None and network.is_epidemic():
         yield (
@@ -145,7 +147,7 @@ def _fit_warnings(fit: CountFit, inference: Inference, network: CountNetwork) ->
         yield (
             "The links' z-scores vary more widely than the model allows, so all standard errors "
             f"were multiplied by {inference.error_inflation:.1f}. Inhibition or shared "
-            "input may be the cause. Treat weak edges as tentative, and give any known covariates."
+            f"input may be the cause. {SEE_PAIR}"
         )
     z = inference.tests.z * problem.single * ~np.eye(len(A), dtype=bool)
     forward = z > MIN_Z_FORWARD

@@ -178,20 +178,6 @@ class CountFit:
         may_drift = problem.log.dense and model.transmission is None and outside < SLIGHT
         return late > LATE and model.reach < problem.reaches[-1] and not may_drift
 
-    def at(self, problem: CountProblem) -> "CountFit":
-        """A fit of the same record under another p, with these edges and this background."""
-        other, model = CountFit(problem), self.model
-        ratio = np.divide(
-            problem.log.rate, self.problem.log.rate, where=problem.log.rate > 0, out=0 * model.nu
-        )
-        names = "nu", "usual", "usual_placebo", "centre", "driven"
-        levels = {
-            name: part * ratio for name in names if (part := getattr(model, name)) is not None
-        }
-        other.model, other.blank = replace(model, gain=np.diag(problem.log.p), **levels), self.blank
-        other.phase, other.open_passes, other.slow = Phase.LAST_ROUND, 0, self.slow
-        return other
-
     def state_dict(self) -> dict[str, Any]:
         """Numbers and arrays, in nested dictionaries."""
         state = {name: getattr(self, name) for name in PROGRESS}

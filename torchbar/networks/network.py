@@ -169,10 +169,13 @@ class Network:
     def intervals(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper confidence limits of every pair, about unpenalised estimates.
 
-        They hold 0 exactly when the p-value is at least `1 - level`. Where the data bounds a weight
-        on one side only, the other limit is infinite.
+        They hold 0 exactly when the p-value is at least `1 - level`, and are widened if need be to
+        hold a non-zero weight that was shrunk. Where the data bounds a weight on one side only, the
+        other limit is infinite.
         """
-        limits = self._uncertainty.limits(check_share(level, "level", 0.95))
+        lowest, highest = self._uncertainty.limits(check_share(level, "level", 0.95))
+        weights = np.where((A := self.A.detach().numpy()) != 0, A, np.nan)
+        limits = np.fmin(lowest, weights), np.fmax(highest, weights)
         low, high = (torch.from_numpy(each.clip(self.family.least_weight)) for each in limits)
         return low, high
 

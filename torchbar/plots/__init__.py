@@ -3,6 +3,7 @@
 from .calibration import plot_calibration
 from .counts import plot_delays, plot_reproduction, plot_shares
 from .graph import plot_graph
+from .pair import plot_pair
 from .weights import plot_heat_map, plot_intervals, plot_sweep
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "plot_graph",
     "plot_heat_map",
     "plot_intervals",
+    "plot_pair",
     "plot_reproduction",
     "plot_shares",
     "plot_sweep",

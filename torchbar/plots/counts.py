@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..checks import InputError, listing
-from ..events import labels_at
 from ..networks.counts import OVERALL, CountNetwork
 from ..networks.sources import SOURCES
 from . import style
@@ -76,7 +75,7 @@ def plot_reproduction(network: CountNetwork, nodes: Sequence[str] = ()) -> Figur
         axes.set_title(title, size=10, loc="left", **style.as_text([name]))
         axes.spines[["top", "right"]].set_visible(False)
     assert network.timeline is not None
-    style.time_ticks(every[-1], steps, labels_at(network.timeline.span, steps))
+    style.time_ticks(every[-1], steps, style.axis_labels(network.timeline.span, steps))
     figure.supylabel("reproduction number", size=10)
     return figure
 

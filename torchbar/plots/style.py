@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..checks import listing, warn
+from ..events import Events, labels_at
 
 RAISES, LOWERS, NEUTRAL = "#b2182b", "#2166ac", "#777777"
 
@@ -58,6 +59,13 @@ def add_legend(figure: Figure, columns: int, place: Any = "outside upper center"
     """One legend outside the panels, with the labels of the first."""
     entries = figure.axes[0].get_legend_handles_labels()
     figure.legend(*entries, loc=place, ncols=columns, frameon=False)
+
+
+def axis_labels(events: Events, steps: np.ndarray) -> list[str]:
+    """Trials lie end to end, and their own times would start again with each."""
+    if len(events.origins) > 1:
+        return [f"trial {k:,}" for k in events.origins[:, 0].searchsorted(steps, "right")]
+    return labels_at(events, steps)
 
 
 def time_ticks(axes: Axes, steps: np.ndarray, labels: list[str], count: int = 5) -> None:

@@ -1,14 +1,16 @@
-"""Show how the data is understood, without fitting: torchbar inspect --config FILE"""
+"""Show how the data is understood, or a run's evidence for one pair of nodes."""
 
 import sys
 from argparse import SUPPRESS
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jsonargparse import ArgumentParser, Namespace
 
-from torchbar.events import cells_by_node
+from torchbar import InputError
+from torchbar.events import cells_by_node, load_events
 
 from ..report.summary import advise_width, as_lines, facts
 from ..runs.config import CONFIG_FLAGS, SECTIONS, parser_options, with_configs_read
@@ -24,20 +26,40 @@ ANY_WIDTH = (
 
 def parse(arguments: Sequence[str], prog: str) -> Namespace:
     """It takes the options of `fit`, but looks only at the data's and at the model's family."""
-    description = "Show how data is read. It takes fit's options."
+    description = "Show how data is read, by fit's options; or, with --run and --pair, one pair."
     parser = ArgumentParser(prog, USAGE, description, **parser_options())
     parser.add_argument(*CONFIG_FLAGS[::-1], action="config", help=OWN_OPTIONS["config"])
+    parser.add_argument("--run", type=str | None, help="A run's folder.")
+    pair = "Draw their coincidences in pair.png."
+    parser.add_argument("--pair", nargs=2, metavar=("SOURCE", "TARGET"), help=pair)
     parser.add_class_arguments(EventSource, "data", fail_untyped=False)
     for name in ("model", "trainer", "version", "report", "ckpt_path", "seed_everything"):
         parser.add_argument(
             f"--{name}", type=dict | str | None if name in SECTIONS else Any, help=SUPPRESS
         )
-    return parser.instantiate(parser.parse_args(with_configs_read(arguments)))
+    options = parser.parse_args(with_configs_read(arguments))
+    if bool(options.run) != bool(options.pair):
+        raise InputError("--run and --pair go together, as in --run FOLDER --pair SOURCE TARGET.")
+    return options if options.run else parser.instantiate(options)
+
+
+def show_pair(folder: Path, source: str, target: str) -> None:
+    from torchbar import load_network  # these load torch and matplotlib
+    from torchbar.plots.pair import pair_in_words, plot_pair
+
+    from ..runs.tables import write_figure
+
+    network, events = load_network(folder / "network.npz"), load_events(folder / "events.npz")
+    write_figure(plot_pair(network, events, source, target), folder / "pair.png")
+    print_lines([pair_in_words(network, source, target), f"The plot is {folder / 'pair.png'}"])
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.inspect") -> None:
     with short_errors():
         options = parse(sys.argv[1:] if arguments is None else arguments, prog)
+        if options.run:
+            show_pair(Path(options.run).expanduser(), *options.pair)
+            return
         data, model = options.data, options.model
         counted = isinstance(model, dict) and model.get("family") == "counts"
         data.thin = data.thin if data.simulate else None  # the file is what is being inspected

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from torchbar import Events
 from torchbar.data.recording import Recording, late_shares
@@ -44,6 +45,14 @@ class Outlook:
         return int(np.maximum.accumulate((late_shares(self.events) < MOSTLY_IN).any(1)).sum())
 
     @cached_property
+    def means(self) -> Tensor:
+        return self.question.means()
+
+    @property
+    def busiest(self) -> list[int]:
+        return self.means.sum(0).argsort(descending=True, stable=True).tolist()
+
+    @cached_property
     def totals(self) -> list[Totals]:
         """At each of `LEVELS`, like `nowcast`."""
         return self.question.totals(LEVELS)
@@ -71,7 +80,7 @@ class Outlook:
         if family.counted and len(events.nodes) > 1:
             values = self.question.quantiles(BANDS, False)["value"].to_numpy()
             bands = values.reshape(self.horizon, -1, 5).T
-            for j in np.argsort(-bands.sum((0, 2)), kind="stable")[:NODES_DRAWN]:
+            for j in self.busiest[:NODES_DRAWN]:
                 fans.append(Fan(events.nodes[j], recorded[:, j], implied[:, j], bands[:, j]))
         return plot_fans(fans, labels_at(events, np.arange(first, len(events) + self.horizon)))
 

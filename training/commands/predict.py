@@ -191,8 +191,7 @@ def _output_paths(options: Any, folder: Path) -> tuple[Path, Path]:
 
 def _totals_in_words(outlook: Outlook, true: Tensor, forecast: pl.DataFrame) -> list[str]:
     nodes, totals = outlook.events.nodes, outlook.totals[0]
-    busiest = true.sum(0).argsort(descending=True, stable=True)[:NODES_SHOWN].tolist()
-    rows = [(nodes[j], true[:, j].sum(), totals.by_node[j]) for j in busiest]
+    rows = [(nodes[j], true[:, j].sum(), totals.by_node[j]) for j in outlook.busiest[:NODES_SHOWN]]
     rows.append((f"all {len(nodes)} nodes", true.sum(), totals.overall))
     width = max(len(name) for name, _, _ in rows)
     once = "" if outlook.model.layout.family.counted else " A node counts once a step."
@@ -229,7 +228,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
         recent = slice(max(past - max(DENSE_CELLS // len(events.nodes), _memory(model)), 0), None)
         outlook = Outlook(model, events[recent], p[recent], given.table(recent), horizon)
         with collecting_warnings(show_others=True) as warnings:
-            true = outlook.question.means()
+            true = outlook.means
             forecast = _forecast_table(model, events, p, true)
             lines = _totals_in_words(outlook, true, forecast)
         missed, expected = likeliest_missed(model, events, p, given, count)

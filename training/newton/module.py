@@ -17,6 +17,7 @@ from torchbar.reading.sources import read_numbers
 from torchbar.selection.profile import WIDEST_OF_USE, PEstimate, profile_p
 from torchbar.support.threads import one_blas_thread
 
+from ..report.evaluation import check_range
 from ..runs.checkpoints import (
     check_ranks_agree,
     check_resumable,
@@ -55,6 +56,7 @@ class NetworkModule(pl.LightningModule):
         family: str = Options.family,
         neighbours: str | list[list[Label]] | None = None,
         delays: list[float] | dict[str, float] | None = None,
+        p_range: list[float] | None = None,
     ) -> None:
         """Fits the objective of `torchbar.fit_network`, whose arguments these are.
 
@@ -67,9 +69,12 @@ class NetworkModule(pl.LightningModule):
             family: `binary` models whether a cell holds an event, and `counts` how many.
             neighbours: For counts, a map: pairs of nodes, or a file of pairs or of a matrix.
             delays: For counts, a known serial interval in steps: `{mean: 4.7, sd: 2.9}`, or shares.
+            p_range: The least and the largest credible p. The report says what holds over them.
         """
         super().__init__()
-        self.save_hyperparameters(logger=False)
+        self.save_hyperparameters(logger=False, ignore="p_range")  # it has no part in the fit
+        check_range(p_range, p)
+        self.p_range = p_range
         self.options = Options(**{k: v for k, v in self.hparams.items() if not k.startswith("_")})
         self.automatic_optimization = False
         self.data: EventData | None = None

@@ -56,12 +56,17 @@ def verdict(
         reasons.append("the checks below found that the model does not fit in every way")
     elif set(network.warnings) - {hidden}:
         reasons.append("there are notes below on how the file was read")
-    if gain <= 2 * error:
+    if gain <= 2 * error and not (scored and scored.partial):
         reasons.append("it is not shown to predict later steps better than no network")
     if estimate and not estimate.warnings and not estimate.low <= network.p[0] <= estimate.high:
         reasons.append("the data points to another p")
     if reasons:
         return "fair", f"Treat the findings as leads: {'; '.join(reasons)}."
+    if gain <= 2 * error:
+        return "good", (
+            "The findings passed every check of the fit. Too few later steps were scored to tell "
+            "whether they also improve forecasts."
+        )
     return (
         "good",
         "The findings can be trusted as far as the data can tell: every check passed, "
@@ -107,7 +112,7 @@ def tables(network: Network, seen: Observations) -> dict[str, Any]:
 def write_report(run: Run, network: Network, found: Assessment) -> None:
     with phase("Trying other values of p", run.progress):
         edges = as_shown(network.edges().to_dicts(), FDR)
-        sweep = sensitivity(found, network) if edges else None
+        sweep = sensitivity(found, network, run.model.p_range) if edges else None
     with phase("Estimating p", run.progress):
         estimate = _estimate_p(found, run.model)
     holding = set(sweep.table.filter("holds")["source", "target", "lag"].rows() if sweep else ())

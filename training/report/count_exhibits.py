@@ -11,6 +11,7 @@ from torchbar.forecasting.filters.linear import LinearFilter
 from torchbar.forecasting.inputs import prepare_counts
 from torchbar.networks.sources import by_source
 from torchbar.plots.counts import CountCourse
+from torchbar.plots.style import axis_labels
 
 MOST_BLOCKS = 600
 SAMPLES = 32  # steps in a block, at which its baseline and its p are read
@@ -52,20 +53,18 @@ def course_by_source(
     driven = delayed @ by_source(network.A.numpy(), neighbours).mT * p
     if moving := network.settled("transmission"):
         driven *= np.add.reduceat(moving.gain, edges[:-1]) / widths[:, None]
-    labels = labels_at(events, edges.clip(max=len(seen) - 1))
+    labels = axis_labels(events, edges.clip(max=len(seen) - 1))
     return CountCourse(edges, labels, recorded, np.r_[driven, outside[None]])
 
 
 def true_totals(seen: Observations) -> np.ndarray:
-    """For each node and then for all: recorded, and true with its 95% limits, while watched."""
+    """For each node and then for all: the recorded and the true events, while watched."""
     events, size = seen.events, len(seen.events.nodes)
     steps, nodes = np.divmod(events.cells, size)
     p = seen.recording.p[seen.recording.period_of(steps), nodes]
-    z, p = counts_of(events) * (p > 0), p.clip(1e-100)
-    sums = np.array([np.bincount(nodes, each, size) for each in (z, z / p, z * (1 - p) / p**2)])
-    recorded, true, variance = np.c_[sums, sums.sum(1)]
-    margin = stats.norm.ppf(0.975) * variance**0.5
-    return np.c_[recorded, true, np.maximum(true - margin, recorded), true + margin]
+    z = counts_of(events) * (p > 0)
+    sums = np.array([np.bincount(nodes, each, size) for each in (z, z / p.clip(1e-100))])
+    return np.c_[sums, sums.sum(1)].T
 
 
 def true_counts(network: CountNetwork, seen: Observations) -> pl.DataFrame:

@@ -18,7 +18,7 @@ from torchbar.support.progress import phase
 
 from ..runs.folder import Run
 from .count_exhibits import MOST_LISTED_CELLS, course_by_source, true_counts, true_totals
-from .evaluation import FDR, under_other_guesses
+from .evaluation import FDR, whole_fits
 from .held_out import HeldOut, held_out_section
 from .page import EDGES_LISTED, render
 from .words import (
@@ -28,6 +28,7 @@ from .words import (
     latest_reproduction,
     link_mask,
     map_of,
+    over_all,
     overall_shares,
     why_so_low,
 )
@@ -49,22 +50,29 @@ def verdict(network: CountNetwork, scored: HeldOut | None, misfits: bool) -> tup
         reasons.append("the checks below found reasons for doubt")
     elif network.warnings:
         reasons.append("there are notes below on how the file was read")
-    if not scored or scored.constant.gain <= 2 * scored.constant.error:
+    unclear = not scored or scored.constant.gain <= 2 * scored.constant.error
+    if unclear and not (scored and scored.partial):
         reasons.append("the model is not shown to predict later steps better than constant rates")
-    elif scored.no_edges.gain < -2 * scored.no_edges.error:
+    elif scored and scored.no_edges.gain < -2 * scored.no_edges.error:
         reasons.append("recent averages predict later steps better without the edges")
 
     subject = "The links and the shares" if links else "No single link stands out. The shares"
     if reasons or not scored:
         return "fair", f"{subject} are {'leads' if links else 'a guide'}: {'; '.join(reasons)}."
-    trusted = "can be trusted as far as the data can tell: every check passed, and the model"
-    if links and scored.no_edges.gain <= 2 * scored.no_edges.error:
+    if unclear or (links and scored.no_edges.gain <= 2 * scored.no_edges.error):
+        if scored.partial:
+            return "good", (
+                f"{subject} passed every check of the fit. Too few later steps were scored to tell "
+                "whether they also improve forecasts."
+            )
         return "fair", (
-            f"The shares {trusted} predicts later steps. The links are leads, since recent "
-            "averages predict about as well without them."
+            "The shares are a sound guide, since the model predicts later steps better than "
+            "constant rates. The links are leads: recent averages predict about as well."
         )
-    rival = "recent averages" if links else "constant rates"
-    return "good", f"{subject} {trusted} predicts later steps better than {rival}."
+    return "good", (
+        f"{subject} can be trusted as far as the data can tell: every check passed, and the model "
+        f"predicts later steps better than {'recent averages' if links else 'constant rates'}."
+    )
 
 
 def describe(network: CountNetwork, events: Events) -> list[str]:
@@ -97,8 +105,11 @@ def write_report(run: Run, network: CountNetwork, fit: CountFit) -> None:
     seen, findings, near = fit.problem.observations, findings_of(network), map_of(network)
     links = [edge for edge in findings if edge["source"] != edge["target"]]
     with phase("Trying other values of p", run.progress):
-        guesses = under_other_guesses(fit, network)
+        fits = whole_fits(seen, fit.problem.options, network, run.model.p_range)
+    guesses = [guess for _, guess in fits]
     holding = set(compare_guesses(guesses, FDR).filter("holds")["source", "target"].rows())
+    totals = np.array([true_totals(each) for each in (seen, fits[-1][0], fits[0][0])])
+    totals = np.c_[totals[0], totals[1:, :, 1].T].tolist()
     page = held_out_section(run, network, fit.problem.options)
     misfits = bool(set(network.warnings) - set(events.summary.get("warnings", [])))
     page["grade"], page["verdict"] = verdict(network, page["held_out"], misfits)
@@ -120,7 +131,10 @@ def write_report(run: Run, network: CountNetwork, fit: CountFit) -> None:
         "near": fit.model.near if near.any() else None,
         "overall": overall_shares(network),
         "guess_shares": [*map(overall_shares, guesses)],
-        "nodes": [*zip(shares.to_dicts(), totals := true_totals(seen).tolist(), strict=False)],
+        "guess_links": [int(link_mask(each).sum()) for each in guesses],
+        "num_holding": sum((edge["source"], edge["target"]) in holding for edge in links),
+        "spread": over_all(guesses),
+        "nodes": [*zip(shares.to_dicts(), totals, strict=False)],
         "total": totals[-1],
         "listed": len(seen) * len(network.nodes) <= MOST_LISTED_CELLS,
     }

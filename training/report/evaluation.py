@@ -1,26 +1,44 @@
-"""The refits behind the report: other guesses of p."""
+"""The fits behind the report, at the ends of a range of p."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import polars as pl
 
-from torchbar import CountNetwork, InputError, Network
+from torchbar import InputError, Network
 from torchbar.binary.assessment import Assessment
-from torchbar.counts.assessment import assess_counts
-from torchbar.counts.phases import CountFit
-from torchbar.counts.problem import CountProblem
 from torchbar.data.windows import Observations
+from torchbar.fit import fit_observed
+from torchbar.options import Options
 from torchbar.selection.sweep import compare_guesses
 
 FDR = 0.1
-OTHER_GUESSES = 0.8, 1.2  # of p, as multiples
+DOUBT = 2.0  # with no range, p may be so many times smaller or larger
 TOLERANCE = 1e-4  # of the refits: finer than anything that the report shows
 
 
-def _at_other_p(seen: Observations) -> list[Observations]:
-    """With p a fifth lower, and a fifth higher unless it is 1 already."""
-    scaled = map(seen.recording.scaled, OTHER_GUESSES)
-    return [replace(seen, recording=each) for each in scaled if (each.p != seen.recording.p).any()]
+def check_range(p_range: Any, p: Any) -> None:
+    if p_range is None:
+        return
+    inside = [p] if isinstance(p, int | float) else []
+    if (
+        len(p_range) != 2
+        or p_range[0] <= 0
+        or any(np.diff([p_range[0], *inside, p_range[1], 1]) < 0)
+    ):
+        raise InputError(
+            "p_range must be the least and the largest credible p, above 0 and up to 1, with p "
+            f"between them, such as [0.05, 0.5]; got {p_range} for p={p}."
+        )
+
+
+def at_the_ends(seen: Observations, p: Any, p_range: Any = None) -> list[Observations]:
+    """Any p that varies is scaled so that its mean is at an end. One that equals p is left out."""
+    p = p if isinstance(p, int | float) else seen.recording.mean(len(seen)).mean()
+    least, most = p_range or (p / DOUBT, min(p * DOUBT, 1))
+    factors = (each / p for each in (least, most) if not np.isclose(each, p))
+    return [replace(seen, recording=seen.recording.scaled(each)) for each in factors]
 
 
 @dataclass(frozen=True)
@@ -30,11 +48,11 @@ class Sensitivity:
     impossible: list[float]
 
 
-def sensitivity(found: Assessment, network: Network) -> Sensitivity:
+def sensitivity(found: Assessment, network: Network, p_range: Any = None) -> Sensitivity:
     """Each refit starts from the fit at hand, and keeps its edges and its background."""
     options = replace(found.fitted.options, tolerance=TOLERANCE)
     networks, impossible = [network], []
-    for seen in _at_other_p(found.fitted.observations):
+    for seen in at_the_ends(found.fitted.observations, options.p, p_range):
         try:
             networks.append(found.varied(seen, options).network())
         except InputError:  # some node is recorded more often than this p allows
@@ -43,9 +61,9 @@ def sensitivity(found: Assessment, network: Network) -> Sensitivity:
     return Sensitivity(compare_guesses(networks, FDR), tried, impossible)
 
 
-def under_other_guesses(fit: CountFit, network: CountNetwork) -> list[CountNetwork]:
-    """In the order of p, with the network at hand. They keep its edges and its background."""
-    networks = [network]
-    for seen in _at_other_p(fit.problem.observations):
-        networks.append(assess_counts(fit.at(CountProblem(seen, fit.problem.options)).run()))
-    return sorted(networks, key=lambda each: each.p.mean().item())
+def whole_fits(
+    seen: Observations, options: Options, network: Network, p_range: Any
+) -> list[tuple[Observations, Any]]:
+    """In the order of p, with the network at hand. Each is made from nothing, as that one was."""
+    fits = [(each, fit_observed(each, options)) for each in at_the_ends(seen, options.p, p_range)]
+    return sorted([(seen, network), *fits], key=lambda each: each[1].p.mean().item())

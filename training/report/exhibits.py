@@ -7,9 +7,8 @@ from torchbar.binary.evidence.correlogram import Correlogram
 from torchbar.binary.evidence.placebo import placebo_spans
 from torchbar.binary.phases import refit
 from torchbar.binary.solver.solution import Solution
-from torchbar.events import labels_at
 from torchbar.plots.checks import Coincidences, Course
-from torchbar.plots.style import edge_name
+from torchbar.plots.style import axis_labels, edge_name
 
 BLOCKS = 250
 
@@ -32,7 +31,7 @@ def course_of(fitted: Solution) -> Course:
         chances = (np.diff(totals) / widths).T.clip(1e-15, 1 - 1e-15)
     offsets = family.link(chances) - family.link(rate)
     baseline = chances @ (fitted.rates.watched / stream.num_steps)
-    labels = labels_at(stream.events, edges.clip(max=steps - 1))
+    labels = axis_labels(stream.events, edges.clip(max=steps - 1))
     return Course(
         edges,
         labels,

@@ -46,6 +46,7 @@ class HeldOut:
     last_value: Rival
     expected: Tensor  # recorded events, in each watched cell
     outcomes: Tensor
+    partial: bool  # whether there were more held-out steps than could be scored
     own_model: Rival | None = None  # if there is one, the gains and `expected` are its own
 
 
@@ -99,6 +100,7 @@ def held_out(
         last_value=last_value,
         expected=torch.from_numpy(outcome.scores[ours]["expected"][watched]),
         outcomes=torch.from_numpy(outcome.z[watched]),
+        partial=split + steps < len(seen),
         own_model=rivals.get(OWN_MODEL),
     )
 

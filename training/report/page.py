@@ -18,7 +18,7 @@ from ..runs.folder import Run
 from ..runs.tables import interval_in_words
 from .evaluation import FDR
 from .summary import facts
-from .words import duration
+from .words import cycles_in_words, roughly
 
 EDGES_LISTED = 100
 
@@ -27,7 +27,7 @@ def render(
     run: Run, template: str, page: dict[str, Any], figures: dict[str, Figure], network: Network
 ) -> None:
     model, background = run.model, network.timeline.background if network.timeline else None
-    cycles = background.frequencies[background.amplitudes.any(1)].tolist() if background else []
+    cycles = background.frequencies[background.amplitudes.any(1)] if background else np.zeros(0)
     settings = dict(model.hparams) | {"lags": model.options.lags}
     page |= {
         "network": network,
@@ -36,7 +36,8 @@ def render(
         "settings": {k: v for k, v in settings.items() if v is not None and model.options.takes(k)},
         "passes": model.fit.passes,
         "background": background,
-        "cycles": [duration(2 * np.pi / each, run.data.events) for each in cycles],
+        "cycles": cycles_in_words(cycles, run.data.events),
+        "p_range": model.p_range,
         "learned": model.options.learns_background,
         "estimated": model.estimate is not None,
         "p_varies": bool(np.ptp(model.seen.recording.p)),
@@ -53,7 +54,7 @@ def write_page(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    templates.filters["as"], templates.filters["interval"] = format, interval_in_words
+    templates.filters |= {"as": format, "interval": interval_in_words, "roughly": roughly}
     with phase("Drawing", run.progress):
         images = {name: _as_data_url(figure) for name, figure in figures.items()}
     text = templates.get_template(template).render(images=images, **page)

@@ -13,6 +13,7 @@ from .evaluation import FDR
 
 UNITS = {"year": 31_556_952, "month": 2_629_746, "week": 604_800, "day": 86_400, "hour": 3600}
 UNITS |= {"minute": 60, "second": 1}
+HARMONIC_WITHIN = 0.02  # of a whole multiple of the frequency
 ORIGINS = {
     "own past": "from the node's own earlier events",
     "neighbours": "from its neighbours",
@@ -72,6 +73,34 @@ def overall_shares(network: CountNetwork) -> list[dict[str, Any]]:
     table = network.shares()
     rows = table.tail(table["source"].n_unique()).to_dicts()
     return [row | {"origin": ORIGINS[row["source"]]} for row in rows]
+
+
+def over_all(guesses: list[CountNetwork]) -> dict[str, Any]:
+    """The least and the largest p, and the widest limits of the shares and reproduction numbers."""
+    shares = [[(row["low"], row["high"]) for row in overall_shares(each)] for each in guesses]
+    moves = any(each.transmission is not None for each in guesses)
+    numbers = [
+        each.reproduction_over_time().row(-1)[-2:] if moves else each.reproduction()[1:]
+        for each in guesses
+    ]
+    return {
+        "p": [guesses[k].p.mean().item() for k in (0, -1)],
+        "shares": np.c_[np.min(shares, (0, 2)), np.max(shares, (0, 2))].tolist(),
+        "number": [np.min(numbers), np.max(numbers)],
+        "moves": moves,
+    }
+
+
+def roughly(count: float) -> str:
+    """To two digits, which is all that a guess of p deserves."""
+    return f"{round(float(f'{count:.2g}')):,}"
+
+
+def cycles_in_words(frequencies: np.ndarray, events: Events) -> list[str]:
+    """A harmonic is part of the shape of its cycle."""
+    ratios = frequencies[:, None] / frequencies
+    harmonics = (ratios > 1.5) & (abs(ratios - ratios.round()) < HARMONIC_WITHIN)
+    return [duration(2 * np.pi / each, events) for each in frequencies[~harmonics.any(1)].tolist()]
 
 
 def latest_reproduction(network: CountNetwork, events: Events) -> str:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any, TextIO
 
 from torchbar import InputError, TorchbarWarning
-from torchbar.checks import shortened
+from torchbar.checks import HOW_TO_CHOOSE_P, shortened
 
 
 @contextmanager
@@ -34,6 +34,8 @@ def _mistakes() -> tuple[type[Exception], ...]:
 
 def _shorten(message: str) -> str:
     """jsonargparse lists every type that it tried."""
+    if re.search(r"required: (.*[ .])?p\b", message):
+        return f"model.p is missing. {HOW_TO_CHOOSE_P}"
     if "Problem with given class_path" in message:
         keys = ".".join(re.findall(r'Parser key "([^"]+)"', message))
         noise = "Does not validate|Expected a (path|<class 'NoneType)|Problem with|Parser key"

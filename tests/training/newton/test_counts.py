@@ -13,15 +13,15 @@ from polars.testing import assert_frame_equal
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.simulation import simulate_counts
-from torchbar import fit_network, forecast_events, load_network, read_events
+from torchbar import InputError, fit_network, forecast_events, load_network, read_events
 from torchbar.options import Options
 from torchbar.plots import plot_shares
-from training import predict
+from training import inspect, predict
 from training.newton.module import NetworkModule
-from training.report.count_exhibits import course_by_source, true_totals
+from training.report.count_exhibits import course_by_source
 from training.report.counts import verdict
 from training.report.held_out import Rival
-from training.report.words import duration
+from training.report.words import cycles_in_words, duration, roughly
 
 NAMES = ["<b>x</b>", "b", "c"]
 A = np.array([[0.4, 0, 0], [0.6, 0.3, 0.15], [0, 0.15, 0.3]])
@@ -62,7 +62,10 @@ def test_a_run_tells_the_librarys_answer(run, config, network, capsys):
         assert "{:.2f} ({:.2f} to {:.2f})".format(*network.reproduction()) in text
         for row in network.shares().filter(node="all nodes").to_dicts():
             assert re.search(r"{share:.0%} .*\({low:.0%} to {high:.0%}\)".format(**row), text)
-    assert f"{RECORDED.sum() / 0.6:,.0f} true events" in page and "It is low" not in page
+    assert (
+        f"about {round(int(RECORDED.sum() / 0.6), -3):,} true events" in page
+        and "It is low" not in page
+    )
 
     cells, true = pl.read_csv(folder / "true_counts.csv"), TRUE.flatten().numpy()
     assert cells.row(4)[:3] == ("2000-01-10", "b", RECORDED[1, 1])
@@ -116,13 +119,51 @@ def test_the_course_is_the_models_mean_by_source(network):
     np.testing.assert_array_equal(course.recorded, z)
 
 
-def test_the_limits_of_the_true_totals_hold_them():
-    z = torch.binomial(torch.full((10, 400), 30.0), torch.tensor(0.4))
-    seen = Options(0.4).observe(read_events(z.numpy()))
-    recorded, _, low, high = true_totals(seen)[:-1].T
-    assert (recorded == z.sum(0).numpy()).all() and 0.92 < np.mean(
-        (low < 300) & (high > 300)
-    ) < 0.98
+@pytest.mark.slow
+def test_the_report_says_what_holds_over_a_range_of_p(run, config):
+    folder = run(config, "--model.p_range", "[0.2,0.9]", report=True)
+    page = " ".join(re.sub("<[^>]*>", " ", (folder / "report.html").read_text()).split())
+    events = read_events(TABLE, "week")
+    fits = [fit_network(events, p, family="counts", neighbours=MAP) for p in (0.2, 0.6, 0.9)]
+    numbers, shares = np.array([x.reproduction() for x in fits]), [x.shares()[-4:] for x in fits]
+    for fit, (number, _, _), table in zip(fits, numbers, shares, strict=True):
+        assert (
+            f"{fit.p[0]:.3g} {number:.2f} " + " ".join(f"{x:.0%}" for x in table["share"]) in page
+        )
+    outside = min(x["low"][-1] for x in shares), max(x["high"][-1] for x in shares)
+    assert "{:.0%} to {:.0%} come from outside".format(*outside) in page
+    assert f"number is {numbers.min():.2f} to {numbers.max():.2f}, and so below 1" in page
+    totals = (roughly(RECORDED.sum().item() / p) for p in (0.9, 0.2))
+    assert "There were {} to {} true".format(*totals) in page and "1 holds throughout" in page
+    assert roughly(103_035_053) == "100,000,000" and roughly(7.4) == "7"
+
+
+@pytest.mark.parametrize("p_range", ["[0.7,0.9]", "[0.5]", "[0,1]", "[0.5,2]", "[0.9,0.1]"])
+def test_a_wrong_range_is_refused(run, config, p_range):
+    with pytest.raises(SystemExit, match="p_range must be"):
+        run(config, "--model.p_range", p_range)
+
+
+def test_a_missing_p_is_explained(run, config):
+    config.write_text(config.read_text().replace("p: 0.6", ""))
+    with pytest.raises(SystemExit, match=r"model\.p is missing.*survey"):
+        run(config)
+    with pytest.raises(InputError, match=r"p is missing.*second list"):
+        fit_network(RECORDED)
+
+
+def test_the_command_shows_any_pair(run, config, capsys):
+    folder = run(config)
+    inspect.main(["--run", str(folder), "--pair", "c", NAMES[0]])
+    p_value = load_network(folder).p_values[0, 2]
+    assert f"p-value {p_value:.2g}" in capsys.readouterr().out and (folder / "pair.png").exists()
+    with pytest.raises(SystemExit, match="go together"):
+        inspect.main(["--run", str(folder)])
+
+
+def test_harmonics_are_one_cycle():
+    frequencies = 2 * np.pi * np.r_[np.arange(1, 11) / 24, 1 / 10]
+    assert cycles_in_words(frequencies, read_events(np.ones((5, 1)))) == ["24 steps", "10 steps"]
 
 
 @pytest.mark.parametrize(
@@ -130,9 +171,12 @@ def test_the_limits_of_the_true_totals_hold_them():
 )
 def test_the_verdict_follows_the_held_out_scores(network, gains, grade):
     no_edges, constant = (Rival(1.0, gain, 1.0) for gain in gains)
-    assert (
-        verdict(network, SimpleNamespace(no_edges=no_edges, constant=constant), False)[0] == grade
+    whole, part = (
+        verdict(network, SimpleNamespace(no_edges=no_edges, constant=constant, partial=x), False)
+        for x in (False, True)
     )
+    assert whole[0] == grade and not ("every check" in whole[1] and "leads" in whole[1])
+    assert "Too few later steps" in part[1] if grade == "fair" else part == whole
 
 
 @pytest.mark.parametrize(

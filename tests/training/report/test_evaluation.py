@@ -67,20 +67,23 @@ def test_weights_at_other_p_come_by_the_same_route_as_those_reported():
     assert found.shared is not None
     again = found.varied(found.fitted.observations, found.fitted.options)
     np.testing.assert_allclose(again.network().A, found.network().A, atol=0.01)
-    assert sensitivity(found, found.network()).tried == pytest.approx([0.56, 0.7, 0.84])
+    assert sensitivity(found, found.network()).tried == pytest.approx([0.35, 0.7, 1])
+    assert sensitivity(found, found.network(), [0.6, 0.7]).tried == pytest.approx([0.6, 0.7])
 
 
 def test_the_verdict_tells_a_misfit_from_noise_and_from_notes_on_the_file():
     network = fit_network(simulate(chain(2, 2.0), -1.5, 2000, 1), 1)
     network.warnings.append("A column was left out.")
 
-    def judge(gain, misfits):
+    def judge(gain, misfits, partial=False):
         score = SimpleNamespace(gain=gain, error=1)
-        return verdict(network, SimpleNamespace(no_edges=score), None, misfits)
+        return verdict(network, SimpleNamespace(no_edges=score, partial=partial), None, misfits)
 
     assert [judge(gain, True)[0] for gain in (-3, 0, 3)] == ["poor", "fair", "fair"]
     assert "leads at best" in judge(-3, True)[1] and "Do not rely" in judge(-3, False)[1]
     assert "does not fit" in judge(3, True)[1] and "file was read" in judge(3, False)[1]
+    network.warnings.clear()
+    assert "not shown" in judge(1, False)[1] and "Too few later steps" in judge(1, False, True)[1]
 
 
 def test_chances_are_called_astray_if_far_off_and_beyond_noise():

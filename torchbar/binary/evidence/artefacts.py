@@ -44,7 +44,7 @@ def artefact_warnings(artefacts: np.ndarray, nodes: Sequence[str]) -> Iterator[s
     if pairs := [f"{nodes[m]!r} and {nodes[j]!r}" for m, j in np.argwhere(np.triu(artefacts))]:
         yield (
             "Some pairs avoid each other in a trough that is centred on lag 0: "
-            f"{list_pairs(pairs)}. In spikes that is a sorting artefact: one neuron split in two, "
-            "or overlapping spikes that the sorter missed. They got no links between them. "
+            f"{list_pairs(pairs, 20)}. In spikes that is a sorting artefact: one neuron split in "
+            "two, or overlapping spikes that the sorter missed. They got no links between them. "
             "Compare their waveforms, and merge any that are one neuron."
         )

@@ -8,7 +8,7 @@ from scipy import special
 
 from ...background.scales import MISFIT
 from ...checks import Grave, listing
-from ...diagnostics import list_pairs
+from ...diagnostics import SEE_PAIR, list_pairs
 from ..solver.solution import Solution
 from .correlogram import Correlogram
 from .leave_one_out import LeaveOneOut
@@ -136,8 +136,8 @@ class Dependence(Correlogram):
             yield (
                 "Events fall in the same step more or less often than the fit predicts, for "
                 f"{self._names(same_step, 0, 'and')}. If one acts on the other within a step, use "
-                "narrower bins. Otherwise they have a shared cause, which a covariate may supply, "
-                "or p is wrong."
+                "a smaller bin_width. Otherwise they have a shared cause, or p is wrong. "
+                f"{SEE_PAIR}"
             )
         if (longer_lags := self.longer_lags & ~self.named).any():
             yield (
@@ -160,18 +160,18 @@ class Dependence(Correlogram):
             yield (
                 "The placebo test could not be made: events fall in the same step more often than "
                 "the fit predicts, but nearly all pairs share a parent whose missed events would "
-                "do that too. If the network is denser than you expect, suspect a shared cause."
+                "do that too. If the network is denser than you expect, suspect a shared cause. "
+                f"{SEE_PAIR}"
             )
         itself = np.diag(self.live.diagonal())
         if self.widespread or (not learning and self._widespread(1, itself)):
             together = self.z[:, 0] * self.pairs
             worst = np.argsort(-np.square(together + together.T + self.z[:, 1] * itself).sum(1))[:5]
             remedy = (
-                "The tests of edges allow for it, with wider intervals, but a shared cause that "
-                "acts with a delay can still pass for an edge. Add what is known as covariates."
+                "The tests were made stricter, but a shared cause that acts with a delay can still "
+                f"pass for an edge. {SEE_PAIR}"
                 if learning
-                else "Expect more false edges than the p-values say. Use background='auto', or add "
-                "what moves the rates as covariates."
+                else "Expect more false edges than the p-values say. Use background='auto'."
             )
             yield (str if learning else Grave)(
                 "The placebo test failed: events are correlated at lags where no edge acts, most "
