@@ -26,14 +26,16 @@ WORLDS = range(1000, 1200)
 
 
 def recordings(
-    folder: Path, names: Sequence[str] = ("delays", "others", "retina"), width: int = 1
+    folder: Path, names: Sequence[str] = ("delays", "bursts", "others", "retina"), width: int = 1
 ) -> Iterator[tuple[str, Events, np.ndarray]]:
     """In bins of so many milliseconds, with the synapses as `[source, target]`."""
-    if "delays" in names and (path := data_or_skip(folder, "delays/spikes.csv.gz")):
-        events = read_events(path, "time_ms", "neuron", width, 0, nodes=range(100))
-        graph, truth = np.zeros((100, 100), bool), pl.read_csv(path.with_name("truth.csv"))
-        graph[truth["source"], truth["target"]] = True
-        yield "delays", events, graph
+    for name in ("delays", "bursts"):
+        if name in names and (path := data_or_skip(folder, f"{name}/spikes.csv.gz")):
+            events = read_events(path, "time_ms", "neuron", width, 0)
+            graph, truth = np.zeros((len(events.nodes),) * 2, bool), path.with_name("truth.csv")
+            for ends in pl.read_csv(truth, infer_schema=False)["source", "target"].rows():
+                graph[*map(events.nodes.index, ends)] = True
+            yield name, events, graph
     if "others" in names:
         yield from spike_files(folder, width)
     if "retina" in names and (path := data_or_skip(folder, "retina/pair.mat")):

@@ -87,6 +87,7 @@ def test_the_top_of_training_holds_only_what_is_run():
 @pytest.mark.parametrize("public", [fit_network, NetworkEstimator, NetworkModule])
 def test_the_public_signatures_have_the_options_and_their_defaults(public):
     options, found = (inspect.signature(each).parameters for each in (Options, public))
-    given = {name: each.default for name, each in found.items() if name not in ("data", "progress")}
+    others = "data", "progress", "p_range"
+    given = {name: each.default for name, each in found.items() if name not in others}
     assert given == {name: options[name].default for name in given}
     assert set(options) - set(given) == {"refinements"}

@@ -61,7 +61,9 @@ def test_pickles_from_0_1_give_the_same_answers(tmp_path):
 def test_later_pickles_give_the_same_answers(release):
     old = pickle.loads((RELEASES / release / "objects.pickle").read_bytes())
     network, answers = old["network"], old["answers"]
-    assert_frame_equal(network.edges(), pl.DataFrame(answers["edges"]))
+    # One weight of 0.3.0 lay below its interval, which now reaches down to it.
+    edges = pl.DataFrame(answers["edges"]).with_columns(low=pl.min_horizontal("low", "weight"))
+    assert_frame_equal(network.edges(), edges)
     np.testing.assert_allclose(network.baseline()[::50], answers["baseline"], rtol=1e-12)
     predicted = filter_events(network, answers["z"], 0.8).predicted
     if network.timeline.background.moves:  # which a fitted predictor now follows
@@ -154,4 +156,5 @@ def test_pickles_from_0_8_keep_their_course_and_their_sweeps():
     course = old["network"].reproduction_over_time(0.9)["estimate", "low", "high"]
     np.testing.assert_allclose(course, old["answers"]["course"])
     loss = MeanFieldLoss(0.5)(old["step"], old["z"])
-    assert loss.item() == pytest.approx(old["answers"]["loss"]) and old["triangle"].arrivals.reach
+    assert loss.item() == pytest.approx(old["answers"]["loss"])
+    assert old["triangle"].arrivals.counts.sum() == old["triangle"].to_dense(counts=True).sum()

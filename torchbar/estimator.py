@@ -32,7 +32,7 @@ class NetworkEstimator(BaseEstimator):
 
     def __init__(
         self,
-        p: Recorded,
+        p: Recorded | None = None,
         q: Degree = Options.q,
         lags: int | None = Options.lags,
         penalty: str = Options.penalty,

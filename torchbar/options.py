@@ -62,7 +62,7 @@ class Refinements:
 class Options:
     """See `fit_network` for what each one means."""
 
-    p: Any
+    p: Any = None  # which is refused, with advice
     q: Degree = "exact"
     lags: Any = None  # for binary events that becomes 1
     penalty: str = "auto"

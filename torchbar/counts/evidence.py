@@ -14,6 +14,7 @@ from .selection import eliminate, entry_threshold
 MISFIT_WITH_BACKGROUND, MISFIT_WITHOUT = 0.08, 0.02
 # At high counts a background's misfit falls on a few pairs, which gives the null a heavy tail.
 TAIL_POWER, HIGH_COUNT = 2.0, 10.0
+OVERSTATED = 0.4  # a likelihood factor, since the other weights are held and not fitted again
 SIBLING_RELATIVE_SD = 0.5  # of a pair's sibling confounding about its predicted value
 MAX_Z_BETWEEN_DIRECTIONS = 3.0  # up to this, a pair's two directions show the same confounding
 SIBLING_ERROR_FLOOR = 0.05  # pairs whose multiple is more precise get about equal weight
@@ -35,7 +36,7 @@ def run_tests(equations: Equations, likelihood_factors: np.ndarray) -> Inference
     """
     sums, had, threshold = equations.sums, equations.start > 0, 0.0
     problem, by_term = sums.problem, np.ones(had.shape)
-    likelihood_factors = np.where(problem.single, likelihood_factors, 1)
+    likelihood_factors = np.where(problem.single, likelihood_factors - OVERSTATED, 1).clip(1)
     by_term[equations.listed] = likelihood_factors[sums.pairs]
     for _ in range(2):
         thresholds = np.where(had, threshold / by_term, np.inf)

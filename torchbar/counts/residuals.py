@@ -11,7 +11,7 @@ from .sums import ModelAtPoints, Sums
 
 ALPHA = 0.002  # of the test for other delays, over all pairs and windows
 REACHES_SEARCHED = 64  # for other delays
-SPANS_POOLED = 3  # in each window of that search, which thus spans a factor of about 3
+SPANS_POOLED = 3  # that search tries each span of lags alone, and so many together
 MAX_PRODUCTS = 2**32  # points times pairs times windows; beyond it, some stretches are skipped
 COPY_CORRELATION = 0.98  # of two nodes' residuals
 
@@ -36,7 +36,8 @@ class Residuals:
         log, M = sums.problem.log, sums.size
         longest = min(REACHES_SEARCHED * sums.model.reach, len(log) // (2 * MIN_REACHES_IN_LOG))
         edges = Spans.up_to(max(longest, 1)).edges
-        windows = np.c_[np.pad(edges, (SPANS_POOLED - 1, 0), "edge")[: len(edges) - 1], edges[1:]]
+        pooled = np.c_[edges[:-SPANS_POOLED], edges[SPANS_POOLED:]]
+        windows = np.r_[np.c_[edges[:-1], edges[1:]], pooled]
         work = sum(len(each.points) for each in log.stretches) * M * M * len(windows)
         searched = log.stretches[:: work // MAX_PRODUCTS + 1]
         statistics, products = np.zeros((2, M, M)), np.zeros((M, M))
@@ -67,7 +68,7 @@ def _test_statistics(at: ModelAtPoints) -> np.ndarray:
     pairs, points = ((at.y > 0) & (at.p > 0))[targets].nonzero()
     m, j = targets[pairs], sources[pairs]
     excess = (at.history - at.usual)[j, points].clip(0)
-    shares = (sums.A[m, j] * excess / at.variance.mean[m, points]).clip(0, 1 - 1e-9)
+    shares = (sums.gains[m, j] * excess / at.variance.mean[m, points]).clip(0, 1 - 1e-9)
     terms = -2 * (np.log1p(-shares) + shares), shares**2
     return np.array([np.bincount(pairs, at.y[m, points] * x, len(targets)) for x in terms])
 

@@ -166,6 +166,10 @@ class CountUncertainty(Uncertainty):
     def limits(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         """The factor's error shrinks with the weight, so the lower limit is above Wald's."""
         k, centre, z = normal_quantile(level), self.estimates, self.z
+        # A likelihood-ratio z can far exceed Wald's. Then it only keeps the limit above 0.
+        least_variance = self.standard_errors**2 - (2 * self.common_error * centre) ** 2
+        wald = abs(centre) / np.sqrt(least_variance.clip(1e-100))
+        z = np.minimum(z, np.maximum(wald, k * (z / k) ** 0.25))
         low = centre * (1 - k / z.clip(1e-9)) / np.where(z > k, 1 + k * self.common_error, 1)
         wald_low, high = super().limits(level)
         return np.maximum(np.where(centre > 0, low, -np.inf), wald_low), high

@@ -17,7 +17,6 @@ from torchbar.reading.sources import read_numbers
 from torchbar.selection.profile import WIDEST_OF_USE, PEstimate, profile_p
 from torchbar.support.threads import one_blas_thread
 
-from ..report.evaluation import check_range
 from ..runs.checkpoints import (
     check_ranks_agree,
     check_resumable,
@@ -35,7 +34,7 @@ from .optimizer import ProximalNewton
 class NetworkModule(pl.LightningModule):
     def __init__(
         self,
-        p: float | list[float] | dict[Any, float] | list[dict[str, Any]] | str,
+        p: float | list[float] | dict[Any, float] | list[dict[str, Any]] | str | None = None,
         q: int | Literal["exact"] = Options.q,
         lags: int | None = Options.lags,
         penalty: str = Options.penalty,
@@ -73,10 +72,9 @@ class NetworkModule(pl.LightningModule):
         """
         super().__init__()
         self.save_hyperparameters(logger=False, ignore="p_range")  # it has no part in the fit
-        check_range(p_range, p)
-        self.p_range = p_range
         self.options = Options(**{k: v for k, v in self.hparams.items() if not k.startswith("_")})
-        self.automatic_optimization = False
+        _check_range(p_range, p)
+        self.p_range, self.automatic_optimization = p_range, False
         self.data: EventData | None = None
         self.driver_class, self.began_in = DRIVERS[family], LATEST
         self.scorer: Any = None  # the fitted parameters, once there are any
@@ -264,6 +262,21 @@ class NetworkModule(pl.LightningModule):
         if self.data and type(self.data.truth) is type(self.process):
             metrics["squared_error"] = squared_error(self.process.A, self.data.truth.A)
         return {name: float(value) for name, value in metrics.items()}
+
+
+def _check_range(p_range: Any, p: Any) -> None:
+    if p_range is None:
+        return
+    inside = [p] if isinstance(p, int | float) else []
+    if (
+        len(p_range) != 2
+        or p_range[0] <= 0
+        or any(np.diff([p_range[0], *inside, p_range[1], 1]) < 0)
+    ):
+        raise InputError(
+            "p_range must be the least and the largest credible p, above 0 and up to 1, with p "
+            f"between them, such as [0.05, 0.5]; got {p_range} for p={p}."
+        )
 
 
 def _digest(steps: int, *arrays: np.ndarray | None) -> str:

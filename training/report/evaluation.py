@@ -18,21 +18,6 @@ DOUBT = 2.0  # with no range, p may be so many times smaller or larger
 TOLERANCE = 1e-4  # of the refits: finer than anything that the report shows
 
 
-def check_range(p_range: Any, p: Any) -> None:
-    if p_range is None:
-        return
-    inside = [p] if isinstance(p, int | float) else []
-    if (
-        len(p_range) != 2
-        or p_range[0] <= 0
-        or any(np.diff([p_range[0], *inside, p_range[1], 1]) < 0)
-    ):
-        raise InputError(
-            "p_range must be the least and the largest credible p, above 0 and up to 1, with p "
-            f"between them, such as [0.05, 0.5]; got {p_range} for p={p}."
-        )
-
-
 def at_the_ends(seen: Observations, p: Any, p_range: Any = None) -> list[Observations]:
     """Any p that varies is scaled so that its mean is at an end. One that equals p is left out."""
     p = p if isinstance(p, int | float) else seen.recording.mean(len(seen)).mean()

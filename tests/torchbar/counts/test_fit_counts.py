@@ -153,7 +153,7 @@ def test_a_map_shares_one_weight_and_does_not_lower_the_threshold_for_links():
 def test_only_allowed_pairs_get_a_weight():
     z = simulate_counts(A, 2.0, 3000, 1.0)[1]
     assert fit(z, 1.0, allowed=[(0, 1)], self_edges=False).A.nonzero().tolist() == [[1, 0]]
-    assert fit(z, 1.0, forbidden=[(1, 2)]).A[2, 1] == 0
+    assert fit(z, 1.0, "'0' -> '2' at lag 2", forbidden=[(1, 2)]).A[2, 1] == 0
 
 
 def test_noise_has_no_edges_and_a_silent_node_is_named():

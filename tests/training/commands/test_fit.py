@@ -72,7 +72,7 @@ def test_both_drivers_have_the_same_options_and_defaults():
     assert defaults(NetworkModule) | {
         "data": inspect.Parameter.empty,
         "progress": False,
-    } == defaults(fit_network)
+    } == defaults(fit_network) | {"p_range": None}
 
 
 def test_every_checkpoint_is_inside_the_ball(run, write_config, monkeypatch, capsys):

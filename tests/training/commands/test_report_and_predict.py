@@ -32,7 +32,7 @@ def test_the_report_is_whole_and_keeps_names_as_text(run, dated):
     for phrase in (
         "not proof of cause",
         "predicts better than no network",
-        "0.64, 0.8, 0.96",
+        "0.4, 0.8, 1",
         "The last value",
     ):
         assert phrase in page

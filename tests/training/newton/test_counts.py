@@ -146,7 +146,7 @@ def test_a_wrong_range_is_refused(run, config, p_range):
 
 def test_a_missing_p_is_explained(run, config):
     config.write_text(config.read_text().replace("p: 0.6", ""))
-    with pytest.raises(SystemExit, match=r"model\.p is missing.*survey"):
+    with pytest.raises(SystemExit, match=r"p is missing.*survey"):
         run(config)
     with pytest.raises(InputError, match=r"p is missing.*second list"):
         fit_network(RECORDED)

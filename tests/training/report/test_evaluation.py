@@ -124,7 +124,7 @@ def test_the_report_and_the_terminal_show_the_networks_numbers(run, write_config
         [n, f"{counts[n]:,}", "0.8", f"{nu:+.2f}"] for n, nu in zip("abc", network.nu, strict=True)
     ]
     assert table_after("Every node", page) == nodes
-    assert "fitted with p = 0.64, 0.8, 0.96." in page
+    assert "fitted with p = 0.4, 0.8, 1." in page
 
 
 def test_one_sided_intervals_are_put_in_words():

@@ -30,7 +30,10 @@ def test_the_same_step_and_copies():
     z = simulate(chain(4), -2.0, 10_000, 0.8)
     echo = torch.where(torch.rand(10_000) < 0.3, z[:, 3], z[:, 3].roll(5000))
     assert said(
-        quiet_fit(torch.column_stack([z, echo]), 0.8), "same step", "'4' and '3'", "narrower"
+        quiet_fit(torch.column_stack([z, echo]), 0.8),
+        "same step",
+        "'4' and '3'",
+        "smaller bin_width",
     )
     assert said(quiet_fit(torch.column_stack([z, z[:, 1]]), 0.8), "copies", "'4' and '1'")
 
