@@ -33,13 +33,13 @@ def only_warning(z, p=1.0, **options):
     return network, warning
 
 
-@pytest.mark.parametrize("lags", [None, 200])
+@pytest.mark.parametrize("lags", [None, 20])
 def test_a_pair_with_another_delay_is_named_and_reports_it(lags, tmp_path):
     network, warning = only_warning(alarms((0, 1, 0.6, 1, 4), (2, 3, 0.6, 118, 122)), lags=lags)
     assert "'2' -> '3' at lag 12" in warning and "delays={mean: 12" in warning
     network.save(tmp_path)
     found = {row[:2]: row[2] for row in load_network(tmp_path).edges(0.01).rows()}
-    assert found.pop(("0", "1")) <= 4 and len(found) == bool(lags)
+    assert found.pop(("0", "1")) <= 4 and len(found) == (lags is None)
     assert all(118 <= lag <= 122 for lag in found.values())
 
 

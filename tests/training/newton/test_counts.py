@@ -134,7 +134,7 @@ def test_the_report_says_what_holds_over_a_range_of_p(run, config):
     assert "{:.0%} to {:.0%} come from outside".format(*outside) in page
     assert f"number is {numbers.min():.2f} to {numbers.max():.2f}, and so below 1" in page
     totals = (roughly(RECORDED.sum().item() / p) for p in (0.9, 0.2))
-    assert "There were {} to {} true".format(*totals) in page and "1 holds throughout" in page
+    assert "There were {} to {} true".format(*totals) in page and "throughout: 1 of 1" in page
     assert roughly(103_035_053) == "100,000,000" and roughly(7.4) == "7"
 
 
