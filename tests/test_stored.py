@@ -140,3 +140,15 @@ def test_version_6_keeps_the_course_of_transmission_and_resumes(tmp_path, monkey
     np.testing.assert_allclose(network.reproduction_over_time()[:, 2:], published[:, 2:], atol=1e-4)
     fit.main(["--config", "config.yaml", "--ckpt_path", "midway.ckpt"])
     np.testing.assert_allclose(load_network("lightning_logs/version_0").A, network.A, atol=0.01)
+
+
+def test_one_flipped_bit_in_the_weights_is_refused(tmp_path, monkeypatch):
+    stored = shutil.copytree(Path(__file__).parent / "stored" / "v6", tmp_path / "run") / "own"
+    monkeypatch.chdir(stored)
+    monkeypatch.syspath_prepend(stored)
+    content = bytearray(Path("weights.pt").read_bytes())
+    weights = torch.load("weights.pt", weights_only=True)["layer.weight"]
+    content[content.index(weights.numpy().tobytes())] ^= 1
+    Path("weights.pt").write_bytes(content)
+    with pytest.raises(SystemExit, match=r"weights\.pt is damaged"):
+        predict.main(["--run", ".", "--module", "stored_model.Scaled"])

@@ -1,5 +1,6 @@
 """Input checks shared by the whole library."""
 
+import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
@@ -8,6 +9,7 @@ from typing import Any, Literal
 __all__ = ["InputError", "TorchbarWarning"]
 
 Degree = int | Literal["exact"]
+MAX_DRAWS, MAX_NUMBERS = 10**7, 5 * 10**8
 SCREEN_LINES, SCREEN_LETTERS = 20, 1500
 
 
@@ -47,7 +49,18 @@ def listing(names: Iterable[Any], most: int = 12) -> str:
 def check_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+    if name.lstrip("-") in ("horizon", "samples", "particles") and int(value) > MAX_DRAWS:
+        raise InputError(f"{name} can be {MAX_DRAWS:,} at most; got {value:,}.")
     return int(value)
+
+
+def check_size(**factors: int) -> None:
+    """Refuse an array of these dimensions before its memory is spent."""
+    if math.prod(factors.values()) > MAX_NUMBERS:
+        given = " times ".join(f"{value:,} ({name})" for name, value in factors.items())
+        raise InputError(
+            f"{given} is above the limit of {MAX_NUMBERS:,} numbers at once. Ask for fewer."
+        )
 
 
 def check_share(value: float, name: str, example: float) -> float:

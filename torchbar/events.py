@@ -17,6 +17,7 @@ if TYPE_CHECKING:  # reading a file loads no torch
 
 CELLS_AT_ONCE = 2**20
 FORMAT_VERSION = 3
+MAX_COUNT = 10**15  # in a cell; a float holds whole numbers exactly up to there
 FORMER_NAMES = {"_cells": "cells", "_trials": "origins", "_gaps": "gaps", "_clock": "clock"}
 
 
@@ -309,7 +310,12 @@ def from_raster(raster: Any, *, counts: bool = False, name: str = "data") -> Eve
 
 def as_counts(values: np.ndarray) -> np.ndarray | None:
     """Whole numbers in the form that `Events` keeps them."""
-    return values.clip(max=2**31 - 1).astype(np.int32) if (values > 1).any() else None
+    if (largest := values.max(initial=0)) > MAX_COUNT:
+        raise InputError(
+            f"A cell holds {largest:.3g} events, above the limit of {MAX_COUNT:.0e}. If that is a "
+            "code, declare it with marks, or with NaN in a raster."
+        )
+    return values.astype(np.int32 if largest < 2**31 else np.int64) if largest > 1 else None
 
 
 def _nonzero_cells(raster: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

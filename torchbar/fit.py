@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-from .checks import Degree, picked, warn
+from .checks import Degree, InputError, picked, warn
 from .data.sources import as_events
 from .data.windows import Observations
 from .networks.network import Network
 from .options import PUBLIC, Options
+from .reading.request import MOST_NODES
 from .support.progress import phase
 
 if TYPE_CHECKING:
@@ -92,6 +93,11 @@ def fit_network(
     """
     options = Options(**picked(locals(), PUBLIC))
     events = as_events(data)
+    if events is not data and len(events.nodes) > MOST_NODES:
+        raise InputError(
+            f"data has {len(events.nodes):,} nodes, above the limit of {MOST_NODES:,}. Is time its "
+            "first axis? If so, pass it through read_events with a larger max_nodes."
+        )
     with phase("Fitting", progress):
         network = solve(events, options)
     if events is not data and not hasattr(data, "columns"):  # read_events has raised its own

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import InputError, check_count, check_share, warn
+from ..checks import InputError, check_count, check_share, check_size, warn
 from ..data.lateness import doubts_about_the_end
 from ..data.sources import as_events
 from ..events import starts_at
@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 HUB_LEVELS = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)
 PARTICLES, SAMPLES = 1000, 4000
+
+
+ARRAYS_IN_A_FORECAST = 10  # each with a number for every step and node
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ class Question:
         generator: torch.Generator | None = None,
     ) -> None:
         self.model, self.events, self.horizon = model, as_events(z), horizon
+        check_size(horizon=horizon, nodes=len(self.events.nodes), arrays=ARRAYS_IN_A_FORECAST)
         recording, self.generator = model.layout.recording(self.events, p, horizon), generator
         self.record = model.prepare(self.events, recording, covariates, horizon).last_trial()
         for message in doubts_about_the_end(self.events, recording):
@@ -66,6 +70,8 @@ class Question:
 
     def _futures(self, samples: int, random: np.random.Generator, back: int = 0) -> Iterator[Paths]:
         count = check_count(samples, "samples")
+        check_size(samples=count, horizon=self.horizon + back)
+        check_size(samples=count, nodes=len(self.events.nodes))
         return self.model.futures(self.record, self.events, self.horizon, count, random, back)
 
     def means(self, samples: int = PARTICLES) -> Tensor:
@@ -100,6 +106,9 @@ class Question:
         events, layout, horizon = self.events, self.model.layout, self.horizon
         p = self.record.p[-horizon:].numpy() if recorded else 1.0
         if layout.family.counted:
+            check_size(
+                samples=check_count(samples, "samples"), horizon=horizon, nodes=len(events.nodes)
+            )
             random = self._random(self.generator)
             drawn = [
                 random.binomial(each.counts.astype(np.int64), p).astype(np.float32)

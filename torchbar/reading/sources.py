@@ -92,7 +92,10 @@ def _dispatch(contents: list[Any], request: Request, account: Account) -> Events
             "reported and as_of are for an event log, so set time and node. Or use end."
         )
     uncounted = layout == "times" or (layout == "log" and request.count is None)
-    if uncounted and (request.cumulative or request.marks):
+    valued = (
+        any(each is not None for each in request.meanings.values()) or "absent" in request.meanings
+    )
+    if uncounted and (request.cumulative or valued):
         raise InputError(
             f"{'marks' if request.marks else 'cumulative'} needs counts. Set count for a log, time "
             "for a wide table, or layout='dates_across'."

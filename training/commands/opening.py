@@ -1,10 +1,7 @@
 """Opens a finished run. Of a user's own model, only the class that they name is imported."""
 
-import pickle
 from pathlib import Path
 from typing import Any, NamedTuple
-
-import torch
 
 from torchbar import Events, InputError, load_network
 from torchbar.events import load_events
@@ -53,11 +50,11 @@ def open_run(run: Path, module: str | None) -> Opened:
 def _open_model(run: Path, class_path: str) -> Any:
     """With the weights that the run published, which may be from before its last checkpoint."""
     from ..gradient import GradientModule
-    from ..runs.checkpoints import LAST
+    from ..runs.checkpoints import LAST, UNREADABLE, load_checked
 
     model = GradientModule.load_from_checkpoint(run / LAST, module=import_named(class_path))
     try:
-        model.module.load_state_dict(torch.load(run / "weights.pt", "cpu", weights_only=True))
-    except (RuntimeError, EOFError, TypeError, ValueError, pickle.PickleError):
+        model.module.load_state_dict(load_checked(run / "weights.pt"))
+    except UNREADABLE:
         raise InputError(f"{run / 'weights.pt'} is damaged, or not of this run.") from None
     return model

@@ -49,33 +49,41 @@ def swap_arrays(state: Any) -> Any:
     return torch.tensor(state) if isinstance(state, np.ndarray) else state
 
 
+UNREADABLE = (
+    RuntimeError,
+    OSError,
+    EOFError,
+    LookupError,
+    TypeError,
+    ValueError,
+    pickle.PickleError,
+    *DAMAGED_ZIP,
+)
+
+
+def load_checked(path: str | Path) -> Any:
+    """Tensors and plain values. torch itself ignores the archive's checksums."""
+    with zipfile.ZipFile(path) as archive:
+        if archive.testzip() is not None:
+            raise zipfile.BadZipFile
+    return torch.load(path, map_location="cpu", weights_only=True)
+
+
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
     if not Path(path).is_file():
         raise InputError(f"There is no checkpoint at {path}. A run keeps its own in {LAST}.")
     try:
-        with zipfile.ZipFile(path) as archive:  # torch itself ignores the checksums
-            if archive.testzip() is not None:
-                raise zipfile.BadZipFile
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        checkpoint = load_checked(path)
         version = checkpoint["torchbar"]["version"]
-    except (
-        RuntimeError,
-        OSError,
-        EOFError,
-        LookupError,
-        TypeError,
-        ValueError,
-        pickle.PickleError,
-        *DAMAGED_ZIP,
-    ) as error:
+    except UNREADABLE as error:
         if found := re.search(r"Unsupported global: GLOBAL (\S+)", str(error)):
             raise InputError(
                 f"{path} holds a {found[1]}, and torchbar unpickles nothing. Keep only tensors, "
                 "numbers, text, lists and dicts in the state of a module or a scheduler."
             ) from None
         raise InputError(
-            f"{path} is cut short, damaged, or not a torchbar checkpoint. Start afresh, without "
-            "--ckpt_path."
+            f"{path} is cut short, damaged, or not a torchbar checkpoint. Restore it from a "
+            "copy, or fit again from the start."
         ) from None
     check_version(path, version, FORMAT_VERSION)
     return checkpoint

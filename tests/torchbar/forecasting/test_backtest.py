@@ -8,7 +8,15 @@ from polars.testing import assert_frame_equal
 from scipy import stats
 
 from tests.simulation import chain, simulate, simulate_counts
-from torchbar import InputError, backtest, filter_events, fit_network, read_events
+from torchbar import (
+    BARProcess,
+    InputError,
+    backtest,
+    filter_events,
+    fit_network,
+    forecast_totals,
+    read_events,
+)
 from torchbar.families.counts import COUNTS
 from torchbar.forecasting.backtests.scores import Forecast
 
@@ -144,3 +152,24 @@ def test_the_last_value_ties_with_a_persistent_chain():
     z = flips.cumsum(0) % 2
     scores = backtest(z, 1.0, 8000, background=None).filter(model="last value")["log_score"]
     assert scores.mean() < 1.05 * -stats.bernoulli(0.002).logpmf(flips[8000:]).mean()
+
+
+def test_the_horizon_is_cut_to_the_steps_left():
+    z = np.random.default_rng(0).poisson(3, (60, 2))
+    assert backtest(z, 1.0, 55, 10**7, family="counts", samples=20)["horizon"].max() == 5
+
+
+@pytest.mark.parametrize(
+    ("horizon", "samples", "words"),
+    [
+        (10**9, 1, "horizon can be"),
+        (1, 10**10, "samples can be"),
+        (10**5, 10**5, "numbers at once"),
+    ],
+)
+def test_sizes_beyond_the_limits_are_refused(horizon, samples, words):
+    process, z = BARProcess(2), np.zeros((5, 2))
+    with pytest.raises(InputError, match=words):
+        forecast_totals(process, z, 0.5, horizon, samples=samples)
+    with pytest.raises(InputError, match="particles can be"):
+        filter_events(process, z, 0.5, method="particle", particles=10**10)

@@ -162,6 +162,11 @@ def test_nwb_units(tmp_path, monkeypatch):
         file.create_group("intervals/invalid_times").update(start_time=[1.2], stop_time=[1.4])
     events = check_trains(path, "739", where={"quality": "good"})
     assert events.watched().sum(1).tolist() == [3, 0, 2]
+    with h5py.File(path, "a") as file:
+        file["intervals/invalid_times"]["start_time"][0] = 11
+        file["intervals/invalid_times"]["stop_time"][0] = np.inf
+    longer = read_events(path, bin_width=1, start=0, end=20, where={"quality": "good"})
+    assert longer.watched().sum(0).tolist() == [9, 9, 2]
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(InputError, match=r"torchbar\[hdf5\]"):
         check_trains(path)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...checks import InputError, check_count
+from ...checks import InputError, check_count, check_size
 from ...data.lateness import as_it_stood, has_delays
 from ...data.windows import Observations
 from ...events import Events, labels_at, starts_at
@@ -38,6 +38,8 @@ def run_backtest(
     origins = range(first_origin(start, events), len(events), check_count(every, "every"))
     period = len(events) if refit_every is None else check_count(refit_every, "refit_every")
     horizon, samples = check_count(horizon, "horizon"), check_count(samples, "samples")
+    horizon = min(horizon, len(events) - origins[0])
+    check_size(samples=samples, horizon=horizon, nodes=len(events.nodes))
     seen, late = options.observe(events), has_delays(events)
     batch = 1 if late else max(CELLS_AT_ONCE // (len(events.nodes) * origins.step), 1)
     batch = batch if horizon == 1 else min(batch, ORIGINS_SIMULATED)

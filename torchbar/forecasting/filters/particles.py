@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...checks import check_size
 from .record import Record
 
 
@@ -10,6 +11,7 @@ class ParticleFilter:
     method = "particle"
 
     def __init__(self, record: Record, count: int, generator: torch.Generator) -> None:
+        check_size(particles=count, inputs=record.A.shape[1], arrays=4)
         self.record, self.generator = record, generator
         self.histories = record.A.new_zeros(count, record.A.shape[1])
 

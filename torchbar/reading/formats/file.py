@@ -1,5 +1,7 @@
 """What every format is handed, and the one place where a library's failure becomes a message."""
 
+import re
+import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -44,6 +46,11 @@ class File:
 
 
 def damage_error(source: object, error: BaseException) -> InputError:
+    if re.search("No space left|quota exceeded|File too large", str(error)):
+        return InputError(
+            f"{source} could not be read, since the temporary folder {tempfile.gettempdir()} could "
+            "not be written. Free some space there, or name another folder in TMPDIR."
+        )
     reason = next(iter(str(error).splitlines()), type(error).__name__)[:200]
     return InputError(f"{source} is damaged or cut short ({reason}). Fetch or save it again.")
 

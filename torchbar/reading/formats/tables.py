@@ -63,13 +63,16 @@ class Table:
     def batches(self, positions: Iterable[int]) -> Iterator["Batch"]:
         names, row = [str(j) for j in sorted(set(positions))], self.first_row
         overflow = [str(len(self.columns))] if "delimiter" in self.facts else []
+        # The lines of a raw log have no header, and end in a message that was not asked for.
+        raw = self.first_row == 1 and self.facts.get("delimiter", "").startswith("whitespace")
+        free_text = raw and max(map(int, names), default=0) < len(self.columns) - 2
         size = max(CELLS_A_BATCH // (len(names) + 1), 4096)
         for frame in self._above_footer([*names, *overflow], size):
             batch = Batch(self, frame, np.arange(row, row + len(frame)))
             if overflow and frame[overflow[0]].null_count() < len(frame):
                 batch = batch.keep(frame[overflow[0]].ne_missing(EMPTY_LINE).to_numpy())
                 extra = (batch.frame[overflow[0]].str.strip_chars() != "").arg_true()
-                if len(extra):
+                if len(extra) and not free_text:
                     raise InputError(
                         f"{batch.place(extra[0])} has more fields than the {len(self.columns)} of "
                         "the header. Quote any text that holds the delimiter, or set delimiter."

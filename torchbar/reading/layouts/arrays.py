@@ -23,6 +23,7 @@ from .logs import MOST_LABELS, read_log
 from .rows import warn_of_odd_names
 from .wide import read_wide, without_remarks
 
+FAR_FROM_0 = 100  # the time before the sequences' first events, over the time that they span
 NO_CHANNEL = (
     r"(?i)\s*((sweep|trial|epoch|interval|rec(ording)?|session|allfile|t)[ _.]?(start|stop|end)s?"
     r"|allfile|start_?stop|fs|sampl(e|ing)_?rate)\s*"
@@ -77,6 +78,17 @@ def series_of(table: Table, request: Request, account: Account) -> list[Series]:
     named = [(name, j) for j, name in enumerate(table.columns) if name.strip()]
     named = without_remarks(table, named, request, account)
     warn_of_odd_names([table], [name for name, _ in named], request, account)
+    head = table.frame.head(200).select(pl.col(str(j)) for _, j in named[:200])
+    head = head.cast(pl.String).cast(pl.Float64, strict=False) if table.first_row == 1 else head[:0]
+    times = head.collect().to_numpy()
+    across, down = (np.diff(times, axis=axis) for axis in (1, 0))
+    rising = (across > 0).sum() > 3 and not (across < 0).any()
+    if request.layout is None and rising and ((down < 0).any() or len(times) < len(named)):
+        raise InputError(
+            f"The times in {table.source} rise along each line, as if a line were a node. Write "
+            "one column a node, or pass the lines as a list of arrays. If the columns are the "
+            "nodes, set layout to 'times'."
+        )
     batches = (batch for batch in table.batches(j for _, j in named) if len(batch.rows))
     series = [Series(name, batch[j], batch.rows[0]) for batch in batches for name, j in named]
     account.facts |= table.facts
@@ -128,7 +140,7 @@ def read_series(series: Sequence[Series], request: Request, account: Account) ->
 
 
 def read_easytpp(contents: list[Any], request: Request, account: Account) -> Events:
-    """Each sequence is a trial that starts at time 0."""
+    """Each sequence is a trial that starts at time 0, unless the times lie far from it."""
     sequences, size = list[Any](), 0
     for content in contents:
         if isinstance(content, Mapping) and TPP_TIME not in content:
@@ -158,11 +170,23 @@ def read_easytpp(contents: list[Any], request: Request, account: Account) -> Eve
 
     if request.timing and not size:
         size = max(map(int, set(columns[TPP_NODE])), default=-1) + 1
-    start = 0 if request.start is None and not request.timing else request.start
+    start = (
+        0
+        if request.start is None and not (request.timing or _start_late(columns))
+        else request.start
+    )
     request = replace(request, time=TPP_TIME, node=TPP_NODE, trial="sequence", start=start)
     tables = [from_columns(account.source, columns)]
     events = read_log(tables, request, account, [str(j) for j in range(size)], len(sequences))
     return _relabel(events, "sequences")
+
+
+def _start_late(columns: dict[str, list[Any]]) -> bool:
+    times = pl.col(TPP_TIME).cast(pl.Float64, strict=False)
+    ends = (
+        pl.DataFrame(columns, strict=False).group_by("sequence").agg(a=times.min(), b=times.max())
+    )
+    return bool(ends["a"].sum() > FAR_FROM_0 * (ends["b"] - ends["a"]).sum() > 0)
 
 
 def _check_sequence(times: list[Any], nodes: list[Any], size: int, name: str) -> None:

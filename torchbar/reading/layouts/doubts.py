@@ -9,7 +9,7 @@ from ...checks import listing
 from ...events import Events, labels_at, starts_at
 from ..request import Account, Request
 from ..words import TOTALS
-from .sums import total_node
+from .sums import total_nodes
 
 TRIFLE = 0.05
 UNASKED = ("no time", "no node", "no trial")
@@ -21,11 +21,11 @@ def doubts(events: Events, kept: list[str], request: Request, account: Account) 
     yield from _assumptions(events, kept, request, account)
     if request.nodes is None:
         # A total that covers more than the table's nodes shows only in its name.
-        named = (name for name in kept if name.lower() in TOTALS)
-        if (total := total_node(events)) in kept or (total := next(named, None)):
+        named = [name for name in kept if name.lower() in TOTALS]
+        if totals := [name for name in total_nodes(events) if name in kept] or named[:1]:
             yield (
-                f"{total!r} seems to be the sum of other nodes, and was read as one more. If it "
-                "is a sum, leave it out with exclude."
+                f"{'Each of ' * (len(totals) > 1)}{listing(totals)} seems to be the sum of other "
+                "nodes, and was read as one more. If it is a sum, leave it out with exclude."
             )
     if events.clock and events.clock.dated and events.num_steps:
         ends = np.array([0, events.num_steps - 1])

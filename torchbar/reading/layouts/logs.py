@@ -161,10 +161,12 @@ def _absent_cells(
         before, after = (part[np.diff(keys) > 1] for part in (keys[:-1], keys[1:]))
         return np.c_[before // stride, before % stride, after % stride - 1]
     if has_zeros and "absent" not in meanings:
-        steps = cells // size
-        # A table that lists nearly every node at each of its steps would list the zeros too.
-        if len(cells) >= 0.75 * size * (1 + np.count_nonzero(np.diff(steps))):
-            listed = np.bincount(cells % size, minlength=size)
+        steps, nodes = np.divmod(cells, size)
+        ranks, (first, last) = (np.diff(steps, prepend=-1) > 0).cumsum(), np.zeros((2, size), int)
+        first[nodes[::-1]], last[nodes] = ranks[::-1], ranks + 1
+        # If each node has nearly every step while it is listed, its zeros would be listed too.
+        if len(cells) >= 0.75 * (last - first).sum():
+            listed = np.bincount(nodes, minlength=size)
             timeline.grid.account.absent = steps[-1] - steps[0] + 1 - listed
     return None
 

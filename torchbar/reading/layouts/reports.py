@@ -13,9 +13,9 @@ from ..request import Account, Request, as_list
 from ..times.column import TimeReader
 from ..times.grid import Grid
 from ..times.times import Times
-from ..values import is_blank
 from .binning import Timeline
 from .doubts import TRIFLE
+from .rows import is_undated
 
 MOST_QUIET = 20  # rows to expect, between the last one and as_of
 MIN_UNDATED = 10  # rows, for their share of the latest reports to be judged
@@ -39,7 +39,7 @@ class Reports:
         """Rows with no time of their own are read too, to see whether they gather at the end."""
         if self.request.reported is not None:
             column = batch[batch.table.find(self.request.reported, "reported")]
-            filled = ~is_blank(column)
+            filled = ~is_undated(column, self.request)
             if not timed.all():
                 filled &= column.is_in(column.filter(timed).implode()).fill_null(False).to_numpy()
             self.filled.append(filled)

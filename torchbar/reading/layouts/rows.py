@@ -79,7 +79,7 @@ class Rows:
                 self.account.drop("header or total", stray.sum())
             strays = len(timed) - timed.sum()
             for part in parts:
-                timed &= ~is_blank(part)
+                timed &= ~is_undated(part, self.request)
             self.account.drop("no time", len(timed) - timed.sum() - strays)
             batch = batch.keep(timed)
             if len(batch.rows):
@@ -110,6 +110,14 @@ class Rows:
         if self.request.trial is None:
             return None, 1
         return self.roster.finish(np.concatenate(self.trials))
+
+
+def is_undated(column: pl.Series, request: Request) -> np.ndarray:
+    """Blank, or a word such as "Unknown" that `marks` gives as None."""
+    words = [str(x).strip() for x, count in (request.marks or {}).items() if count is None]
+    if column.dtype == pl.String and (words := [x for x in words if as_number(x) is None]):
+        column = column.str.strip_chars().replace(words, None)
+    return is_blank(column)
 
 
 def warn_of_odd_names(

@@ -91,6 +91,9 @@ def _place_rows(
     jittered = np.count_nonzero(jumps % spacing) > len(jumps) / 20
     if request.bin_width is None and jittered and not monthly:
         times = replace(times, ticks=_without_jitter(times.ticks, spacing))
+    plain = request.bin_width is None and request.start is None and request.time_unit is None
+    if plain and trial is None and not times.dated and times.ticks.min() % spacing:
+        request = replace(request, start=str(int(times.ticks.min()) * times.tick))  # its own times
     grid = Grid(times, width, request, account)
 
     ticks_a_bin = grid.clock.width * (28 * DAY if grid.clock.monthly else 1) / grid.tick

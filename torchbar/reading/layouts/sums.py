@@ -1,19 +1,21 @@
 """Finds by arithmetic the node or the stratum that is the sum of the others."""
 
+import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
 from ...checks import listing
-from ...events import Events, counts_of
+from ...events import Events, counts_of, select_nodes
 from ..counts import Counts
 from ..formats.tables import Table
 from ..request import Account, Request, as_list
 from ..values import Labels
 from .rows import Rows
 
-SAMPLE = 30_000  # cells, or rows
+SAMPLE, GROUPS = 30_000, 12  # cells or rows; and sets of nodes with a word in common
 LEVELS = (1, 2, 3)  # with subtotals among them, the others add up to a multiple of the total
 
 
@@ -53,7 +55,19 @@ def total_among(
     return None
 
 
-def total_node(events: Events) -> str | None:
+def total_nodes(events: Events) -> list[str]:
+    """Of all the nodes, or of those whose names share a word, as the columns of one measure do."""
+    words = [set(re.split(r"[\W_]+", name)) for name in events.nodes]
+    common = Counter(word for each in words for word in each).most_common(GROUPS)
+    groups = (
+        [x for x, has in zip(events.nodes, words, strict=True) if w in has] for w, _ in common
+    )
+    last = events[int(events.cells[-SAMPLE:][:1].sum()) // len(events.nodes) :]
+    parts = (select_nodes(last, each) for each in groups if 3 <= len(each) < len(words))
+    return [*dict.fromkeys(filter(None, map(_total_node, (events, *parts))))]
+
+
+def _total_node(events: Events) -> str | None:
     size, middle = len(events.nodes), max(len(events.cells) - SAMPLE, 0) // 2
     part = slice(middle, middle + SAMPLE)
     steps, nodes = np.divmod(events.cells[part], size)

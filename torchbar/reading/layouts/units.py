@@ -15,6 +15,7 @@ from ..words import normal
 from .logs import read_log
 
 VERDICTS = ("group", "quality", "kslabel", "label")
+FAR = 1e11  # seconds, in place of infinity
 
 
 def read_units(spikes: Spikes, request: Request, account: Account) -> Events:
@@ -29,8 +30,11 @@ def read_units(spikes: Spikes, request: Request, account: Account) -> Events:
     account.rows_read += len(spikes.times) - len(times)
     account.drop("left out by where" if request.where else "noise", len(spikes.times) - len(times))
 
-    pauses = _pauses(spikes.watched, times) or [[]] * len(names)
-    off = {names[j]: [*pauses[j], *spikes.invalid] for j in np.flatnonzero(kept)}
+    pauses = _pauses(spikes.watched, times, request) or [[]] * len(names)
+    off = {
+        names[j]: [*pauses[j], *np.clip(spikes.invalid, -FAR, FAR).tolist()]
+        for j in np.flatnonzero(kept)
+    }
     unwatched = {name: periods for name, periods in off.items() if periods}
     for node, periods in (request.unwatched or {}).items():
         own = np.array(periods, object).reshape(-1, 2).tolist()
@@ -72,11 +76,17 @@ def _chosen(spikes: Spikes, request: Request, account: Account) -> np.ndarray:
     return kept
 
 
-def _pauses(watched: Any, times: np.ndarray) -> list[list[list[float]]]:
-    """For each unit, the periods between the first and the last spike in which it was off."""
+def _pauses(watched: Any, times: np.ndarray, request: Request) -> list[list[list[float]]]:
+    """For each unit, the periods in which it was off.
+
+    Those beyond the spikes count if the span is given, unless the epochs are just their range.
+    """
     if not len(watched) or not len(times):
         return []
     low, high, pauses = np.nanmin(times), np.nanmax(times), []
+    bounds = np.concatenate([np.ravel(each) for each in watched])
+    low = -FAR if request.start is not None and (bounds < low).any() else low
+    high = FAR if request.end is not None and (bounds > high).any() else high
     for epochs in watched:
         starts, ends = np.reshape(sorted(epochs.tolist()), (-1, 2)).T
         before, after = np.r_[low, np.maximum.accumulate(ends)], np.r_[starts, high]

@@ -123,6 +123,8 @@ class Dates:
                 "If it has a year of two digits, set time_format, such as '%y%m%d' or '%d%m%y'."
             )
         failures = [f for f in failures if guess_format(f[1], ORDERS[0]) is None][:1] or failures
+        if not re.search(r"\d", word := failures[0][1]):
+            advice = f"If it means that the date is unknown, set marks={{{word!r}: None}}."
         if len(failures) == 1:
             return f"{failures[0][0]}: {failures[0][1]!r} in {column!r} is not a date. {advice}"
         (first, one), (second, other) = failures
@@ -167,9 +169,9 @@ class Dates:
         """21/03/09 may be 9 March 2021. Of a date's parts, the year should vary the least."""
         moments = pl.Series(walls[:: len(walls) // 10_000 + 1]).cast(pl.Datetime("us")).dt
         days, years = moments.day().to_numpy(), moments.year().to_numpy() % 100
-        if 1 <= years.min() <= years.max() <= 31 and np.ptp(days) < np.ptp(years):
+        if 1 <= years.min() <= years.max() <= 31 and np.ptp(days) <= np.ptp(years):
             self.account.warn(
-                f"The dates were read as {form!r}, but they lie closer together if the year comes "
+                f"The dates were read as {form!r}, but they lie no further apart if the year comes "
                 f"first. Set time_format to that, or to {f'%y{form[2:6]}%d{form[8:]}'!r}."
             )
 
