@@ -4,6 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from .commands.help import help_text
+from .commands.startup import load
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.fit") -> None:
@@ -11,9 +12,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
     if list(arguments) in (["--help"], ["-h"]):
         print(help_text(prog))
         sys.exit()
-    from .commands.fit import run  # only now, since it loads Lightning
-
-    run(arguments, prog)
+    load("fit").run(arguments, prog)  # only now, since it imports Lightning
 
 
 if __name__ == "__main__":

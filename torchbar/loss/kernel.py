@@ -153,7 +153,8 @@ def _add_up(
     for n in range(count):
         if counts[n] == 0:
             continue
-        a[0], u[0], size, terms = offsets[n], 1.0, 1, C + starts[n + 1] - starts[n]
+        a[0], u[0], terms = offsets[n], 1.0, C + starts[n + 1] - starts[n]
+        size = np.int64(1)  # for a literal 1, the callees would be compiled twice
         for i in range(terms):
             entry = np.uint64(starts[n] + i - C)
             k = i if i < C else C + columns[entry]

@@ -65,7 +65,11 @@ class Correlogram:
         by_row = patterns, np.cumsum([0, *map(len, weights)]), np.concatenate(weights)
         sums = np.zeros((len(self.totals), len(self.limits), len(rows), 2))
         flat = sums.reshape(len(sums), -1)
-        _add_running_totals(cells, self.limits, data.bounds, data.size, by_row, flat)
+        # Consecutive limits are added in one loop: from a place, from a lag, and so many.
+        opens = np.flatnonzero(np.diff(self.limits, prepend=-2) > 1)
+        stretches = np.c_[opens, self.limits[opens], np.diff(opens, append=len(self.limits))]
+        stretches = (stretches * 2 * len(rows)).astype(np.uint64)
+        _add_running_totals(cells, self.limits[-1], stretches, data.bounds, data.size, by_row, flat)
         near, far = np.searchsorted(self.limits, self.spans.T)
         self.sums[:, [terms.row for terms in rows]] += (sums[:, far] - sums[:, near]).T
 
@@ -115,27 +119,23 @@ def pattern_weights(terms: Terms, means: np.ndarray) -> np.ndarray:
 @compiled
 def _add_running_totals(
     cells: tuple,
-    limits: np.ndarray,
+    reach: int,
+    stretches: np.ndarray,
     bounds: np.ndarray,
     size: np.ndarray,
     by_row: tuple,
     sums: np.ndarray,
 ) -> None:
-    """To each event's node, add the rows' running totals of two weights at each lag in `limits`.
+    """To each event's node, add the rows' running totals of two weights at some lags up to `reach`.
 
     A span is the difference of two, so a long one costs no more than a short one. The totals start
     again for each stretch of events, so they stay in the cache and skip the steps with no events.
     """
     steps, nodes, values, trial_ends = cells
     patterns, firsts, weights = by_row
-    reach = limits[-1]
     length, first = max(CACHED_NUMBERS // 5 // len(patterns), 4 * reach), 0
     runs, counted = np.zeros(length + reach, np.uint32), np.zeros(length + reach)
     totals, width = np.zeros((length + reach + 1) * 2 * len(patterns)), np.uint64(2 * len(patterns))
-    # Consecutive limits are added in one loop.
-    opens = np.flatnonzero(np.append(-2, limits[:-1]) != limits - 1)
-    counts = np.append(opens[1:], len(limits)) - opens
-    stretches = np.column_stack((opens, limits[opens], counts)).astype(np.uint64) * width
     while first < len(steps):
         start, last = steps[first], first
         end = min(start + length, trial_ends[first])

@@ -16,18 +16,22 @@ def fill_spans(
     amounts = np.empty(len(nodes))
     for node in nodes:
         firsts[node + 2] += 1
-    firsts, place = firsts.cumsum().astype(np.uint32), -1
+    for node in range(size):
+        firsts[node + 2] += firsts[node + 1]
+    place = -1
     for i, node in enumerate(nodes):  # a counting sort
         place, at = place + opens[i], firsts[node + 1]
         places[at], amounts[at], firsts[node + 1] = place, values[i], at + 1
     ends = np.zeros(len(spans) * size + 1, np.int32)
-    for column, (near, far) in enumerate(spans.reshape(-1, 2)):
+    for column in range(len(spans) * size):
+        near, far = spans[column // size, column % size]
         total, first, stop, node = 0, runs[near], runs[far], column % size
         for i in range(firsts[node], firsts[node + (near < far)]):
             total += stop[places[i]] - first[places[i]]
         ends[column + 1] = ends[column] + total
     filled, rows, at = np.empty(ends[-1]), np.empty(ends[-1], np.int32), np.uint32(0)
-    for column, (near, far) in enumerate(spans.reshape(-1, 2)):
+    for column in range(len(spans) * size):
+        near, far = spans[column // size, column % size]
         first, stop, node = runs[near], runs[far], column % size
         for i in range(firsts[node], firsts[node + (near < far)]):
             run = first[places[i]]
@@ -72,5 +76,5 @@ def column_powers(
         for entry in range(starts[column], starts[column + 1]):
             steps, value = size[runs[entry]], values[entry]
             count, total, squares = count + steps, total + steps * value, squares + steps * value**2
-        sums[:, column] = count, total, squares
+        sums[0, column], sums[1, column], sums[2, column] = count, total, squares
     return sums

@@ -143,9 +143,10 @@ def _fill_terms(core: Core, state: State, terms: np.ndarray) -> None:
         shared = log((total + floor) / (usual + floor))
         for m in range(M):
             terms[TERMS + K + k, m] = shared
-    ratios = terms[TERMS : TERMS + K].ravel()
-    for i in range(len(ratios)):
-        ratios[i] = log(ratios[i])
+    for k in range(TERMS, TERMS + K):
+        ratios = terms[k]
+        for m in range(M):
+            ratios[m] = log(ratios[m])
 
 
 @compiled

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import signal, sparse
+from scipy import fft, sparse
 from torch import Tensor
 
 from ...checks import InputError
@@ -115,7 +115,9 @@ class LinearFilter:
         for start, stop in zip(bounds, bounds[1:] * (p < 1).any(), strict=False):
             if stop - start > 1 and delays is not None:
                 parent_scores = scores[stop - 1 : start : -1] @ by_lag[0]
-                spread = signal.oaconvolve(parent_scores, delays[:, None], axes=0)
+                size = fft.next_fast_len(len(parent_scores) + len(delays), real=True)
+                spectra = (fft.rfft(x, size, 0) for x in (parent_scores, delays[:, None]))
+                spread = fft.irfft(np.multiply(*spectra), size, 0)
                 later[start : stop - 1] = spread[len(parent_scores) - 1 :: -1]
             for lag, weights in enumerate(by_lag[: max(stop - start - 1, 0) * (delays is None)], 1):
                 later[start : stop - lag] += scores[start + lag : stop] @ weights
