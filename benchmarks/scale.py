@@ -19,9 +19,7 @@ from torchbar import Events
 from torchbar.events import from_raster, load_events, save_events
 
 from .common import (
-    DATA,
     best_time,
-    data_or_skip,
     markdown,
     peak_megabytes,
     quiet_fit,
@@ -87,29 +85,8 @@ def longer(folder: Path) -> str:
     return markdown(["M = 100: T", "fit_network, s", "the command, s", "its peak MB"], rows)
 
 
-def start_up(folder: Path) -> str:
-    def seconds(*arguments: Any) -> float:
-        command = [sys.executable, *map(str, arguments)]
-        return best_time(partial(subprocess.run, command, check=True, capture_output=True), 2)
-
-    if not (path := data_or_skip(DATA, "chicago/homicides.csv")):
-        return ""
-    imports = seconds("-c", "import torch, pytorch_lightning")
-    options = "--config", "chicago", "--data.path", path, "--trainer.default_root_dir", folder
-    whole, bare = (
-        seconds("-m", "training.fit", *options, "--report", flag) for flag in ("true", "false")
-    )
-    header = [
-        "the Chicago command, s",
-        "without the report, s",
-        "importing torch and Lightning, s",
-        "ratio",
-    ]
-    return markdown(header, [[whole, bare, imports, whole / imports]])
-
-
 def main() -> None:
-    parts = {"large": large, "longer": longer, "start-up": start_up}
+    parts = {"large": large, "longer": longer}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=list(parts), help="All by default.")
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)

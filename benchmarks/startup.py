@@ -4,9 +4,10 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
-from .common import best_time, data_or_skip, markdown
+from .common import data_or_skip, markdown
 from .real_data import run_parts
 
 
@@ -15,13 +16,14 @@ def startup(folder: Path, trials: int) -> str:
         environment = os.environ | {"NUMBA_CACHE_DIR": scratch}
 
         def seconds(*arguments: str, turns: int = trials) -> float:
-            def run() -> None:
-                command = [sys.executable, *arguments]
+            command, times = [sys.executable, *arguments], []
+            for _ in range(turns):
+                start = time.perf_counter()
                 subprocess.run(
                     command, cwd=scratch, env=environment, capture_output=True, check=True
                 )
-
-            return best_time(run, turns)
+                times.append(time.perf_counter() - start)
+            return min(times)
 
         demo = "-m", "training", "fit", "--config", "demo"
         commands = {"The demo, with nothing compiled": demo, "The demo, warm": demo}
@@ -30,9 +32,8 @@ def startup(folder: Path, trials: int) -> str:
             model = "--model.family", "counts", "--model.p", "0.5"
             run = "--trainer.default_root_dir", "berlin"
             commands["Berlin, warm"] = "-m", "training", "fit", *table, *model, *run
-            commands["`predict` on it"] = (
-                "-m", "training", "predict", "--run", "berlin/lightning_logs/version_0"
-            )  # fmt: skip
+            saved = "--run", "berlin/lightning_logs/version_0"
+            commands["`predict` on it"] = "-m", "training", "predict", *saved
         rows = []
         for name, command in commands.items():
             ours = seconds(*command, turns=trials if rows else 1)
