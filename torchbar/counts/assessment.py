@@ -44,10 +44,11 @@ def assess_counts(fit: CountFit) -> CountNetwork:
     tested = problem.allowed & ~impossible[:, None]
     found = tests.estimates, tests.errors, inference.z, tested, inference.common_error, mapped
     lags, apart = np.full(tested.shape, network.delay()), residuals.other_delays.any(2)
+    apart &= fit.finished or fit.exhausted  # before that, its edges may be still to come
     for m, j in np.argwhere(apart):
         lags[m, j] = median_delay(problem.log, m, j, *residuals.other_delays[m, j])
     # A pair's delay is its own if it lies outside the central half of the shared delays.
-    apart &= (lags < network.delay(0.25)) | (lags > network.delay(0.75)) | (network.A.numpy() == 0)
+    apart &= (lags < network.delay(0.25)) | (lags > network.delay(0.75))
     lags = np.where(apart, lags, network.delay())
     own = apart.any()
     network.evidence = (

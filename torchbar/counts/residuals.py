@@ -12,6 +12,7 @@ from .sums import ModelAtPoints, Sums
 ALPHA = 0.002  # of the test for other delays, over all pairs and windows
 REACHES_SEARCHED = 64  # for other delays
 SPANS_POOLED = 3  # that search tries each span of lags alone, and so many together
+MAX_SOURCES = 2  # with other delays, for one target; more point to its baseline
 MAX_PRODUCTS = 2**32  # points times pairs times windows; beyond it, some stretches are skipped
 COPY_CORRELATION = 0.98  # of two nodes' residuals
 
@@ -109,6 +110,7 @@ def _other_delays(scores: _BlockSums, windows: np.ndarray, allowed: np.ndarray) 
     threshold = -special.stdtrit(len(scores.blocks) - 1, ALPHA / max(links.sum() * len(t), 1))
     usual = np.quantile(t * links, 0.75, 2, keepdims=True, method="lower")
     clear = links & (t > threshold) & (np.maximum(t.mT, usual) < t / 2)
+    clear &= clear.any(0).sum(1, keepdims=True) <= MAX_SOURCES
     return windows[(scores.total * clear).argmax(0)] * clear.any(0)[..., None]
 
 

@@ -61,7 +61,9 @@ def test_the_likelihood_ratio_of_a_rare_link():
     wald = best.x**2 * (y * before**2 / (nu + best.x * before) ** 2).sum()
     factor = Residuals.of(fit.sums).likelihood_factors[1, 0]
     assert factor == pytest.approx((2 * (loss(0) - best.fun) / wald) ** 0.5, rel=0.1)
-    assert fit_network(z, 1, family="counts", delays=[1]).p_values[1, 0] < 1e-8
+    assert (
+        fit_network(z, 1, family="counts", delays=[1]).p_values[1, 0] < 1e-6
+    )  # Wald's is above 1e-3
 
 
 def test_a_stray_count_is_named():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -48,7 +49,7 @@ def test_the_axis_of_trials_counts_them():
 @given(st.integers(0, 999), st.sampled_from([0.3, 0.6, 1.0]), st.sampled_from([0.5, 0.95]))
 def test_a_weight_lies_in_its_interval(seed, p, level):
     random = np.random.default_rng(seed)
-    A, drift = random.random((4, 4)) < 0.3, np.sin(np.arange(800) / 30)[:, None] * np.ones(4)
+    A, drift = random.random((4, 4)) < 0.3, torch.sin(torch.arange(800) / 30)[:, None].expand(-1, 4)
     if seed % 2:
         z = simulate_counts(0.2 * A, [3.0] * 4, 800, p, seed=seed, offset=2 * drift)[1]
         network = fit_network(z, p, family="counts")
