@@ -14,7 +14,7 @@ from .random_worlds import log_uniform
 from .real_data import findings, run_parts
 
 MEASLES_DELAYS = stats.gamma(14.5963, scale=1.0208)
-FIRST_SCORED_DAY, FIRST_SEED = 8, 5000
+FIRST_SCORED_DAY, FIRST_SEED = 8, 6000
 HUB_ORIGINS, HUB_BASELINE = range(88, 118), 47.30  # FluSight's rounds of 2023-24, and their score
 
 
