@@ -1,4 +1,4 @@
-"""Uses what version 0.8.0 added: sweeps, and transmission that moves."""
+"""Uses what version 0.8.0 added: sweeps, transmission that moves, and any pair's evidence."""
 
 import pickle
 from pathlib import Path
@@ -29,7 +29,9 @@ triangle = read_events(table.with_columns(at=1), "date", "at", "1w", count=["a",
 
 data = ["--data.path", "cases.csv", "--data.time", "date", "--data.exclude", "total"]
 model = ["--model.family", "counts", "--model.p", "1", "--model.delays", "{mean: 1.2, sd: 0.4}"]
-main(["fit", *data, *model, "--report", "false"])
+main(["fit", *data, *model, "--model.p_range", "[0.5,1]", "--report", "false"])
+main(["inspect", "--run", "lightning_logs/version_0", "--pair", "a", "b"])
+assert plots.plot_pair(network, events, source="a", target="b")
 hub = ["--quantiles", "--reference_date", "2021-07-17", "--target", "wk inc flu hosp"]
 main(["predict", "--run", "lightning_logs/version_0", *hub])
 

@@ -58,6 +58,14 @@ def test_resuming_keeps_the_course(run, config):
         run(config, "--ckpt_path", short / "checkpoints" / "last.ckpt", "--model.delays", "[1]")
 
 
+def test_the_chart_draws_the_nodes_in_the_tables_order(run, config, capsys, monkeypatch):
+    folder, drawn = run(config), []
+    monkeypatch.setattr(predict_command, "write_figure", lambda figure, _: drawn.append(figure))
+    predict.main(["--run", str(folder), "--horizon", "3"])
+    listed = re.findall(r"  (0\d) +[\d,]+  ", capsys.readouterr().out)
+    assert [axes.get_title("left") for axes in drawn[0].axes[1:]] == listed and len(listed) == 3
+
+
 def test_a_file_for_a_hub(run, config, capsys):
     folder, reference = run(config), SATURDAYS[-1] + 7
     flags = ["--run", str(folder), "--quantiles", "--target", "wk inc flu hosp"]
