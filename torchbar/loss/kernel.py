@@ -5,7 +5,7 @@ It has the routes of `subsets` and `waves`, over patterns: kinds of step that ar
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -154,7 +154,7 @@ def _add_up(
         if counts[n] == 0:
             continue
         a[0], u[0], terms = offsets[n], 1.0, C + starts[n + 1] - starts[n]
-        size = np.int64(1)  # for a literal 1, the callees would be compiled twice
+        size: Any = np.int64(1)  # for a literal 1, the callees would be compiled twice
         for i in range(terms):
             entry = np.uint64(starts[n] + i - C)
             k = i if i < C else C + columns[entry]
