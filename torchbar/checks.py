@@ -49,7 +49,12 @@ def listing(names: Iterable[Any], most: int = 12) -> str:
 def check_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
-    if name.lstrip("-") in ("horizon", "samples", "particles") and int(value) > MAX_DRAWS:
+    return int(value)
+
+
+def check_draws(value: Any, name: str, least: int = 1) -> int:
+    """A count of things to simulate: steps, paths or particles."""
+    if check_count(value, name, least) > MAX_DRAWS:
         raise InputError(f"{name} can be {MAX_DRAWS:,} at most; got {value:,}.")
     return int(value)
 

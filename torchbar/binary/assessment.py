@@ -149,13 +149,14 @@ def assess(fit: Fit) -> Assessment:
     warnings += fit_warnings(fitted, fit.passes, fit.finished)
     if not fitted.design.screened:
         fitted, selection, checks = _reselect_windows(fitted)
-        warnings += [*recording_warnings(fitted), *checks.warnings()] if fit.finished else []
+        if fit.finished:
+            warnings += [*recording_warnings(fitted), *checks.warnings(selection.artefacts)]
         warnings += artefact_warnings(selection.artefacts, fitted.nodes)
         return WindowAssessment(fitted, converged, warnings, selection.shared, selection=selection)
     if fit.finished and not fitted.options.as_published:
         checks = fit.dependence or fitted.add_up(Dependence(fitted))
-        checks.named = artefacts = in_weights(fitted, checks)
-        warnings += [*recording_warnings(fitted), *checks.warnings()]
+        artefacts = in_weights(fitted, checks)
+        warnings += [*recording_warnings(fitted), *checks.warnings(artefacts)]
         warnings += artefact_warnings(artefacts, fitted.nodes)
         chosen = np.count_nonzero(fitted.weights)
         if fitted.options.learns_background and (checks.in_the_same_step or fitted.background):
@@ -204,9 +205,7 @@ def _reselect_windows(fitted: Solution) -> tuple[Solution, WindowSelection, Depe
         new = lags_in_common(before, selection.windows) == 0
         if (strong & new).sum() <= NEW_EDGE_SHARE * strong.sum():
             break
-    checks = WindowDependence(found)
-    checks.named = selection.artefacts
-    return fitted, selection, checks
+    return fitted, selection, WindowDependence(found)
 
 
 def _threshold(fitted: Solution) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import InputError, check_count, listing, warn
+from ..checks import InputError, check_draws, listing, warn
 from ..support.noise import evaluating, uniform
 from ..support.tensors import Recorded
 from .batch import Intervals, checked
@@ -60,7 +60,7 @@ def influence_by_delay(
     like, size = runner.like, runner.count_nodes()
     supply = np.pad(sequences.counts(), (0, size))
     chances = (
-        torch.from_numpy(check_count(samples, "samples") / supply.clip(1))
+        torch.from_numpy(check_draws(samples, "samples") / supply.clip(1))
         .to(like.dtype)
         .to(like.device)
     )

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..checks import InputError, check_choice, check_count, warn
+from ..checks import InputError, check_choice, check_draws, warn
 from ..support.noise import evaluating
 from ..support.tensors import Recorded, check_fraction
 from .batch import Intervals, SequenceBatch, checked, intervals_of
@@ -77,7 +77,7 @@ class EventTimeLoss(SequenceLoss):
 
     def __init__(self, p: Recorded, particles: int = 8, reduction: str = "mean") -> None:
         super().__init__(p, reduction)
-        self.particles = check_count(particles, "particles")
+        self.particles = check_draws(particles, "particles")
 
     def forward(self, model: Any, batch: Any, generator: torch.Generator | None = None) -> Tensor:
         """A scalar, in at least float32. `generator` is for the filter's random numbers."""

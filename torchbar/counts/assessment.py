@@ -42,25 +42,19 @@ def assess_counts(fit: CountFit) -> CountNetwork:
     network = sketch(problem, model)
     network.converged, tests, mapped = fit.finished, inference.tests, problem.neighbours > 0
     tested = problem.allowed & ~impossible[:, None]
-    found = tests.estimates, tests.errors, inference.z, tested, inference.common_error, mapped
-    lags, apart = np.full(tested.shape, network.delay()), residuals.other_delays.any(2)
-    apart &= fit.finished or fit.exhausted  # before that, its edges may be still to come
-    for m, j in np.argwhere(apart):
-        lags[m, j] = median_delay(problem.log, m, j, *residuals.other_delays[m, j])
-    # A pair's delay is its own if it lies outside the central half of the shared delays.
-    apart &= (lags < network.delay(0.25)) | (lags > network.delay(0.75))
-    lags = np.where(apart, lags, network.delay())
-    own = apart.any()
-    network.evidence = (
-        OwnDelayUncertainty.of(*found, lags=lags) if own else CountUncertainty.of(*found)
+    network.evidence = evidence = CountUncertainty.of(
+        tests.estimates, tests.errors, inference.z, tested, inference.common_error, mapped
     )
+    if (own_lags := _own_lags(fit, network, residuals.other_delays)).any():
+        lags = np.where(own_lags > 0, own_lags, network.delay())
+        network.evidence = OwnDelayUncertainty(**vars(evidence), lags=lags)
     A, rate = model.weights(problem), problem.log.rate
     outside = 1 - A @ rate / rate.clip(1e-100)
     network.warnings = [
         *doubts_about_record(problem.observations, rate == 0),
         *doubts_about_silences(problem.observations, outside.clip(0, 1)),
         *doubts_about_counts(problem, model.dispersion, residuals.copies),
-        *doubts_about_delays(problem.nodes, lags * apart),
+        *doubts_about_delays(problem.nodes, own_lags),
         *_fit_warnings(fit, inference, network),
     ]
     if impossible.any():
@@ -77,6 +71,15 @@ def assess_counts(fit: CountFit) -> CountNetwork:
         network.transmission = one_blas_thread()(partial(final_course, equations.sums, model))
     network.predictor = partial(fit_predictor, unaltered, problem.observations, rate)
     return network
+
+
+def _own_lags(fit: CountFit, network: CountNetwork, windows: np.ndarray) -> np.ndarray:
+    """Each pair's delay if it lies outside the central half of the shared ones, and else 0."""
+    lags = np.zeros(network.A.shape, int)
+    if fit.finished or fit.exhausted:  # before that, a pair's edge may be still to come
+        for m, j in np.argwhere(windows.any(2)):
+            lags[m, j] = median_delay(fit.problem.log, m, j, *windows[m, j])
+    return lags * ((lags < network.delay(0.25)) | (lags > network.delay(0.75)))
 
 
 def cap_explained_events(problem: CountProblem, model: Model) -> tuple[Model, np.ndarray]:

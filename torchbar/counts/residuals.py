@@ -40,13 +40,12 @@ class Residuals:
         pooled = np.c_[edges[:-SPANS_POOLED], edges[SPANS_POOLED:]]
         windows = np.r_[np.c_[edges[:-1], edges[1:]], pooled]
         work = sum(len(each.points) for each in log.stretches) * M * M * len(windows)
-        searched = log.stretches[:: work // MAX_PRODUCTS + 1]
         statistics, products = np.zeros((2, M, M)), np.zeros((M, M))
-        scores, starts = _BlockSums((len(windows), M, M)), {each.start for each in searched}
-        for stretch in log.stretches:
+        scores, every = _BlockSums((len(windows), M, M)), work // MAX_PRODUCTS + 1
+        for number, stretch in enumerate(log.stretches):
             at = ModelAtPoints(sums, stretch)
             statistics[:, *sums.pairs] += _test_statistics(at)
-            if stretch.start in starts:
+            if number % every == 0:
                 residuals = at.residuals()
                 scaled = residuals * at.variance.mean**0.5
                 products += scaled @ scaled.T

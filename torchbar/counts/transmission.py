@@ -101,9 +101,10 @@ def final_course(sums: Sums, model: Model) -> Transmission:
     doubt = np.hypot(late, OUTSIDE_ERROR * np.average(fit.shares[0], 1, fit.means + 1e-100))
     doubt = np.where(fit.means.any(1), doubt, late)
     history = table.history + 1e-6 * sums.problem.log.rate + 1e-100
-    transmitted = fit.course() * (history @ model.weights(sums.problem).T)
+    gain = fit.course()
+    transmitted = gain * (history @ model.weights(sums.problem).T)
     return Transmission(
-        fit.course(),
+        gain,
         np.hypot(fit.errors(), doubt[:, None]),
         transmitted.sum(1) / history.sum(1),
         np.hypot(fit.overall_errors(), doubt),

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import InputError, check_count, check_share, check_size, warn
+from ..checks import InputError, check_count, check_draws, check_share, check_size, warn
 from ..data.lateness import doubts_about_the_end
 from ..data.sources import as_events
 from ..events import starts_at
@@ -69,7 +69,7 @@ class Question:
         return np.random.default_rng(next_seed(self.record.seeded(generator)))
 
     def _futures(self, samples: int, random: np.random.Generator, back: int = 0) -> Iterator[Paths]:
-        count = check_count(samples, "samples")
+        count = check_draws(samples, "samples")
         check_size(samples=count, horizon=self.horizon + back)
         check_size(samples=count, nodes=len(self.events.nodes))
         return self.model.futures(self.record, self.events, self.horizon, count, random, back)
@@ -107,7 +107,7 @@ class Question:
         p = self.record.p[-horizon:].numpy() if recorded else 1.0
         if layout.family.counted:
             check_size(
-                samples=check_count(samples, "samples"), horizon=horizon, nodes=len(events.nodes)
+                samples=check_draws(samples, "samples"), horizon=horizon, nodes=len(events.nodes)
             )
             random = self._random(self.generator)
             drawn = [
@@ -167,8 +167,8 @@ def forecast_events(
     `filter_events`, except that `covariates` must cover the future too: `T + horizon` rows.
     """
     model = forecaster_of(process, method)
-    question = Question(model, z, p, check_count(horizon, "horizon"), covariates, generator)
-    return like_weights(process, question.means(check_count(particles, "particles")))
+    question = Question(model, z, p, check_draws(horizon, "horizon"), covariates, generator)
+    return like_weights(process, question.means(check_draws(particles, "particles")))
 
 
 @torch.no_grad()
@@ -189,7 +189,7 @@ def forecast_totals(
     background and for the estimation error of the rates.
     """
     model = forecaster_of(process)
-    question = Question(model, z, p, check_count(horizon, "horizon"), covariates, generator)
+    question = Question(model, z, p, check_draws(horizon, "horizon"), covariates, generator)
     return _like(process, *question.totals([level], samples))
 
 
@@ -243,5 +243,5 @@ def forecast_quantiles(
         [1.0, 3.0]
     """
     model = forecaster_of(network)
-    question = Question(model, z, p, check_count(horizon, "horizon"), covariates, generator)
+    question = Question(model, z, p, check_draws(horizon, "horizon"), covariates, generator)
     return question.quantiles(levels, recorded, samples)

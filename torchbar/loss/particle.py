@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..checks import check_count, warn
+from ..checks import check_draws, warn
 from ..support import noise
 from ..support.tensors import Recorded
 from ..support.values import has_values, unwrapped
@@ -64,7 +64,7 @@ class ParticleMissingLoss(MissingLoss):
 
     def __init__(self, p: Recorded, particles: int = 16, reduction: str = "batchmean") -> None:
         super().__init__(p, reduction)
-        self.particles = check_count(particles, "particles", least=2)
+        self.particles = check_draws(particles, "particles", least=2)
 
     def forward(
         self,

@@ -145,7 +145,6 @@ class CountUncertainty(Uncertainty):
         tested: np.ndarray,
         common_error: float,
         mapped: np.ndarray,
-        **more: np.ndarray,
     ) -> Self:
         """From standard errors that exclude the factor's. Negative estimates get p-values of 1."""
         from scipy.special import ndtr
@@ -156,7 +155,7 @@ class CountUncertainty(Uncertainty):
         # The factor's error grows with the true weight, which may lie at the upper limit.
         largest = estimates + 2 * np.hypot(errors, common_error * positive)
         errors = np.hypot(errors, common_error * largest.clip(0, 2 * positive))
-        return cls(estimates, errors, p_values, tested, np.array(common_error), mapped, **more)
+        return cls(estimates, errors, p_values, tested, np.array(common_error), mapped)
 
     def test_families(self) -> list[np.ndarray]:
         """Most self-weights and neighbours are non-null, and would loosen the FDR threshold."""

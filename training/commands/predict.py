@@ -12,7 +12,7 @@ from jsonargparse import ArgumentParser
 from torch import Tensor
 
 from torchbar import Events, InputError
-from torchbar.checks import check_count
+from torchbar.checks import check_count, check_draws
 from torchbar.data.covariates import Covariates, as_covariates
 from torchbar.data.recording import Recording, as_given, with_late_reports
 from torchbar.data.windows import DENSE_CELLS, dense_blocks
@@ -189,8 +189,8 @@ def _output_paths(options: Any, folder: Path) -> tuple[Path, Path]:
     return beside if options.quantiles else path, path
 
 
-def _totals_in_words(outlook: Outlook, true: Tensor, forecast: pl.DataFrame) -> list[str]:
-    nodes, totals = outlook.events.nodes, outlook.totals[0]
+def _totals_in_words(outlook: Outlook, forecast: pl.DataFrame) -> list[str]:
+    nodes, true, totals = outlook.events.nodes, outlook.means, outlook.totals[0]
     rows = [(nodes[j], true[:, j].sum(), totals.by_node[j]) for j in outlook.busiest[:NODES_SHOWN]]
     rows.append((f"all {len(nodes)} nodes", true.sum(), totals.overall))
     width = max(len(name) for name, _, _ in rows)
@@ -212,7 +212,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
     with short_errors():
         options = parse(sys.argv[1:] if arguments is None else arguments, prog)
         count = check_count(options.missed, "--missed", least=0)
-        given_horizon = options.horizon is not None and check_count(options.horizon, "--horizon")
+        given_horizon = options.horizon is not None and check_draws(options.horizon, "--horizon")
         for name in ("recorded", "reference_date", "target"):
             if options[name] and not options.quantiles:
                 raise InputError(
@@ -228,9 +228,8 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m training
         recent = slice(max(past - max(DENSE_CELLS // len(events.nodes), _memory(model)), 0), None)
         outlook = Outlook(model, events[recent], p[recent], given.table(recent), horizon)
         with collecting_warnings(show_others=True) as warnings:
-            true = outlook.means
-            forecast = _forecast_table(model, events, p, true)
-            lines = _totals_in_words(outlook, true, forecast)
+            forecast = _forecast_table(model, events, p, outlook.means)
+            lines = _totals_in_words(outlook, forecast)
         missed, expected = likeliest_missed(model, events, p, given, count)
 
         output, hubs = _output_paths(options, run.folder)

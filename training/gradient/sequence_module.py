@@ -10,7 +10,7 @@ from pytorch_lightning.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor, nn
 
 from torchbar import EventTimeLoss, InputError, KernelProcess, RecurrentProcess, UnbiasedKernelLoss
-from torchbar.checks import check_count
+from torchbar.checks import check_draws
 from torchbar.continuous.runner import Runner
 from torchbar.support.noise import seeded
 from torchbar.support.tensors import check_fraction
@@ -51,7 +51,7 @@ class SequenceModule(GradientTraining):
         super().__init__(module, optimizer, scheduler, seed)
         # Classes stay out of checkpoints, so that opening one imports nothing.
         self.save_hyperparameters(ignore=["module", "optimizer", "scheduler"], logger=False)
-        check_count(particles, "particles")
+        check_draws(particles, "particles")
         if reach is not None and not 0 < reach < math.inf:
             raise InputError(f"reach must be a time above 0; got {reach}.")
 

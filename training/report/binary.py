@@ -21,7 +21,7 @@ from ..runs.folder import Run
 from ..runs.tables import share_on_itself
 from .evaluation import FDR, sensitivity
 from .exhibits import coincidences_of, course_of
-from .held_out import HeldOut, held_out_section
+from .held_out import TOO_FEW_SCORED, HeldOut, held_out_section
 from .page import EDGES_LISTED, render
 from .summary import advise_width
 
@@ -63,10 +63,7 @@ def verdict(
     if reasons:
         return "fair", f"Treat the findings as leads: {'; '.join(reasons)}."
     if gain <= 2 * error:
-        return "good", (
-            "The findings passed every check of the fit. Too few later steps were scored to tell "
-            "whether they also improve forecasts."
-        )
+        return "good", f"The findings {TOO_FEW_SCORED}"
     return (
         "good",
         "The findings can be trusted as far as the data can tell: every check passed, "

@@ -19,7 +19,7 @@ from torchbar.support.progress import phase
 from ..runs.folder import Run
 from .count_exhibits import MOST_LISTED_CELLS, course_by_source, true_counts, true_totals
 from .evaluation import FDR, whole_fits
-from .held_out import HeldOut, held_out_section
+from .held_out import TOO_FEW_SCORED, HeldOut, held_out_section
 from .page import EDGES_LISTED, render
 from .words import (
     delays_in_words,
@@ -61,10 +61,7 @@ def verdict(network: CountNetwork, scored: HeldOut | None, misfits: bool) -> tup
         return "fair", f"{subject} are {'leads' if links else 'a guide'}: {'; '.join(reasons)}."
     if unclear or (links and scored.no_edges.gain <= 2 * scored.no_edges.error):
         if scored.partial:
-            return "good", (
-                f"{subject} passed every check of the fit. Too few later steps were scored to tell "
-                "whether they also improve forecasts."
-            )
+            return "good", f"{subject} {TOO_FEW_SCORED}"
         return "fair", (
             "The shares are a sound guide, since the model predicts later steps better than "
             "constant rates. The links are leads: recent averages predict about as well."
@@ -108,8 +105,9 @@ def write_report(run: Run, network: CountNetwork, fit: CountFit) -> None:
         fits = whole_fits(seen, fit.problem.options, network, run.model.p_range)
     guesses = [guess for _, guess in fits]
     holding = set(compare_guesses(guesses, FDR).filter("holds")["source", "target"].rows())
-    totals = np.array([true_totals(each) for each in (seen, fits[-1][0], fits[0][0])])
-    totals = np.c_[totals[0], totals[1:, :, 1].T].tolist()
+    fewest, most = (true_totals(fits[end][0])[:, 1] for end in (-1, 0))
+    totals = np.c_[true_totals(seen), fewest, most].tolist()
+    guess_shares = [*map(overall_shares, guesses)]
     page = held_out_section(run, network, fit.problem.options)
     misfits = bool(set(network.warnings) - set(events.summary.get("warnings", [])))
     page["grade"], page["verdict"] = verdict(network, page["held_out"], misfits)
@@ -130,10 +128,10 @@ def write_report(run: Run, network: CountNetwork, fit: CountFit) -> None:
         "delays": delays_in_words(network, events),
         "near": fit.model.near if near.any() else None,
         "overall": overall_shares(network),
-        "guess_shares": [*map(overall_shares, guesses)],
+        "guess_shares": guess_shares,
         "guess_links": [int(link_mask(each).sum()) for each in guesses],
         "num_holding": sum((edge["source"], edge["target"]) in holding for edge in links),
-        "spread": over_all(guesses),
+        "spread": over_all(guesses, guess_shares),
         "nodes": [*zip(shares.to_dicts(), totals, strict=False)],
         "total": totals[-1],
         "listed": len(seen) * len(network.nodes) <= MOST_LISTED_CELLS,

@@ -24,6 +24,10 @@ HELD_OUT_SHARE = 0.2
 SCORED_CELLS, MOST_SCORED_CELLS, ENOUGH_EVENTS = 2**19, 2**21, 2000  # more cells if they are sparse
 REFITTED_EVENTS = 10_000  # or two fifths of the earlier ones, if that is more
 BLOCKS = 20
+TOO_FEW_SCORED = (
+    "passed every check of the fit. Too few later steps were scored to tell whether they also "
+    "improve forecasts."
+)
 
 
 @dataclass(frozen=True)

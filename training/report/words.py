@@ -75,9 +75,9 @@ def overall_shares(network: CountNetwork) -> list[dict[str, Any]]:
     return [row | {"origin": ORIGINS[row["source"]]} for row in rows]
 
 
-def over_all(guesses: list[CountNetwork]) -> dict[str, Any]:
+def over_all(guesses: list[CountNetwork], tables: list[list[dict[str, Any]]]) -> dict[str, Any]:
     """The least and the largest p, and the widest limits of the shares and reproduction numbers."""
-    shares = [[(row["low"], row["high"]) for row in overall_shares(each)] for each in guesses]
+    shares = [[(row["low"], row["high"]) for row in table] for table in tables]
     moves = any(each.transmission is not None for each in guesses)
     numbers = [
         each.reproduction_over_time().row(-1)[-2:] if moves else each.reproduction()[1:]

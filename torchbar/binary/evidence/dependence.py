@@ -42,7 +42,6 @@ class Dependence(Correlogram):
         self.pairs = self.live & (order[:, None] < order)
         # Bounded rows with a common parent are correlated through its missed events, so skip them.
         parents = (fitted.weights[bounded] != 0).astype(np.float32)
-        self.named = np.zeros_like(self.live)  # the pairs that another warning explains
         self.testable = self.pairs.copy()
         self.testable[np.ix_(bounded, bounded)] &= parents @ parents.T == 0
 
@@ -131,22 +130,23 @@ class Dependence(Correlogram):
         pairs = np.argwhere(mask)[np.argsort(-abs(self.z[:, span][mask]))]
         return list_pairs([f"{self.nodes[j]!r} {link} {self.nodes[m]!r}" for m, j in pairs])
 
-    def pair_warnings(self) -> Iterator[str]:
-        if (same_step := self.same_step & ~self.copies() & ~self.named).any():
+    def pair_warnings(self, named: np.ndarray) -> Iterator[str]:
+        if (same_step := self.same_step & ~self.copies() & ~named).any():
             yield (
                 "Events fall in the same step more or less often than the fit predicts, for "
                 f"{self._names(same_step, 0, 'and')}. If one acts on the other within a step, use "
                 "a smaller bin_width. Otherwise they have a shared cause, or p is wrong. "
                 f"{SEE_PAIR}"
             )
-        if (longer_lags := self.longer_lags & ~self.named).any():
+        if (longer_lags := self.longer_lags & ~named).any():
             yield (
                 f"Dependence is left at longer lags than lags={self.fitted.design.lags}, for "
                 f"{self._names(longer_lags, 1, '->')}. If influence lasts that long, use more "
                 f"lags{self.advice_on_lags}."
             )
 
-    def warnings(self) -> Iterator[str]:
+    def warnings(self, named: np.ndarray) -> Iterator[str]:
+        """`named` marks the pairs that another warning explains."""
         copies = self.copies()
         learning = self.fitted.options.learns_background
         if copies.any():
@@ -155,7 +155,7 @@ class Dependence(Correlogram):
                 "Their edges may go to either, or be split between them. Use the nodes option to "
                 "keep one of each."
             )
-        yield from self.pair_warnings()
+        yield from self.pair_warnings(named)
         if self.inconclusive and not self.widespread and self.testable.sum() < MIN_PAIRS:
             yield (
                 "The placebo test could not be made: events fall in the same step more often than "
@@ -193,11 +193,11 @@ class WindowDependence(Dependence):
         self.spans[1, 1] = far[members[1]][-1]
         self.broad = _significant(found.outside_windows().z[:, 0], self.live)
 
-    def pair_warnings(self) -> Iterator[str]:
+    def pair_warnings(self, named: np.ndarray) -> Iterator[str]:
         if self.widespread:  # windows do not remove shared input, so every pair would be named
             return
-        yield from super().pair_warnings()
-        if (broad := self.broad & ~self.named).any():
+        yield from super().pair_warnings(named)
+        if (broad := self.broad & ~named).any():
             yield (
                 "Dependence is left within the lags but outside any short window, for "
                 f"{self._names(broad, 1, '->')}. It was attributed to a shared cause. If "

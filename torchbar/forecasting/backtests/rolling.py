@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...checks import InputError, check_count, check_size
+from ...checks import InputError, check_count, check_draws, check_size
 from ...data.lateness import as_it_stood, has_delays
 from ...data.windows import Observations
 from ...events import Events, labels_at, starts_at
@@ -37,7 +37,7 @@ def run_backtest(
 
     origins = range(first_origin(start, events), len(events), check_count(every, "every"))
     period = len(events) if refit_every is None else check_count(refit_every, "refit_every")
-    horizon, samples = check_count(horizon, "horizon"), check_count(samples, "samples")
+    horizon, samples = check_draws(horizon, "horizon"), check_draws(samples, "samples")
     horizon = min(horizon, len(events) - origins[0])
     check_size(samples=samples, horizon=horizon, nodes=len(events.nodes))
     seen, late = options.observe(events), has_delays(events)

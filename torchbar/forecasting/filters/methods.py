@@ -2,7 +2,7 @@
 
 import torch
 
-from ...checks import check_choice, check_count
+from ...checks import check_choice, check_draws
 from .exact import ExactFilter
 from .marginals import MarginalFilter
 from .particles import ParticleFilter
@@ -14,7 +14,7 @@ def build_filter(
 ) -> ExactFilter | ParticleFilter | MarginalFilter:
     check_choice(method, "method", ("auto", "exact", "particle", "marginal"))
     if method == "particle":
-        return ParticleFilter(record, check_count(particles, "particles"), record.seeded(generator))
+        return ParticleFilter(record, check_draws(particles, "particles"), record.seeded(generator))
     exact = method == "exact" or (method == "auto" and ExactFilter.suits(record))
     return (ExactFilter if exact else MarginalFilter)(record)
 

@@ -13,7 +13,7 @@ from ...events import Events, from_raster, join_trials
 from ..counts import running_totals
 from ..formats.json_files import TPP_NODE, TPP_TIME, holds_sequences
 from ..formats.nested import is_cells, leaves, no_nodes
-from ..formats.tables import Table, as_series, from_columns
+from ..formats.tables import SAMPLE_ROWS, Table, as_series, from_columns
 from ..request import Account, Request
 from ..times.widths import as_number
 from ..trials import padded_trials
@@ -78,21 +78,25 @@ def series_of(table: Table, request: Request, account: Account) -> list[Series]:
     named = [(name, j) for j, name in enumerate(table.columns) if name.strip()]
     named = without_remarks(table, named, request, account)
     warn_of_odd_names([table], [name for name, _ in named], request, account)
-    head = table.frame.head(200).select(pl.col(str(j)) for _, j in named[:200])
-    head = head.cast(pl.String).cast(pl.Float64, strict=False) if table.first_row == 1 else head[:0]
-    times = head.collect().to_numpy()
+    if request.layout is None and table.first_row == 1:  # it has no header
+        _refuse_a_node_a_line(table, [j for _, j in named])
+    batches = (batch for batch in table.batches(j for _, j in named) if len(batch.rows))
+    series = [Series(name, batch[j], batch.rows[0]) for batch in batches for name, j in named]
+    account.facts |= table.facts
+    return series
+
+
+def _refuse_a_node_a_line(table: Table, columns: list[int]) -> None:
+    head = table.frame.head(SAMPLE_ROWS).select(pl.col(str(j)) for j in columns[:SAMPLE_ROWS])
+    times = head.cast(pl.String).cast(pl.Float64, strict=False).collect().to_numpy()
     across, down = (np.diff(times, axis=axis) for axis in (1, 0))
     rising = (across > 0).sum() > 3 and not (across < 0).any()
-    if request.layout is None and rising and ((down < 0).any() or len(times) < len(named)):
+    if rising and ((down < 0).any() or len(times) < len(columns)):
         raise InputError(
             f"The times in {table.source} rise along each line, as if a line were a node. Write "
             "one column a node, or pass the lines as a list of arrays. If the columns are the "
             "nodes, set layout to 'times'."
         )
-    batches = (batch for batch in table.batches(j for _, j in named) if len(batch.rows))
-    series = [Series(name, batch[j], batch.rows[0]) for batch in batches for name, j in named]
-    account.facts |= table.facts
-    return series
 
 
 def read_series(series: Sequence[Series], request: Request, account: Account) -> Events:

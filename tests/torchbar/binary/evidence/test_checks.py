@@ -60,7 +60,7 @@ def test_a_check_with_no_testable_pair_has_not_passed():
     checks = fitted.add_up(Dependence(fitted))
     checks.testable[:], checks.widespread = False, False
     assert checks.inconclusive
-    assert any("could not be made" in message for message in checks.warnings())
+    assert any("could not be made" in message for message in checks.warnings(checks.live & False))
 
 
 def test_a_penalty_that_hides_a_clear_edge_says_so():
