@@ -71,11 +71,13 @@ class Assessment:
         return _threshold(self.fitted)
 
     def uncertainty(self, A: np.ndarray) -> Uncertainty:
-        found, kept = as_uncertainty(self.fitted, self.tests, A), self._kept
-        kept = kept & ~self.fitted.rows.diverged()[:, None]  # a warning disowns those
-        return replace(
-            found, tested=found.tested & kept, p_values=np.where(kept, found.p_values, 1)
-        )
+        found = self._expand_tests(A)
+        kept = self._kept & ~self.fitted.rows.diverged()[:, None]  # a warning disowns those
+        p_values = np.where(kept, found.p_values, 1)
+        return replace(found, tested=found.tested & kept, p_values=p_values)
+
+    def _expand_tests(self, A: np.ndarray) -> Uncertainty:
+        return as_uncertainty(self.fitted, self.tests, A)
 
     @property
     def _kept(self) -> Any:
@@ -132,7 +134,7 @@ class WindowAssessment(Assessment):
     def threshold(self) -> float:
         return self.selection.threshold
 
-    def uncertainty(self, A: np.ndarray) -> Uncertainty:
+    def _expand_tests(self, A: np.ndarray) -> Uncertainty:
         return self.selection.as_uncertainty(self.fitted, self.tests, A)
 
     def network(self) -> Network:

@@ -22,7 +22,7 @@ MIN_TESTABLE_SHARE = 0.1  # of the pairs, for the check of the same step to be c
 MIN_PAIRS = 3  # for a combined test; fewer are only tested one by one
 CONFOUNDED_RATIO = 1.3  # observed over expected coincidences: omitted common parents give less
 MAX_SPARSE_DEGREE = 3  # edges a node in a sparse network, of which about one is noise
-COPY_CORRELATION = 0.8  # of two nodes' true events, above which they may be copies
+COPY_CORRELATION = 0.8  # of two nodes' residuals, over that of one node thinned twice
 
 
 class Dependence(Correlogram):
@@ -109,14 +109,18 @@ class Dependence(Correlogram):
         return len(z) >= MIN_PAIRS and bool(shifted or overdispersed)
 
     def copies(self) -> np.ndarray:
-        rates = self.fitted.rates
-        steps = np.minimum.outer(rates.watched, rates.watched).clip(1)
-        together = (self.surplus + self.expected)[:, 0] / steps
-        spread = np.sqrt(self.fitted.family.variance(rates.rate))
-        correlation = (together - np.outer(rates.rate, rates.rate)) / np.outer(spread, spread)
-        unexplained = self.surplus[:, 0] > self.expected[:, 0] / 5  # bursts correlate nodes too
-        significant = self.z[:, 0] > MAX_PAIR_Z
-        return self.pairs & (correlation > COPY_CORRELATION) & significant & unexplained
+        """The pairs whose residuals are nearly the same.
+
+        Shared bursts are in the fitted values. What the fit misses of them shows at longer lags.
+        """
+        rates, seen = self.fitted.rates, self.surplus + self.expected
+        by_chance = self.expected[:, 0] * (seen[:, 1] / self.expected[:, 1].clip(1e-100)).clip(1)
+        steps, squares = np.minimum.outer(rates.watched, rates.watched), rates.rate / rates.p
+        variance = steps * np.sqrt(np.outer(squares, squares)) - by_chance
+        least = COPY_CORRELATION / np.sqrt(np.outer(rates.inflation, rates.inflation))
+        return (
+            self.pairs & (seen[:, 0] - by_chance > least * variance) & (self.z[:, 0] > MAX_PAIR_Z)
+        )
 
     def originals(self) -> np.ndarray:
         """`Problem.originals` with the copies found here, unless the user restricted the edges."""

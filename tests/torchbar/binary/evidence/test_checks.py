@@ -50,6 +50,24 @@ def test_a_copy_is_left_out_and_its_original_keeps_the_edge(thinned_apart):
     assert network.A[1, 0] > 1.1 and not network.A[5].any() and not network.A[:, 5].any()
 
 
+def test_nodes_that_burst_together_are_no_copies_even_if_p_is_too_low():
+    random = np.random.default_rng(0)
+    bursts = np.repeat(random.random(400) < 0.1, 25)[:, None]
+    z = random.random((10_000, 6)) < np.where(bursts, 0.9, 0.005)
+    assert not said(quiet_fit(z, 0.7), "copies")
+    assert said(quiet_fit(np.c_[z, z[:, 2]], 0.7), "copies", "'6' and '2'", "so '6' got none")
+
+
+@pytest.mark.parametrize("lags", [{}, {"lags": 6, "lag_basis": "auto"}])
+def test_a_row_that_diverged_has_no_findings(lags, monkeypatch):
+    z, options = simulate(chain(3), -2.0, 10_000, 1), Options(1.0, **lags)
+    found = fit_and_assess(options.observe(as_events(z)), options)
+    assert {"1", "2"} <= set(found.network().edges(0.05)["target"])
+    monkeypatch.setattr(type(found.fitted.rows), "diverged", lambda _: np.arange(3) == 1)
+    targets = set(found.network().edges(0.05)["target"])
+    assert "2" in targets and "1" not in targets
+
+
 def test_a_check_with_no_testable_pair_has_not_passed():
     shared = torch.tensor(smooth(np.random.default_rng(0), 8000, 1, 1.5)).expand(-1, 6)
     z, options = (
@@ -95,7 +113,9 @@ def test_edges_both_ways_and_past_the_lags_do_not_cancel_themselves(shared):
     assert network.A[true].mean().item() == pytest.approx(1, abs=0.25)
 
 
-def test_coincidences_equal_a_literal_count():
+@pytest.mark.parametrize("cost", [1e-9, 1e9], ids=["by lagged columns", "by running totals"])
+def test_coincidences_equal_a_literal_count(cost, monkeypatch):
+    monkeypatch.setattr("torchbar.binary.evidence.correlogram.SCATTERED_COST", cost)
     x = simulate(chain(3), -2.0, 2000, 1.0).double()
     options = Options(1.0)
     found = fit_and_assess(options.observe(as_events(x)), options).fitted
