@@ -1,10 +1,10 @@
 """Cross-correlograms: every pair's coincidences by lag, against those that a fit expects."""
 
 from collections.abc import Sequence
-from functools import partial
 from itertools import chain, islice
 
 import numpy as np
+from scipy import sparse
 
 from ...support.compiled import compiled, unsigned
 from ...support.threads import in_threads, threads_for
@@ -13,6 +13,7 @@ from ..solver.transitions import Transitions
 
 NUMBERS_AT_ONCE = 2**24  # bounds the memory of a batch of rows
 CACHED_NUMBERS = 2**16  # about what the processor's cache holds
+SCATTERED_COST = 16  # of an entry that is read out of order, over one read in order
 MIN_BATCH_ROWS = 16  # for vector instructions to pay
 
 
@@ -47,21 +48,44 @@ class Correlogram:
         return steps, unsigned(nodes), values, trials[np.searchsorted(trials, steps, side="right")]
 
     def add(self, data: Transitions) -> None:
+        """Where events are rare and the spans few, only the rows' own events need to be read."""
+        entries = data.entries.nnz / data.entries.shape[1] * self.fitted.rows.theta.shape[1]
+        rare = entries * self.limits[-1] < len(data.size) * len(self.limits) / SCATTERED_COST
+        if rare and not self.fitted.bounded.any():
+            self._add_by_lagged_columns(data)
+        else:
+            self.add_by_running_totals(data)
+
+    def _add_by_lagged_columns(self, data: Transitions) -> None:
+        events = data.targets.tocsr()
+        lagged = data.columns(sparse.hstack([data.back(*span) @ events for span in self.spans]))
+        for group in self.fitted.each_row(data, self.rows, lambda terms: terms):
+            rows, weights = [terms.row for terms in group], [*map(self._weigh, group)]
+            sums = np.stack(lagged.sums([terms.listing for terms in group], weights), 1)
+            self.sums[:, rows] += sums.reshape(2, len(rows), len(self.spans), -1)
+
+    def _weigh(self, terms: Terms) -> np.ndarray:
+        weights = pattern_weights(terms, terms.estimate.means)
+        self.totals[terms.row] += terms.counts @ weights[:, 1]
+        return weights
+
+    def add_by_running_totals(self, data: Transitions) -> None:
         cells, runs = self.read_cells(data), len(data.size)
         threads = threads_for(work := runs + len(cells[0]) * len(self.limits))
         fitting = max(CACHED_NUMBERS // (2 * len(self.totals) * len(self.limits)), MIN_BATCH_ROWS)
         count = max(len(self.rows) // fitting // threads, 1) * threads  # so that no thread idles
         together = min(-(-len(self.rows) // count), NUMBERS_AT_ONCE // runs + 1)
         rows = chain.from_iterable(self.fitted.each_row(data, self.rows, lambda terms: terms))
-        while parts := [part for _ in range(threads) if (part := [*islice(rows, together)])]:
-            in_threads(partial(self._add_rows, data, cells), parts, work)
+        # Allocated here, since the C library keeps for good what each short-lived thread frees.
+        room = np.empty((threads, together, runs), np.uint32)
+        while parts := [(part, own) for own in room if (part := [*islice(rows, together)])]:
+            in_threads(lambda part: self._add_rows(data, cells, *part), parts, work)
 
-    def _add_rows(self, data: Transitions, cells: tuple, rows: list[Terms]) -> None:
-        patterns = np.empty((len(rows), len(data.size)), np.uint32)
-        weights = [pattern_weights(terms, terms.estimate.means) for terms in rows]
+    def _add_rows(self, data: Transitions, cells: tuple, rows: list, room: np.ndarray) -> None:
+        patterns = room[: len(rows)]
+        weights = [*map(self._weigh, rows)]
         for own, terms, each in zip(patterns, rows, weights, strict=True):
             self.add_row(data, terms, terms.listing.by_run(data.context, own), each)
-            self.totals[terms.row] += terms.counts @ each[:, 1]
         by_row = patterns, np.cumsum([0, *map(len, weights)]), np.concatenate(weights)
         sums = np.zeros((len(self.totals), len(self.limits), len(rows), 2))
         flat = sums.reshape(len(sums), -1)
@@ -133,7 +157,7 @@ def _add_running_totals(
     """
     steps, nodes, values, trial_ends = cells
     patterns, firsts, weights = by_row
-    length, first = max(CACHED_NUMBERS // 5 // len(patterns), 4 * reach), 0
+    length, first, opening = max(CACHED_NUMBERS // 5 // len(patterns), 4 * reach), 0, 0
     runs, counted = np.zeros(length + reach, np.uint32), np.zeros(length + reach)
     totals, width = np.zeros((length + reach + 1) * 2 * len(patterns)), np.uint64(2 * len(patterns))
     while first < len(steps):
@@ -141,7 +165,9 @@ def _add_running_totals(
         end = min(start + length, trial_ends[first])
         while last + 1 < len(steps) and steps[last + 1] < min(end, steps[last] + reach):
             last += 1
-        run, stop = np.searchsorted(bounds, start, side="right") - 1, steps[last] + reach
+        while bounds[opening + 1] <= start:
+            opening += 1
+        run, stop = opening, steps[last] + reach
         for step in range(start, stop):
             run += run + 1 < len(size) and step >= bounds[run + 1]
             runs[step - start] = run

@@ -26,6 +26,9 @@ class LeaveOneOut(Correlogram):
     def arrays(self) -> list[np.ndarray]:
         return [*super().arrays(), self.change]
 
+    def add(self, data: Transitions) -> None:
+        self.add_by_running_totals(data)  # `add_row` needs the pattern of every run
+
     def without_own_weights(self) -> Correlogram:
         reduced = copy(self)
         reduced.surplus, reduced.expected = reduced.sums = self.sums + self.change
