@@ -14,13 +14,13 @@ AT_LEAST = r"^(?:>=?|\u2265) ?([1-9]\d*)$|^(0|[1-9]\d{0,2})(?:\+| ?(?:-|\u2013|t
 CENSORED = f"{BELOW}|{AT_LEAST}"
 
 
-def _plain(column: pl.Series) -> pl.Series:
+def plain_marks(column: pl.Series) -> pl.Series:
     text = column.cast(pl.String).str.normalize("NFKC").str.strip_chars()
     return text.str.to_lowercase().str.strip_suffix(".0")
 
 
 def is_marked(column: pl.Series, request: Request) -> pl.Series:
-    text = _plain(column)
+    text = plain_marks(column)
     return text.str.contains(f"{WITHHELD}|{CENSORED}") | text.is_in(list(request.meanings))
 
 
@@ -77,7 +77,7 @@ class Counts:
         return numbers.to_numpy(), blank | marked
 
     def _from_text(self, column: pl.Series, blank: np.ndarray) -> tuple[pl.Series, np.ndarray]:
-        text = _plain(column).str.replace("\u2212", "-").fill_null("")
+        text = plain_marks(column).str.replace("\u2212", "-").fill_null("")
         text = text.set(~is_marked(column, self.request).fill_null(False) & pl.Series(blank), "")
         given = text.is_in(list(self.meanings))
         meanings = {mark: "" if n is None else str(n) for mark, n in self.meanings.items()}

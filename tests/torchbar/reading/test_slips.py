@@ -60,7 +60,7 @@ def test_words_in_place_of_dates(written):
     with pytest.raises(InputError, match=r"row 3.*marks=\{'Unknown': None\}"):
         read_events(path, "onset", "at", "1d")
     with pytest.warns(TorchbarWarning):
-        events = read_events(path, "onset", "at", "1d", reported="told", marks={"Unknown": None})
+        events = read_events(path, "onset", "at", "1d", reported="told", marks={"UNKNOWN": None})
     assert events.to_dense().ravel().tolist() == [1, 1, 0, 1]
 
 

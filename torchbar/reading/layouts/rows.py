@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from ...checks import InputError, listing
+from ..counts import plain_marks
 from ..formats.tables import Batch, Table
 from ..request import Account, Request, as_list
 from ..times.column import TimeReader
@@ -114,9 +115,9 @@ class Rows:
 
 def is_undated(column: pl.Series, request: Request) -> np.ndarray:
     """Blank, or a word such as "Unknown" that `marks` gives as None."""
-    words = [str(x).strip() for x, count in (request.marks or {}).items() if count is None]
-    if column.dtype == pl.String and (words := [x for x in words if as_number(x) is None]):
-        column = column.str.strip_chars().replace(words, None)
+    words = [x for x, count in request.meanings.items() if count is None and as_number(x) is None]
+    if column.dtype == pl.String and words:
+        column = column.set(plain_marks(column).is_in(words).fill_null(False), None)
     return is_blank(column)
 
 
