@@ -2,7 +2,9 @@
 
 import sys
 from collections.abc import Sequence
-from importlib import import_module, metadata
+from importlib import metadata
+
+from .commands.startup import start
 
 COMMANDS = {
     "fit": "Fit a network to an event file, and write a report.",
@@ -21,8 +23,8 @@ USAGE = "\n".join(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    if name in COMMANDS:  # imported only now, so that --version need not wait for torch
-        import_module(f"{__package__}.{name}").main(rest, f"torchbar {name}")
+    if name in COMMANDS:
+        start(name, rest, f"torchbar {name}", own_process=arguments is None)
     elif name == "--version":
         print(f"torchbar {metadata.version('torchbar')}")
     elif name in ("-h", "--help"):

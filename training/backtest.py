@@ -1,8 +1,10 @@
 """Score forecasts from rolling origins: python -m training.backtest --help"""
 
-from .commands.startup import load
+from functools import partial
 
-main = load("backtest").main
+from .commands.startup import run
+
+main = partial(run, "backtest")
 
 if __name__ == "__main__":
     main()

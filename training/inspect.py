@@ -1,8 +1,10 @@
 """Show how the data is understood, without fitting: python -m training.inspect --help"""
 
-from .commands.startup import load
+from functools import partial
 
-main = load("inspect").main
+from .commands.startup import run
+
+main = partial(run, "inspect")
 
 if __name__ == "__main__":
     main()

@@ -1,8 +1,10 @@
 """Forecast, and list likely missed events: python -m training.predict --help"""
 
-from .commands.startup import load
+from functools import partial
 
-main = load("predict").main
+from .commands.startup import run
+
+main = partial(run, "predict")
 
 if __name__ == "__main__":
     main()

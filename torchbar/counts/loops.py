@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..support.compiled import compiled
+from ..support.compiled import compiled, subroutine
 from .event_log import NodeEvents
 
 
@@ -38,7 +38,7 @@ class WorkingVariance(NamedTuple):
     weights: np.ndarray  # `lengths` over the variance
 
 
-@compiled
+@subroutine
 def _cells_in_reach(sources: NodeEvents, node: int, points: np.ndarray, reach: int) -> np.ndarray:
     """Rows of (cell, first point, end of the points) for the node's cells that reach the points."""
     low, high = sources.starts[node], sources.starts[node + 1]
@@ -71,7 +71,7 @@ def histories(sources: NodeEvents, points: np.ndarray, kernel: Kernel) -> tuple:
     return history, placebo, noise
 
 
-@compiled
+@subroutine
 def _weight(mean: float, floor: float, linear: float, dispersion: float) -> float:
     mean = max(mean, floor)
     return 1 / (mean * (linear + dispersion * mean))

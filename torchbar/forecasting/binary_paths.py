@@ -9,7 +9,7 @@ from ..networks.binary_predictor import LogitPredictor
 from ..networks.count_predictor import SHOCK_PERSISTENCE, with_level_shifts
 from ..support.arithmetic import exp_within
 from ..support.compiled import compiled
-from .filters.averages import Averages, Core, State, fill_offsets, restart, update_state
+from .filters.averages import Averages, Core, State, fill_offsets, fill_terms, restart, update_state
 from .filters.exact import ExactFilter
 from .filters.marginals import MarginalFilter
 from .filters.messages import LARGEST_LOGIT, Edges, list_edges
@@ -83,6 +83,7 @@ def _simulate(
                 trial_start = (t + lags) * M
             logits.fill(0)
             if has_predictor:
+                fill_terms(core, state, terms)
                 fill_offsets(core, state, terms, cells.base[t], logits)
             for e in range(len(edges.targets)):
                 cause = t * M + edges.sources[e]

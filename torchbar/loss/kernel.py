@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import Degree
-from ..support.compiled import compiled
+from ..support.compiled import compiled, subroutine
 from .softplus import fourier_rule, taylor_coefficients, taylor_rule
 
 MOST_SUBSET_EVENTS = 6
-NO_WAVES = np.zeros(0, complex), np.zeros(0, complex), 0.0, 0.0
 
 
 class Patterns(NamedTuple):
@@ -62,6 +61,16 @@ class Estimate:
         return Estimate(self.value, *sums, self.means, self.errors, *tied)
 
 
+class Waves(NamedTuple):
+    """`softplus(y) = constant + slope y + Re sum(c exp(sy))`, and `exp(s theta)` by coefficient."""
+
+    s: np.ndarray
+    c: np.ndarray
+    constant: float
+    slope: float
+    growth: np.ndarray
+
+
 class Kernel:
     """Coefficients are the base, then one for each column.
 
@@ -76,11 +85,10 @@ class Kernel:
         self.any_crowded = bool(self.crowded.any())
 
     def estimate(self, theta: np.ndarray, detail: bool) -> Estimate:
-        waves = self._waves(theta) if self.any_crowded else NO_WAVES
-        return Estimate(*_add_up(*self.patterns, self.crowded, theta, self.series, *waves, detail))
+        waves = self._waves(theta) if self.any_crowded else None  # and they are not compiled
+        return Estimate(*_add_up(self.patterns, self.crowded, theta, self.series, waves, detail))
 
-    def _waves(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, float]:
-        """`s, c, constant, slope` with `softplus(y) = constant + slope y + Re sum(c exp(sy))`."""
+    def _waves(self, theta: np.ndarray) -> Waves:
         patterns, C = self.patterns, self.patterns.base.shape[1]
         a, u = theta[C + patterns.columns], patterns.values
         owner = np.repeat(np.arange(len(self.crowded)), np.diff(patterns.starts))
@@ -93,12 +101,13 @@ class Kernel:
         stretch = np.where(uncertain, 0.5 + abs(u - 0.5), abs(u))
         reach = (abs(logits) + totals(abs(a) * stretch)).max()
         if self.q != "exact":
-            return (*taylor_rule(self.q, reach), 0.0, 0.0)
+            s, c = taylor_rule(self.q, reach)
+            return Waves(s, c, 0.0, 0.0, np.exp(np.outer(theta, s)))
         spread = totals(a**2 * abs(u * (u - 1)) * uncertain).max()
         actives = totals(1.0 * (a != 0) * uncertain).max()
         least_p = 1 / stretch[uncertain].max(initial=1)
         w, c, _ = fourier_rule(reach, spread, actives, least_p, 1e-11)
-        return 1j * w, -c + 0j, math.log(2) + c.sum(), 0.5
+        return Waves(1j * w, -c + 0j, math.log(2) + c.sum(), 0.5, np.exp(1j * np.outer(theta, w)))
 
 
 @compiled
@@ -114,24 +123,15 @@ def _count_uncertain(
 
 @compiled
 def _add_up(
-    counts: np.ndarray,
-    observed: np.ndarray,
-    offsets: np.ndarray,
-    base: np.ndarray,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    first_sure: int,
+    patterns: Patterns,
     crowded: np.ndarray,
     theta: np.ndarray,
     series: np.ndarray,
-    s: np.ndarray,
-    c: np.ndarray,
-    constant: float,
-    slope: float,
+    waves: Waves | None,
     detail: bool,
 ) -> tuple:
     """A pattern's variables are its sure logit, at 0, and then its uncertain events."""
+    counts, observed, offsets, base, starts, columns, values, first_sure = patterns
     (count, C), K = base.shape, len(theta)
     total, gradient, hessian, noise = 0.0, np.zeros(K), np.zeros((K, K)), np.zeros(K)
     chances, errors = np.zeros(count), np.zeros(count)
@@ -140,15 +140,8 @@ def _add_up(
     for n in range(count):
         room = max(room, C + 1 + starts[n + 1] - starts[n])
     a, u, first, second = np.zeros(room), np.zeros(room), np.zeros(room), np.zeros((room, room))
-    coefficient, variable, scale = (
-        np.zeros(room, np.uint32),
-        np.zeros(room, np.uint32),
-        np.zeros(room),
-    )
-    growth, source = np.zeros((K, len(s)), np.complex128), np.zeros(room, np.int64)
-    for k in range(K):
-        for f in range(len(s)):
-            growth[k, f] = np.exp(theta[k] * s[f])
+    coefficient, variable = np.empty(room, np.uint32), np.empty(room, np.uint32)
+    scale, source = np.zeros(room), np.empty(room, np.uint32)
 
     for n in range(count):
         if counts[n] == 0:
@@ -172,9 +165,9 @@ def _add_up(
                 second[i, j] = 0
 
         linear = -observed[n]
-        if crowded[n]:
-            value = constant + _by_waves(a[0], u, size, growth, source, s, c, first, second)
-            linear += slope
+        if waves is not None and crowded[n]:
+            value = waves.constant + _by_waves(a[0], u, size, source, waves, first, second)
+            linear += waves.slope
         elif size == 1 and not len(series):  # as in complete data, where a call would cost most
             value, first[0], second[0, 0] = _softplus(a[0])
         else:
@@ -209,7 +202,7 @@ def _add_up(
     return total, gradient, hessian, noise, chances, errors, scores, curvatures
 
 
-@compiled
+@subroutine
 def _softplus(y: float) -> tuple[float, float, float]:
     """With its two derivatives."""
     small = math.exp(-abs(y))
@@ -217,7 +210,7 @@ def _softplus(y: float) -> tuple[float, float, float]:
     return max(y, 0.0) + math.log1p(small), (1.0 if y > 0 else small) * share, small * share * share
 
 
-@compiled
+@subroutine
 def _by_subsets(
     a: np.ndarray,
     u: np.ndarray,
@@ -248,20 +241,19 @@ def _by_subsets(
     return total
 
 
-@compiled
+@subroutine
 def _by_waves(
     logit: float,
     u: np.ndarray,
     size: int,
-    growth: np.ndarray,
     source: np.ndarray,
-    s: np.ndarray,
-    c: np.ndarray,
+    waves: Waves,
     first: np.ndarray,
     second: np.ndarray,
 ) -> float:
     """The same for `Re sum(c exp(sy))`, whose terms factor over the events."""
-    total, share = 0.0, np.zeros(size, np.complex128)
+    s, c, _, _, growth = waves
+    total, share = 0.0, np.empty(size, np.complex128)
     for f in range(len(s)):
         wave, share[0] = c[f] * np.exp(logit * s[f]), 1
         for i in range(1, size):

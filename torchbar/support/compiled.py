@@ -1,5 +1,6 @@
 """Loops that Numba compiles on their first call, and keeps on disk for later ones."""
 
+import gc
 import hashlib
 import logging
 import re
@@ -14,6 +15,7 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -26,29 +28,39 @@ _OURS: list[object] = []
 
 
 def compiled(function: Function) -> Function:
-    dispatcher = numba.njit(**OPTIONS)(function)  # type: ignore[call-overload]
+    dispatcher = numba.njit(**OPTIONS, no_cfunc_wrapper=True)(function)  # type: ignore[call-overload]
     with suppress(RuntimeError, OSError):  # with no folder to write to, each process compiles
         dispatcher._cache = SourceCache(function)
     _OURS.append(dispatcher)
     return dispatcher
 
 
-class FirstCompilation(event.Listener):
-    """Says once why a fit takes so long to start."""
+def subroutine(function: Function) -> Function:
+    """For what only compiled loops call. It compiles faster, with no entry from Python."""
+    return register_jitable(**OPTIONS)(function)
 
-    said = False
+
+class Compilations(event.Listener):
+    """Says once why a fit is slow to start. Pausing the garbage collector saves a tenth of that."""
+
+    said, paused_for = False, None
 
     def on_start(self, started: event.Event) -> None:
         # It hears every compilation in the process, so it must assume nothing of the others.
-        if not self.said and any(started.data.get("dispatcher") is each for each in _OURS):
-            self.said = True
-            logging.getLogger("torchbar").warning(COMPILING)
+        if any(started.data.get("dispatcher") is each for each in _OURS):
+            if not self.said:
+                self.said = True
+                logging.getLogger("torchbar").warning(COMPILING)
+            if gc.isenabled():
+                self.paused_for = started.data
+                gc.disable()
 
     def on_end(self, ended: event.Event) -> None:
-        """The fit goes on by itself."""
+        if ended.data is self.paused_for:
+            gc.enable()
 
 
-event.register("numba:compile", FirstCompilation())
+event.register("numba:compile", Compilations())
 
 
 def unsigned(array: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Score forecasts from rolling origins: torchbar backtest --config FILE --horizon 4"""
 
-import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -116,9 +115,8 @@ def _in_words(summary: pl.DataFrame) -> list[str]:
     return [*lines, "", "Lower scores are better. Small counts are inside more often than 90%."]
 
 
-def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.backtest") -> None:
+def main(arguments: Sequence[str], prog: str) -> None:
     with short_errors():
-        arguments = sys.argv[1:] if arguments is None else arguments
         look_in_current_folder(read := with_configs_read(arguments))
         if (name := named_class(read)) and in_event_time(name):
             raise InputError(NO_FORECASTS)

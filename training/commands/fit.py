@@ -20,7 +20,7 @@ from .help import FIRST_OPTIONS
 from .publish import Results, publish
 
 
-def run(arguments: Sequence[str], prog: str) -> None:
+def main(arguments: Sequence[str], prog: str) -> None:
     with short_errors():
         look_in_current_folder(read := with_configs_read(arguments))
         parser, save = _way_of_fitting(named_class(read))

@@ -1,6 +1,5 @@
 """Show how the data is understood, or a run's evidence for one pair of nodes."""
 
-import sys
 from argparse import SUPPRESS
 from collections.abc import Sequence
 from pathlib import Path
@@ -54,9 +53,9 @@ def show_pair(folder: Path, source: str, target: str) -> None:
     print_lines([pair_in_words(network, source, target), f"The plot is {folder / 'pair.png'}"])
 
 
-def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.inspect") -> None:
+def main(arguments: Sequence[str], prog: str) -> None:
     with short_errors():
-        options = parse(sys.argv[1:] if arguments is None else arguments, prog)
+        options = parse(arguments, prog)
         if options.run:
             show_pair(Path(options.run).expanduser(), *options.pair)
             return

@@ -1,6 +1,5 @@
 """Forecast, and list likely missed events: torchbar predict --run FOLDER --horizon 4"""
 
-import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -208,9 +207,9 @@ def _totals_in_words(outlook: Outlook, forecast: pl.DataFrame) -> list[str]:
     ]
 
 
-def main(arguments: Sequence[str] | None = None, prog: str = "python -m training.predict") -> None:
+def main(arguments: Sequence[str], prog: str) -> None:
     with short_errors():
-        options = parse(sys.argv[1:] if arguments is None else arguments, prog)
+        options = parse(arguments, prog)
         count = check_count(options.missed, "--missed", least=0)
         given_horizon = options.horizon is not None and check_draws(options.horizon, "--horizon")
         for name in ("recorded", "reference_date", "target"):

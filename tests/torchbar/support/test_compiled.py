@@ -1,5 +1,6 @@
 """The cache of compiled loops, on a small package that is upgraded and damaged."""
 
+import gc
 import inspect
 import subprocess
 import sys
@@ -87,3 +88,13 @@ def test_other_peoples_code_still_compiles():
             self.size = size
 
     assert Box(3).size == 3
+
+
+def test_the_garbage_collector_runs_again_after_a_compilation_that_fails():
+    @compiled.compiled
+    def unsupported():
+        return object()
+
+    with pytest.raises(numba.TypingError):
+        unsupported()
+    assert gc.isenabled()

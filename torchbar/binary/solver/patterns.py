@@ -7,7 +7,7 @@ A sparse row sees few distinct patterns however long the data is, so this is how
 import numpy as np
 
 from ...loss.kernel import Estimate, Kernel, Patterns
-from ...support.compiled import compiled, unsigned
+from ...support.compiled import compiled, subroutine, unsigned
 from .columns import Listing
 from .design import with_base
 from .transitions import Transitions
@@ -52,6 +52,7 @@ class PatternTable:
         self.counts, context = _count(
             self.listing, firsts, data.size, data.context, data.context_size
         )
+        matrix = *matrix[:2], entries.data
         self.observed, starts, slots, values = _describe(matrix, columns, places, numbers, firsts)
         base = offsets.take(context), data.base.take(context, axis=0)
         patterns = Patterns(self.counts, self.observed, *base, starts, slots, values, len(inputs))
@@ -67,7 +68,7 @@ class PatternTable:
         return self.kernel.estimate(self.tie @ theta, detail).tied(self.tie)
 
 
-@compiled
+@subroutine
 def _mix(key: np.uint64) -> np.uint64:
     """A 64-bit hash. A pattern's code is a sum of these, and collisions are negligibly rare."""
     key = (key ^ key >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -163,7 +164,7 @@ def _describe(
     matrix: tuple, columns: np.ndarray, places: np.ndarray, numbers: np.ndarray, firsts: np.ndarray
 ) -> tuple:
     """Each pattern's target, which is in the first column, and its entries in the others."""
-    starts, runs, values, total = matrix[0], matrix[1], matrix[2].view(np.float64), 0
+    (starts, runs, values), total = matrix, 0
     for column in columns:
         total += int(starts[column + 1] - starts[column])
     found, count = np.empty((total, 3), np.int32), 0

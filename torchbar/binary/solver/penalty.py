@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...support.compiled import compiled
+from ...support.compiled import compiled, subroutine
 
 MOST_ITERATIONS = 500  # the next pass carries on from there
 
@@ -29,7 +29,7 @@ class Penalty:
         return (self.lam * size * (1 - size / (2 * self.knee)) + self.ridge * w**2 / 2).sum(1)
 
     def smooth_gradient(self, w: np.ndarray) -> np.ndarray:
-        return _smooth_slope.py_func(w, self.lam, self.knee, self.ridge)  # type: ignore[attr-defined]
+        return _smooth_slope(w, self.lam, self.knee, self.ridge)
 
     def minimise(
         self,
@@ -52,7 +52,7 @@ class Penalty:
         return abs(w).sum(1) >= self.radius * (1 - 1e-9)
 
 
-@compiled
+@subroutine
 def _smooth_slope(w: Any, lam: Any, knee: Any, ridge: Any) -> Any:
     return ridge * w - lam * np.minimum(np.maximum(w / knee, -1.0), 1.0)
 
@@ -99,7 +99,7 @@ def _minimise(
     return weights
 
 
-@compiled
+@subroutine
 def _project(w: np.ndarray, metric: np.ndarray, radius: float) -> None:
     """`project_l1_ball` in place, by Michelot's method: shrink, drop the zeros, and repeat."""
     for _ in range(len(w)):

@@ -11,7 +11,7 @@ import torch
 
 from ...networks.binary_predictor import CYCLES, INPUT, KNOWN, LEVEL, TERMS, LogitPredictor
 from ...support.arithmetic import exp_within, log
-from ...support.compiled import compiled
+from ...support.compiled import compiled, subroutine
 from .record import Record
 
 PHASE_MEMORY = 50  # periods over which the estimate of a cycle's phase forgets
@@ -103,10 +103,10 @@ def _read(
     for t in range(steps):
         if fresh[t]:
             restart(core, state)
+        if not len(kept) or (found < len(kept) and kept[found] < (t + 1) * M):
+            fill_terms(core, state, terms)
         if not len(kept):
             fill_offsets(core, state, terms, base[t], offsets[t] if len(offsets) else spare)
-        elif found < len(kept) and kept[found] < (t + 1) * M:
-            _fill_terms(core, state, terms)
         while found < len(kept) and kept[found] < (t + 1) * M:
             for k in range(len(terms)):
                 table[found, k] = terms[k, kept[found] - t * M]
@@ -115,17 +115,18 @@ def _read(
     return table
 
 
-@compiled
+@subroutine
 def restart(core: Core, state: State) -> None:
-    state.phases.fill(0)
-    state.calibration.fill(0)
-    for k in range(len(core.rates)):
-        for m in range(len(core.rest)):
+    for c in range(len(core.rotations)):
+        state.phases[c, 0] = state.phases[c, 1] = 0
+    for m in range(len(core.rest)):
+        state.calibration[0, m] = state.calibration[1, m] = state.calibration[2, m] = 0
+        for k in range(len(core.rates)):
             state.averages[k, m] = core.rest[m]
 
 
-@compiled
-def _fill_terms(core: Core, state: State, terms: np.ndarray) -> None:
+@subroutine
+def fill_terms(core: Core, state: State, terms: np.ndarray) -> None:
     """The network's input and the known effects stay at 0, since the filter adds them."""
     rest, averages, (K, M) = core.rest, state.averages, state.averages.shape
     for m in range(M):
@@ -149,14 +150,14 @@ def _fill_terms(core: Core, state: State, terms: np.ndarray) -> None:
             ratios[m] = log(ratios[m])
 
 
-@compiled
+@subroutine
 def fill_offsets(
     core: Core, state: State, terms: np.ndarray, base: np.ndarray, offsets: np.ndarray
 ) -> None:
     """The weighted terms, lowered where recent events were significantly fewer than expected."""
-    _fill_terms(core, state, terms)
     weights = core.weights
-    offsets.fill(0)
+    for m in range(len(offsets)):
+        offsets[m] = 0.0
     for k in range(len(weights)):
         for m in range(len(offsets)):
             offsets[m] += weights[k, m] * terms[k, m]
@@ -169,7 +170,7 @@ def fill_offsets(
         offsets[m] += min(max(strength, 0.0), 1.0) * log(recorded / expected)
 
 
-@compiled
+@subroutine
 def update_state(core: Core, state: State, z: np.ndarray, p: np.ndarray) -> None:
     """Adds one step's record. Missed events are imputed from the next slower average."""
     rest, averages, (K, M) = core.rest, state.averages, state.averages.shape

@@ -15,7 +15,7 @@ from torch import Tensor
 from ...checks import InputError
 from ...families.counts import log_chance
 from ...networks.count_predictor import SHOCK_PERSISTENCE, Predictor, with_level_shifts
-from ...support.compiled import compiled
+from ...support.compiled import compiled, subroutine
 from .record import CountRecord
 
 MIN_MEAN, MAX_MEAN = 1e-300, 1e15
@@ -202,7 +202,7 @@ def _advance(
     return table
 
 
-@compiled
+@subroutine
 def _draw(
     draw: Draw,
     z: np.ndarray,

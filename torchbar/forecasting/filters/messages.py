@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...support.arithmetic import complement, exp_within
-from ...support.compiled import compiled
+from ...support.compiled import subroutine
 
 LARGEST_LOGIT = 100.0
 LARGEST_ODDS = math.exp(LARGEST_LOGIT)
@@ -70,7 +70,7 @@ class Workspace(NamedTuple):
     target_evidence: np.ndarray
 
 
-@compiled
+@subroutine
 def workspace(nodes: int, edges: int) -> Workspace:
     odds, inverse = np.empty(nodes), np.empty(nodes)
     mean, variance = np.empty(nodes), np.empty(nodes)
@@ -79,18 +79,18 @@ def workspace(nodes: int, edges: int) -> Workspace:
     return Workspace(odds, mean, variance, inverse, parents, on, off, mixed, target_evidence)
 
 
-@compiled
+@subroutine
 def evidence(recorded: bool, p: float) -> float:
     """The posterior chance of an event given only its cell's record, from a prior of 1/2."""
     return 1.0 if recorded else (1 - p) / (2 - p)
 
 
-@compiled
+@subroutine
 def marginal_likelihood(evidence: float, odds: float) -> float:
     return (odds * evidence + complement(evidence)) / (1 + odds)
 
 
-@compiled
+@subroutine
 def predict(edges: Edges, base: np.ndarray, work: Workspace) -> None:
     """From `work.parents`, find `work.odds`.
 
@@ -135,7 +135,7 @@ def predict(edges: Edges, base: np.ndarray, work: Workspace) -> None:
         odds[i] = min(max(odds[i], 1 / LARGEST_ODDS), LARGEST_ODDS)
 
 
-@compiled
+@subroutine
 def parent_likelihoods(edges: Edges, evidence: np.ndarray, work: Workspace) -> None:
     """After `predict`, the likelihood of each target's `evidence` with the parent on and off."""
     targets, odds = edges.targets, work.odds
