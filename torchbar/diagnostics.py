@@ -1,13 +1,13 @@
 """Checks of the record that both families make: gaps, silences and late reports."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .checks import listing
 from .data.lateness import doubts_about_batches, doubts_about_the_end
 from .data.windows import Observations
-from .events import cell_chunks, labels_at
+from .events import Events, ages_at, cell_chunks, counts_of, labels_at, trial_ends_at
 
 SEE_PAIR = (
     "Look at a finding with `torchbar inspect --run FOLDER --pair SOURCE TARGET`, or plot_pair: "
@@ -79,6 +79,38 @@ def _silences(seen: Observations, outside: np.ndarray | float) -> dict[int, tupl
         expected_events = exogenous[node] * lengths[longest] / elsewhere
         if expected_blocks >= MIN_EMPTY_BLOCKS and expected_events > MIN_EXPECTED_EVENTS:
             found[node] = edges[busy[longest] + 1], edges[busy[longest + 1]] - 1
+    return found
+
+
+def about_copies(nodes: Sequence[str], pairs: np.ndarray, left_out: bool = False) -> Iterator[str]:
+    """If they were `left_out`, the first of each pair is the copy."""
+    if len(pairs):
+        effect = (
+            "That would mask their edges and create false ones, so "
+            f"{listing(nodes[j] for j in pairs[:, 0])} got none: the original's edges stand for "
+            "both."
+            if left_out
+            else "Their edges may go to either, or be split between them."
+        )
+        names = list_pairs([f"{nodes[j]!r} and {nodes[m]!r}" for j, m in pairs])
+        yield (
+            f"Some nodes are copies of each other, or nearly: {names}. {effect} Drop one of each "
+            "with the exclude option."
+        )
+
+
+def coincidences(events: Events, source: int, target: int, edges: np.ndarray) -> np.ndarray:
+    """Pairs of records within a trial, for each span of lags, and those of independent nodes."""
+    (steps, nodes), counts = np.divmod(events.cells, len(events.nodes)), counts_of(events) * 1.0
+    (before, weights), after = (each[nodes == source] for each in (steps, counts)), nodes == target
+    trial = before - ages_at(events, before), trial_ends_at(events, before)
+    later, totals, up_to = steps[after], np.r_[0, counts[after].cumsum()], []
+    for ends in ((before + lag).clip(*trial) for lag in edges):
+        by_chance = weights @ ends * totals[-1] / len(events)
+        up_to.append([weights @ totals[later.searchsorted(ends)], by_chance])
+    found = np.diff(up_to, axis=0).T
+    if source == target:  # an event does not coincide with itself
+        found[0, edges.searchsorted(0, "right") - 1] -= weights.sum()
     return found
 
 

@@ -3,17 +3,15 @@
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .checks import InputError, check_choice, listing
 from .support.arrivals import ROWS, Arrivals
 from .support.clock import DAY, Clock
+from .support.lazy import torch
 from .support.storage import PathLike, load_archive, save_archive
-
-if TYPE_CHECKING:  # reading a file loads no torch
-    import torch
 
 CELLS_AT_ONCE = 2**20
 FORMAT_VERSION = 3
@@ -96,7 +94,6 @@ class Events:
             dtype: That of the result; float32 if not given.
             counts: Give the number of recorded events in each cell instead.
         """
-        import torch
 
         dense = torch.zeros(self.num_steps * len(self.nodes), dtype=dtype or torch.float32)
         known = self.counts if counts else None
@@ -105,7 +102,6 @@ class Events:
 
     def watched(self) -> "torch.Tensor":
         """A `(T, M)` mask that is False where a node was not watched."""
-        import torch
 
         watched = np.ones((self.num_steps, len(self.nodes)), bool)
         for node, start, stop in self.gaps.tolist():
@@ -131,7 +127,6 @@ class Events:
             generator: The source of noise, or a seed.
             missing: `"events"` loses each event alone, `"cells"` a cell's events together.
         """
-        import torch
 
         from .process import thin
         from .support.noise import as_generator
@@ -177,10 +172,34 @@ def cells_by_node(events: Events) -> np.ndarray:
     return sum(counts, np.zeros(size, np.int64))
 
 
+def trials_at(events: Events, steps: np.ndarray) -> np.ndarray:
+    """The trial of each step, counted from 0."""
+    return events.origins[:, 0].searchsorted(steps, "right") - 1
+
+
+def trial_column(events: Events, steps: np.ndarray) -> dict[str, Any]:
+    """For a table, which numbers the trials from 1 if there are several."""
+    return {"trial": trials_at(events, steps) + 1} if len(events.origins) > 1 else {}
+
+
+def ages_at(events: Events, steps: np.ndarray) -> np.ndarray:
+    """The steps since the start of the trial."""
+    return steps - events.origins[trials_at(events, steps), 0]
+
+
+def trial_ends_at(events: Events, steps: np.ndarray) -> np.ndarray:
+    return np.r_[events.origins[1:, 0], len(events)][trials_at(events, steps)]
+
+
+def is_watched(events: Events, steps: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """For events whose gaps are sorted and do not overlap."""
+    bounds = (events.gaps[:, :1] * (len(events) + 1) + events.gaps[:, 1:]).ravel()
+    return bounds.searchsorted(nodes * (len(events) + 1) + steps, "right") % 2 == 0
+
+
 def bins_at(events: Events, steps: np.ndarray) -> np.ndarray:
     """Where steps lie on the clock, which each trial may enter at a bin of its own."""
-    trial = np.searchsorted(events.origins[:, 0], steps, side="right") - 1
-    return steps - events.origins[trial, 0] + events.origins[trial, 1]
+    return steps + np.diff(events.origins)[trials_at(events, steps), 0]
 
 
 def starts_at(events: Events, steps: np.ndarray) -> np.ndarray:
@@ -265,7 +284,7 @@ def from_raster(raster: Any, *, counts: bool = False, name: str = "data") -> Eve
 
     With `counts`, values may exceed 1.
     """
-    if (torch := sys.modules.get("torch")) and isinstance(raster, torch.Tensor):
+    if "torch" in sys.modules and isinstance(raster, torch.Tensor):
         raster = raster.detach().cpu().to_dense()
         raster = raster.float() if raster.dtype == torch.bfloat16 else raster
     if isinstance(raster, np.ma.MaskedArray):

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..events import Events, bins_at
+from ..events import Events, ages_at, bins_at
 
 TRIAL_RANK, ROOT_RANK = 64, 128  # exceed any rank within a trial, and any across trials
 
@@ -24,10 +24,7 @@ def common_start(events: Events) -> int | None:
 
 def times_in_trial(events: Events, steps: np.ndarray, start: int | None) -> np.ndarray:
     """Steps since the `common_start`, if any: a trial's own start may be just its first event."""
-    if start is not None:
-        return bins_at(events, steps) - start
-    firsts = events.origins[:, 0]
-    return steps - firsts[np.searchsorted(firsts, steps, side="right") - 1]
+    return ages_at(events, steps) if start is None else bins_at(events, steps) - start
 
 
 def finest_width(lags: int) -> int:

@@ -78,7 +78,7 @@ def _own_lags(fit: CountFit, network: CountNetwork, windows: np.ndarray) -> np.n
     lags = np.zeros(network.A.shape, int)
     if fit.finished or fit.exhausted:  # before that, a pair's edge may be still to come
         for m, j in np.argwhere(windows.any(2)):
-            lags[m, j] = median_delay(fit.problem.log, m, j, *windows[m, j])
+            lags[m, j] = median_delay(fit.problem.events, m, j, *windows[m, j])
     return lags * ((lags < network.delay(0.25)) | (lags > network.delay(0.75)))
 
 

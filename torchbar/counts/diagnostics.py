@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..checks import listing
-from ..diagnostics import list_pairs
+from ..diagnostics import about_copies, list_pairs
 from ..events import labels_at
 from .problem import CountProblem
 
@@ -23,11 +23,7 @@ def doubts_about_counts(
             "population or a code would be. It got no edges, and is left out of the shares. Drop "
             "it with the exclude option."
         )
-    if pairs := [f"{nodes[m]!r} and {nodes[j]!r}" for m, j in np.argwhere(copies)]:
-        yield (
-            f"Some nodes are copies of each other, or nearly: {list_pairs(pairs)}. Their edges "
-            "may go to either, or be split between them. Drop one of each with the exclude option."
-        )
+    yield from about_copies(problem.nodes, np.argwhere(copies))
     strays, (starts, steps, _, counts, _) = [], log.by_node
     for j in np.flatnonzero(np.diff(starts) > FEW):
         own = counts[starts[j] : starts[j + 1]]

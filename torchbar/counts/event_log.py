@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..background.cells import trial_starts
 from ..data.windows import Observations
-from ..events import counts_of
+from ..events import ages_at, counts_of, is_watched, trial_ends_at
 
 POINTS_PER_EVENT = 1.5  # sampled steps; the sampling noise is then below that of the events
 DENSE_ABOVE = 0.25  # occupied cells a step, above which a pass reads every step
@@ -55,7 +54,7 @@ class EventLog:
         self.p = recording.mean(len(seen))
         steps, nodes = np.divmod(np.asarray(events.cells), self.size)
         p, counts = recording.p[recording.period_of(steps), nodes], counts_of(events)
-        watched = ~_in_gaps(events.gaps, steps, nodes, len(seen))
+        watched = is_watched(events, steps, nodes)
         self.steps, self.nodes = steps[watched], nodes[watched]
         self.values = counts[watched] / p[watched]
         self.rate = np.bincount(self.nodes, self.values, self.size) / seen.watched_steps().clip(1)
@@ -63,20 +62,17 @@ class EventLog:
         self.dense = len(self.steps) > DENSE_ABOVE * len(self)  # every step is a point
         self.num_blocks = min(max(len(self) // (8 * scale), MIN_BLOCKS), MAX_BLOCKS, len(self))
 
-        bounds = np.r_[trial_starts(events), len(seen)]
-        order, ends = self.nodes.argsort(kind="stable"), bounds[bounds.searchsorted(steps, "right")]
+        order, ends = self.nodes.argsort(kind="stable"), trial_ends_at(events, steps)
         starts = np.searchsorted(self.nodes[order], np.arange(self.size + 1))
         parts = steps, ends, counts.astype(float), p
         self.by_node = NodeEvents(starts, *(each[watched][order] for each in parts))
 
         # A cell enters the equations once most of its own node's history is known.
-        self.trials, self.burn_in = bounds[:-1], min(2 * scale, int(np.diff(bounds).max()) // 4)
+        self.burn_in = min(
+            2 * scale, int(np.diff(events.origins[:, 0], append=len(seen)).max()) // 4
+        )
         longer = events.gaps + np.minimum(self.burn_in, np.diff(events.gaps[:, 1:])) * [0, 0, 1]
         self.masked = seen.hiding(longer.clip(max=[self.size, len(seen), len(seen)])).events.gaps
-
-    def age(self, steps: np.ndarray) -> np.ndarray:
-        """The number of steps since the start of the trial."""
-        return steps - self.trials[self.trials.searchsorted(steps, side="right") - 1]
 
     def __len__(self) -> int:
         return len(self.seen)
@@ -118,7 +114,7 @@ class EventLog:
         values = np.zeros((self.size, len(points)))
         cells = slice(*self.steps.searchsorted([stretch.start, stretch.stop]))
         values[self.nodes[cells], points.searchsorted(self.steps[cells])] = self.values[cells]
-        begun = self.age(points) >= self.burn_in
+        begun = ages_at(self.seen.events, points) >= self.burn_in
         p = recording.p.T.take(recording.period_of(points), axis=1) * begun
         for node, start, stop in overlapping(self.masked, stretch.start, stretch.stop).tolist():
             p[node, slice(*points.searchsorted([start, stop]))] = 0
@@ -132,7 +128,11 @@ class EventLog:
         kernels: Sequence[np.ndarray],
     ) -> None:
         """Impute the mean `usual` in the delayed sums, for lags before a trial or in a gap."""
-        points, age, reach = stretch.points, self.age(stretch.points), len(kernels[0])
+        points, age, reach = (
+            stretch.points,
+            ages_at(self.seen.events, stretch.points),
+            len(kernels[0]),
+        )
         usual, early = np.broadcast_to(usual, sums[0].shape), np.flatnonzero(age < reach)
         gaps = overlapping(self.seen.events.gaps, stretch.start - reach, stretch.stop)
         for values, kernel in zip(sums, kernels, strict=True):
@@ -151,8 +151,3 @@ class EventLog:
 
 def overlapping(gaps: np.ndarray, start: int, stop: int) -> np.ndarray:
     return gaps[(gaps[:, 1] < stop) & (gaps[:, 2] > start)]
-
-
-def _in_gaps(gaps: np.ndarray, steps: np.ndarray, nodes: np.ndarray, length: int) -> np.ndarray:
-    bounds = (gaps[:, :1] * (length + 1) + gaps[:, 1:]).ravel()
-    return np.searchsorted(bounds, nodes * (length + 1) + steps, side="right") % 2 == 1

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .event_log import EventLog
+from ..diagnostics import coincidences
+from ..events import Events
 from .problem import MIN_REACHES_IN_LOG, Spans
 from .sums import ModelAtPoints, Sums
 
@@ -113,12 +114,8 @@ def _other_delays(scores: _BlockSums, windows: np.ndarray, allowed: np.ndarray) 
     return windows[(scores.total * clear).argmax(0)] * clear.any(0)[..., None]
 
 
-def median_delay(log: EventLog, target: int, source: int, near: int, far: int) -> int:
+def median_delay(events: Events, target: int, source: int, near: int, far: int) -> int:
     """Of a pair's coincidences beyond chance, at the lags from `near` to `far - 1`."""
-    starts, steps, _, counts, _ = log.by_node
-    after, before = (slice(starts[k], starts[k + 1]) for k in (target, source))
     lags = np.unique(np.linspace(near, far, 256).astype(int))
-    totals, weights = np.r_[0, counts[after].cumsum()], counts[before]
-    up_to = [weights @ totals[steps[after].searchsorted(steps[before] + lag)] for lag in lags]
-    excess = np.diff(up_to) - np.diff(lags) * weights.sum() * totals[-1] / len(log)
+    excess = np.subtract(*coincidences(events, source, target, lags))
     return int(np.quantile(lags[:-1], 0.5, weights=excess.clip(1e-9), method="inverted_cdf"))

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..events import ages_at
 from ..support.threads import in_threads
 from . import loops
 from .event_log import Stretch
@@ -257,7 +258,9 @@ class ModelAtPoints:
         unpooled = self.sums.A - self.sums.model.pooled[:, None] * problem.pool
         centres = unpooled @ (history - self.centred)
         usual = unpooled @ np.broadcast_to(self.usual, history.shape)
-        before_trial = problem.spans.edges[1:, None] - 1 - problem.log.age(self.stretch.points)
+        before_trial = (
+            problem.spans.edges[1:, None] - 1 - ages_at(problem.events, self.stretch.points)
+        )
         early = (before_trial / problem.spans.widths[:, None]).clip(0, 1)
         return loops.span_sums(*self.loop_inputs, residuals, self.base[0], centres, usual, early)
 

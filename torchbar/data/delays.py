@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import InputError
+from ..support.lazy import scipy
 
 TAIL = 1e-3  # the share of a gamma distribution that is cut off
 MAX_LAGS = 10**5
@@ -27,10 +28,9 @@ def as_delays(given: Any) -> np.ndarray:
 
 def _gamma(mean: float, sd: float) -> np.ndarray:
     """Rounded to the nearest step. A delay of under half a step counts as one."""
-    from scipy import special
 
     if not (1 <= mean < MAX_LAGS and 0 < sd < MAX_LAGS):
         raise ValueError
     shape, scale = (mean / sd) ** 2, sd**2 / mean
-    longest = min(special.gammainccinv(shape, TAIL) * scale, MAX_LAGS)
-    return np.diff(special.gammainc(shape, np.r_[0, 1.5 : longest + 2] / scale))
+    longest = min(scipy.special.gammainccinv(shape, TAIL) * scale, MAX_LAGS)
+    return np.diff(scipy.special.gammainc(shape, np.r_[0, 1.5 : longest + 2] / scale))

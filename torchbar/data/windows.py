@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..events import Events
+from ..events import Events, is_watched
 from ..families.base import Family
 from ..families.binary import BINARY
 from .covariates import Covariates, as_covariates
@@ -52,11 +52,7 @@ class Observations:
         nodes = steps * -len(self.events.nodes)
         nodes += cells
         values = self.recording.values(self.events, steps, nodes, family)
-        if not len(gaps := self.events.gaps):
-            return steps, nodes, values
-        stride = len(self) + 1
-        bounds = (gaps[:, :1] * stride + gaps[:, 1:]).ravel()
-        watched = np.searchsorted(bounds, nodes * stride + steps, side="right") % 2 == 0
+        watched = is_watched(self.events, steps, nodes) if len(self.events.gaps) else slice(None)
         return steps[watched], nodes[watched], values[watched]
 
     def watched_steps(self) -> np.ndarray:

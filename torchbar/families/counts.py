@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..support.lazy import scipy
 from .base import MIN_PROBABILITY, Family
 
 MIN_DISPERSION = 1e-7  # below it, the Poisson formula is numerically more accurate
@@ -12,14 +13,13 @@ MIN_DISPERSION = 1e-7  # below it, the Poisson formula is numerically more accur
 
 def log_chance(counts: np.ndarray, means: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
     """The negative binomial log-probability. Thinning changes the mean, not the dispersion."""
-    from scipy import special
 
     size = 1 / dispersion.clip(MIN_DISPERSION)
     scores = np.where(dispersion > MIN_DISPERSION, -size * np.log1p(means / size), -means)
     k, mean, size = counts[seen := counts > 0], means[seen], size[seen]
-    extra = -np.log(k) - special.betaln(size, k) - k * np.log(size + mean)
-    scores[seen] += special.xlogy(k, mean) + np.where(
-        size < 1 / MIN_DISPERSION, extra, -special.gammaln(k + 1)
+    extra = -np.log(k) - scipy.special.betaln(size, k) - k * np.log(size + mean)
+    scores[seen] += scipy.special.xlogy(k, mean) + np.where(
+        size < 1 / MIN_DISPERSION, extra, -scipy.special.gammaln(k + 1)
     )
     return scores
 
@@ -49,10 +49,13 @@ class NegativeBinomial(Family):
         return offsets.clip(-30, 30).astype(np.float32), 1.0
 
     def log_score(self, z: np.ndarray, means: np.ndarray, dispersion: Any) -> np.ndarray:
-        from scipy.special import logsumexp
 
         logs = log_chance(*np.broadcast_arrays(z, means.clip(MIN_PROBABILITY), dispersion))
-        return -logs[0] if len(logs) == 1 else np.log(len(logs)) - logsumexp(logs, axis=0)
+        return (
+            -logs[0]
+            if len(logs) == 1
+            else np.log(len(logs)) - scipy.special.logsumexp(logs, axis=0)
+        )
 
     def quantiles(
         self, levels: Sequence[float], means: np.ndarray, dispersion: Any, draws: Any = None
@@ -60,14 +63,13 @@ class NegativeBinomial(Family):
         if draws is not None:
             yield from np.quantile(draws(), levels, 0, method="inverted_cdf") * 1.0
             return
-        from scipy.stats import nbinom
 
         means, size = np.broadcast_arrays(means, 1 / np.maximum(dispersion, MIN_DISPERSION))
         size, chance = size[0], (size / (size + means))[0]
         none = chance**size
         for level in levels:
             values, some = np.zeros(size.shape), none < level
-            values[some] = nbinom.ppf(level, size[some], chance[some])
+            values[some] = scipy.stats.nbinom.ppf(level, size[some], chance[some])
             yield values
 
 

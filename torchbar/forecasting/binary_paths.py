@@ -13,8 +13,7 @@ from .filters.averages import Averages, Core, State, fill_offsets, fill_terms, r
 from .filters.exact import ExactFilter
 from .filters.marginals import MarginalFilter
 from .filters.messages import LARGEST_LOGIT, Edges, list_edges
-from .filters.record import Record
-from .filters.sweeps import Stretch
+from .filters.record import Record, Stretch
 
 WARM_UP = 128  # steps for each lag, after which a filter no longer depends on its initial state
 
@@ -44,8 +43,8 @@ class BinaryPaths:
         generator = torch.Generator().manual_seed(int(random.integers(2**62)))
         histories = engine.draw(samples, generator).view(samples, record.lags, -1).flip(1)
 
-        cells, known = Stretch.of(record[steps.start : steps.stop]), origin - steps.start
-        cells.p[:known] *= cells.watched[:known]
+        cells, known = record[steps.start : steps.stop].arrays(), origin - steps.start
+        cells.p[known:] = record.p[origin : steps.stop].numpy()  # the future will be watched
         chances = np.empty((samples, len(steps), M))
         events = np.empty((samples, record.lags + len(steps), M))
         events[:, : record.lags] = histories.numpy()

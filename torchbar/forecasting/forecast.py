@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,13 +13,11 @@ from ..data.lateness import doubts_about_the_end
 from ..data.sources import as_events
 from ..events import starts_at
 from ..networks.network import Model
+from ..support.lazy import pl
 from ..support.noise import next_seed
 from .forecaster import Forecaster, Paths
 from .inputs import like_weights
 from .models import forecaster_of
-
-if TYPE_CHECKING:
-    import polars as pl
 
 HUB_LEVELS = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)
 PARTICLES, SAMPLES = 1000, 4000
@@ -99,7 +97,6 @@ class Question:
     def quantiles(
         self, levels: Sequence[float], recorded: bool, samples: int = SAMPLES
     ) -> "pl.DataFrame":
-        import polars as pl
 
         levels = [check_share(each, "each of levels", 0.5) for each in np.ravel(levels).tolist()]
         shares = np.unique(levels)

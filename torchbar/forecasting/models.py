@@ -10,13 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import InputError
+from ..checks import InputError, check_choice, check_draws
 from ..data.recording import late_shares
 from ..data.windows import Observations
 from ..events import Events
 from ..networks.counts import CountNetwork
 from ..networks.network import Model
-from .filters.methods import build_filter, build_smoother
+from .filters.exact import ExactFilter
+from .filters.marginals import MarginalFilter
+from .filters.particles import ParticleFilter
 from .filters.record import CountRecord, Record
 from .forecaster import Forecaster, Paths
 from .growth import Growth
@@ -143,10 +145,19 @@ class BinaryForecaster(ModelForecaster):
         return found
 
     def filter(self, record: Record, method: str, particles: int = 1, generator: Any = None) -> Any:
-        return build_filter(_with_predictor(record), method, particles, generator)
+        check_choice(method, "method", ("auto", "exact", "particle", "marginal"))
+        record = _with_predictor(record)
+        if method == "particle":
+            count = check_draws(particles, "particles")
+            return ParticleFilter(record, count, record.seeded(generator))
+        exact = method == "exact" or (method == "auto" and ExactFilter.suits(record))
+        return (ExactFilter if exact else MarginalFilter)(record)
 
     def smooth(self, record: Record) -> Tensor:
-        return build_smoother(_with_predictor(record, causal=False), self.method).smooth()
+        check_choice(method := self.method, "method", ("auto", "exact", "marginal"))
+        record = _with_predictor(record, causal=False)
+        exact = method == "exact" or (method == "auto" and ExactFilter.suits(record, True))
+        return (ExactFilter if exact else MarginalFilter)(record).smooth()
 
     def fit_predictor(self, seen: Observations, rates: np.ndarray) -> Any:
         from .predictors.binary import fit_predictor
@@ -159,12 +170,8 @@ class BinaryForecaster(ModelForecaster):
         return BinaryPaths(record, allow_exact=self.path_method == "auto")
 
     def information(self, record: Record, p: np.ndarray) -> np.ndarray:
-        predictor = record.predictor
-        rate = (
-            predictor.rest
-            if predictor
-            else self.layout.family.mean(self.model.nu.numpy(force=True))
-        )
+        predictor, nu = record.predictor, self.model.nu.numpy(force=True)
+        rate = predictor.rest if predictor else self.layout.family.mean(nu)
         return p * rate * (1 - rate) ** 2 / (1 - p * rate).clip(1e-12)
 
     def filter_means(self, record: Record, horizon: int, samples: int, generator: Any) -> Tensor:

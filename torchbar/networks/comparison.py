@@ -1,16 +1,12 @@
 """Tests which weights differ between two networks."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..checks import InputError, check_share, listing
 from ..events import check_same_width
+from ..support.lazy import pl, scipy
 from .network import Network, listed, pair_table, uncertainty_of
 from .uncertainty import WindowUncertainty, benjamini_hochberg
-
-if TYPE_CHECKING:
-    import polars as pl
 
 
 def compare_networks(before: Network, after: Network, fdr: float | None = None) -> "pl.DataFrame":
@@ -25,8 +21,6 @@ def compare_networks(before: Network, after: Network, fdr: float | None = None) 
         after: The other, with the same nodes in any order, and the same lags and bin width.
         fdr: Keep only the differences that pass at this false discovery rate.
     """
-    import polars as pl
-    from scipy import special
 
     if before.family is not after.family:
         raise InputError("One network is of counts and the other binary. Fit both with one family.")
@@ -46,7 +40,7 @@ def compare_networks(before: Network, after: Network, fdr: float | None = None) 
     tested = first.tested & second.tested[places] & listed(before)
     difference = (second.estimates[places] - first.estimates)[tested]
     errors = np.hypot(first.standard_errors, second.standard_errors[places])[tested]
-    p_values = 2 * special.ndtr(-abs(difference) / errors)
+    p_values = 2 * scipy.special.ndtr(-abs(difference) / errors)
     q_values = benjamini_hochberg(p_values)
     table = pair_table(before, tested).with_columns(
         difference=difference, p_value=p_values, q_value=q_values

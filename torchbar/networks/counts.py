@@ -2,25 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..checks import InputError, check_share
-from ..events import starts_at
+from ..events import starts_at, trial_column
 from ..families.base import Family
 from ..families.counts import COUNTS
 from ..hawkes import HawkesProcess, check_rates
+from ..support.lazy import pl
 from .count_predictor import Predictor
 from .network import Network, uncertainty_of
 from .reproduction import Transmission, by_node
 from .sources import SLIGHT, SOURCES, Sources, spectral_radius
 from .uncertainty import normal_quantile
-
-if TYPE_CHECKING:
-    import polars as pl
 
 OVERALL = "all nodes"
 
@@ -104,7 +102,6 @@ class CountNetwork(Network):
         conditions of that step. "all nodes" has their mean, weighted by the recent events. Where
         transmission is steady the rows repeat, and "all nodes" has `reproduction()`.
         """
-        import polars as pl
 
         steady, k = self.reproduction(level), normal_quantile(level)
         assert self.timeline is not None
@@ -124,8 +121,7 @@ class CountNetwork(Network):
             overall = moving.overall[:, None] * np.exp(np.outer(moving.overall_errors, [0, -k, k]))
         values = np.concatenate([by_node(A, errors, gains[0], gains[1], k), overall[:, None]], 1)
         steps, nodes = np.indices(values.shape[:2]).reshape(2, -1)
-        trials = span.origins[:, 0].searchsorted(steps, "right")
-        columns: dict[str, Any] = {"trial": trials} if len(span.origins) > 1 else {}
+        columns = trial_column(span, steps)
         columns["time"] = starts_at(span, np.arange(len(span)))[steps]
         columns["node"] = pl.Series([*self.nodes, OVERALL]).gather(nodes)
         limits = dict(zip(("estimate", "low", "high"), values.reshape(-1, 3).T, strict=True))
@@ -137,7 +133,6 @@ class CountNetwork(Network):
         The columns are node, source, share, low and high. The sources are "own past", "neighbours"
         if there was a map, "other nodes" and "outside".
         """
-        import polars as pl
 
         found, k = self._sources(), normal_quantile(check_share(level, "level", 0.95))
         shares, margin = found.shares, k * found.errors

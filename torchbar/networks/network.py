@@ -15,6 +15,7 @@ from ..families.base import Family
 from ..families.binary import BINARY
 from ..hawkes import HawkesProcess
 from ..process import BARProcess
+from ..support.lazy import pl
 from ..support.storage import PathLike, save_archive
 from ..support.tensors import count_lags
 from .binary_predictor import LogitPredictor
@@ -23,7 +24,6 @@ from .uncertainty import Uncertainty, from_fields
 
 if TYPE_CHECKING:
     import networkx
-    import polars as pl
 
 FILE_NAME = "network.npz"
 FORMAT_VERSION = 6
@@ -194,7 +194,6 @@ class Network:
         Arguments:
             fdr: Keep only the edges that pass at this false discovery rate, such as 0.1.
         """
-        import polars as pl
 
         keep, (low, high) = reported(self, fdr), self.intervals()
         if fdr is not None and (message := held_back(self)) and message not in self.warnings:
@@ -321,7 +320,6 @@ def held_back(network: Network) -> str:
 
 def pair_table(network: Network, mask: np.ndarray) -> "pl.DataFrame":
     """The source, target and lag of each entry of a mask that is indexed like `A`."""
-    import polars as pl
 
     targets, columns = np.nonzero(mask)
     lags, sources = network.lags_of_columns()[columns], columns % len(network.nodes)

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..support.lazy import scipy
+
 SOURCES = ["own past", "neighbours", "other nodes", "outside"]
 SLIGHT = 0.1  # a share of the events that is negligible
 
@@ -32,8 +34,7 @@ def by_source(A: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
 
 def spectral_radius(A: np.ndarray) -> float:
     """By strongly connected component, since rounding gives long chains false eigenvalues."""
-    from scipy.sparse.csgraph import connected_components
 
-    count, labels = connected_components(A != 0, connection="strong")
+    count, labels = scipy.sparse.csgraph.connected_components(A != 0, connection="strong")
     parts = (np.flatnonzero(labels == label) for label in range(count))
     return float(max(abs(np.linalg.eigvals(A[np.ix_(part, part)])).max() for part in parts))

@@ -5,6 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..support.lazy import scipy
+
 MAX_SYMMETRIC_ERROR = 0.3  # in logits; a smaller standard error gives an almost symmetric interval
 MIN_Z_UNSHRUNK = 5.0  # above this z-score, selecting the best window adds little bias
 
@@ -25,9 +27,8 @@ class Uncertainty:
     @property
     def z(self) -> np.ndarray:
         """The absolute z-scores that give the p-values."""
-        from scipy.special import ndtri
 
-        return -ndtri(self.p_values.clip(1e-300) / 2)
+        return -scipy.special.ndtri(self.p_values.clip(1e-300) / 2)
 
     @property
     def listed(self) -> np.ndarray:
@@ -147,11 +148,10 @@ class CountUncertainty(Uncertainty):
         mapped: np.ndarray,
     ) -> Self:
         """From standard errors that exclude the factor's. Negative estimates get p-values of 1."""
-        from scipy.special import ndtr
 
         estimates, errors = np.where(tested, estimates, 0), np.where(tested, errors, 1)
         positive = estimates.clip(0)
-        p_values = 2 * ndtr(-z.clip(0) * tested)
+        p_values = 2 * scipy.special.ndtr(-z.clip(0) * tested)
         # The factor's error grows with the true weight, which may lie at the upper limit.
         largest = estimates + 2 * np.hypot(errors, common_error * positive)
         errors = np.hypot(errors, common_error * largest.clip(0, 2 * positive))
@@ -200,9 +200,8 @@ def from_fields(fields: dict[str, Any]) -> Uncertainty:
 
 def normal_quantile(level: float) -> float:
     """The critical value of a two-sided normal interval at this confidence level."""
-    from scipy.special import ndtri
 
-    return float(ndtri((1 + level) / 2))
+    return float(scipy.special.ndtri((1 + level) / 2))
 
 
 def benjamini_hochberg(p_values: np.ndarray) -> np.ndarray:

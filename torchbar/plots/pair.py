@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..checks import InputError, listing
 from ..data.sources import as_events
-from ..events import Events, counts_of
+from ..diagnostics import coincidences
 from ..networks.network import Network, listed, pair_table
 from . import style
 from .style import LOWERS, RAISES
@@ -27,7 +27,8 @@ def plot_pair(network: Network, events: Any, source: str, target: str) -> Figure
         raise InputError(f"The events lack some of the network's nodes: {listing(network.nodes)}.")
     width = -(-reach // MAX_BARS) or 1
     edges = np.arange(-(reach // width), reach // width + 2) * width - width // 2
-    seen, by_chance = coincidences(events, str(source), str(target), edges)
+    first, second = (events.nodes.index(str(name)) for name in (source, target))
+    seen, by_chance = coincidences(events, first, second, edges)
 
     figure, axes = style.new_figure(8, 3.6)
     axes.axvspan(
@@ -62,22 +63,3 @@ def pair_in_words(network: Network, source: str, target: str) -> str:
         f"{source} -> {target} at lag {pair_table(network, mask)['lag'][0]}: weight {weight:+.2f} "
         f"({low:+.2f} to {high:+.2f}), p-value {p_values[m, column]:.2g}"
     )
-
-
-def coincidences(
-    events: Events, source: str, target: str, edges: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of records within a trial, for each span of lags, and those of independent nodes."""
-    (steps, nodes), counts = np.divmod(events.cells, len(events.nodes)), counts_of(events) * 1.0
-    before, after = (nodes == events.nodes.index(name) for name in (source, target))
-    bounds = np.r_[events.origins[:, 0], len(events)]
-    trials = bounds.searchsorted(steps[before], "right")
-    totals, up_to = np.r_[0, counts[after].cumsum()], []
-    for lag in edges:
-        ends = (steps[before] + lag).clip(bounds[trials - 1], bounds[trials])
-        seen = totals[steps[after].searchsorted(ends)]
-        up_to.append([counts[before] @ seen, counts[before] @ ends * totals[-1] / len(events)])
-    seen, by_chance = np.diff(up_to, axis=0).T
-    if source == target:  # an event does not coincide with itself
-        seen[edges.searchsorted(0, "right") - 1] -= counts[before].sum()
-    return seen, by_chance

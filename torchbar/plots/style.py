@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..checks import listing, warn
-from ..events import Events, labels_at
+from ..events import Events, labels_at, trials_at
 
 RAISES, LOWERS, NEUTRAL = "#b2182b", "#2166ac", "#777777"
 
@@ -64,7 +64,7 @@ def add_legend(figure: Figure, columns: int, place: Any = "outside upper center"
 def axis_labels(events: Events, steps: np.ndarray) -> list[str]:
     """Trials lie end to end, and their own times would start again with each."""
     if len(events.origins) > 1:
-        return [f"trial {k:,}" for k in events.origins[:, 0].searchsorted(steps, "right")]
+        return [f"trial {k:,}" for k in trials_at(events, steps) + 1]
     return labels_at(events, steps)
 
 

@@ -1,7 +1,7 @@
 """Backtests a network: fits it, and its twin with no edges, at rolling origins."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..data.sources import as_events
 from ..data.windows import Observations
@@ -13,9 +13,7 @@ from ..forecasting.forecaster import Forecaster
 from ..forecasting.models import forecaster_of
 from ..networks.network import Network
 from ..options import Options
-
-if TYPE_CHECKING:
-    import polars as pl
+from ..support.lazy import pl
 
 
 def backtest(

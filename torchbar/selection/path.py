@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +13,8 @@ from ..events import Events, without_transitions
 from ..fit import solve
 from ..networks.network import Network
 from ..options import Options
+from ..support.lazy import pl
 from ..support.tensors import Recorded
-
-if TYPE_CHECKING:
-    import polars as pl
 
 
 @dataclass(frozen=True)
@@ -46,7 +44,6 @@ def fit_path(
     Each level is `strictness * lam`, so with `lam=1` they are the levels themselves.
     Other options are those of `fit_network`.
     """
-    import polars as pl
 
     events = as_events(data)
     if not len(strictness):

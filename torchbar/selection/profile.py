@@ -14,6 +14,7 @@ from ..families.binary import exact_counts
 from ..forecasting.filters.marginals import MarginalFilter
 from ..forecasting.inputs import prepare
 from ..options import Options
+from ..support.lazy import scipy
 
 if TYPE_CHECKING:
     from ..binary.solver.solution import Solution
@@ -144,13 +145,12 @@ def profile_p(seen: Observations, options: Options, most_cells: int = MOST_CELLS
 
 def _with_spare_lags(options: Options) -> Options:
     """One more block, as long as the lags that were asked for."""
-    from scipy import linalg
 
     from ..binary.solver.design import as_lag_basis
 
     lags, basis = options.lags, as_lag_basis(options.lag_basis, options.lags)
     basis = np.eye(lags) if basis is None else basis
-    longer = linalg.block_diag(basis, np.ones((lags, 1))) if lags > 1 else None
+    longer = scipy.linalg.block_diag(basis, np.ones((lags, 1))) if lags > 1 else None
     return replace(options, lags=2 * lags, lag_basis=longer)
 
 
@@ -179,11 +179,10 @@ def _log_likelihood(fitted: "Solution") -> float:
 
 def _read_off(scores: dict[float, float], least: float) -> tuple[float, float, float]:
     """The peak of the profile, and how far it stays near that."""
-    from scipy.interpolate import Akima1DInterpolator
 
     tried, values = np.array(sorted(scores.items())).T
     grid = np.linspace(tried[0], 1, 1000)
-    curve = Akima1DInterpolator(tried, values, method="makima")(grid)
+    curve = scipy.interpolate.Akima1DInterpolator(tried, values, method="makima")(grid)
     near = grid[curve > curve.max() - DROP]
     return (
         float(grid[curve.argmax()]),

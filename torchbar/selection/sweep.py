@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +11,8 @@ from ..data.sources import as_events
 from ..fit import solve
 from ..networks.network import Network, listed, pair_table, reported
 from ..options import Options
+from ..support.lazy import pl
 from ..support.tensors import Recorded
-
-if TYPE_CHECKING:
-    import polars as pl
 
 
 def sweep_p(data: Any, p: Sequence[Recorded], fdr: float = 0.1, **options: Any) -> "pl.DataFrame":
@@ -37,7 +35,6 @@ def sweep_p(data: Any, p: Sequence[Recorded], fdr: float = 0.1, **options: Any) 
 
 
 def compare_guesses(networks: Sequence[Network], fdr: float) -> "pl.DataFrame":
-    import polars as pl
 
     passing = np.array([reported(network, fdr) for network in networks])
     weights = np.array([network.A.numpy() for network in networks])

@@ -15,7 +15,7 @@ from torchbar.checks import check_count, check_draws
 from torchbar.data.covariates import Covariates, as_covariates
 from torchbar.data.recording import Recording, as_given, with_late_reports
 from torchbar.data.windows import DENSE_CELLS, dense_blocks
-from torchbar.events import counts_of, labels_at
+from torchbar.events import counts_of, labels_at, trial_column
 from torchbar.forecasting.forecast import HUB_LEVELS
 from torchbar.forecasting.forecaster import Forecaster
 from torchbar.reading.sources import read_numbers
@@ -89,9 +89,7 @@ def recording_for(events: Events, kept: int, p: float | None, run: Opened) -> Re
 
 
 def _rows(events: Events, steps: np.ndarray, nodes: np.ndarray, kind: str) -> pl.DataFrame:
-    columns: dict[str, Any] = {"kind": [kind] * len(steps)}
-    if len(events.origins) > 1:
-        columns["trial"] = np.searchsorted(events.origins[:, 0], steps, side="right")
+    columns = {"kind": [kind] * len(steps)} | trial_column(events, steps)
     columns |= {"time": labels_at(events, steps), "node": [events.nodes[j] for j in nodes]}
     as_text = dict.fromkeys(("kind", "time", "node"), pl.String)
     return pl.DataFrame(columns, schema_overrides=as_text)

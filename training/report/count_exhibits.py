@@ -6,7 +6,7 @@ from scipy import signal, stats
 
 from torchbar import CountNetwork
 from torchbar.data.windows import Observations
-from torchbar.events import counts_of, labels_at
+from torchbar.events import counts_of, labels_at, trial_column
 from torchbar.forecasting.filters.linear import LinearFilter
 from torchbar.forecasting.inputs import prepare_counts
 from torchbar.networks.sources import by_source
@@ -76,9 +76,7 @@ def true_counts(network: CountNetwork, seen: Observations) -> pl.DataFrame:
     successes = (missed * chance / (1 - chance)).clip(1e-12)
     low, high = stats.nbinom.ppf([[0.025], [0.975]], successes, chance)
     steps = np.arange(len(events))
-    columns = {"trial": events.origins[:, 0].searchsorted(steps, "right").repeat(size)}
-    columns = columns if len(events.origins) > 1 else {}
-    columns |= {
+    columns = trial_column(events, steps.repeat(size)) | {
         "time": np.repeat(labels_at(events, steps), size),
         "node": np.tile(network.nodes, len(steps)),
     }

@@ -63,20 +63,19 @@ def score(model: GradientModule, data: WindowData) -> HeldOut:
         return held_out(seen, data.split, network, options, own_model)
 
 
+def about_model(run: Run) -> dict[str, Any]:
+    model, name = run.model, type(run.model.module).__name__
+    size, settings = sum(x.numel() for x in model.parameters()), run.settings | model.arguments
+    return {"name": name, "size": size, "best": model.course.best, "settings": settings}
+
+
 def write_report(run: Run, warnings: list[str], A: Any) -> None:
     model, counted = run.model, run.model.family.counted
     figures = {"curves": plot_curves(model.course)} if any(model.course.curves.values()) else {}
     if A is not None:
         nodes = run.data.events.nodes
         figures |= {"graph": plot_graph(A, nodes=nodes), "weights": plot_heat_map(A, nodes=nodes)}
-    page: dict[str, Any] = {
-        "name": type(model.module).__name__,
-        "size": sum(x.numel() for x in model.parameters()),
-        "best": model.course.best,
-        "warnings": warnings,
-        "counted": counted,
-        "settings": run.settings | model.arguments,
-    }
+    page: dict[str, Any] = about_model(run) | {"warnings": warnings, "counted": counted}
     with phase("Scoring held-out steps", run.progress):
         try:
             page["held_out"] = scored = score(model, run.data)

@@ -23,7 +23,7 @@ from torchbar.support.progress import phase
 
 from ..runs.console import collecting_warnings
 from ..runs.folder import Run
-from .gradient import plot_curves
+from .gradient import about_model, plot_curves
 from .page import write_page
 
 KERNELS_DRAWN = 9
@@ -105,14 +105,7 @@ def write_report(run: Run, kernels: Kernels, edges: pl.DataFrame, warnings: list
     }
     if any(model.course.curves.values()):
         figures["curves"] = plot_curves(model.course, "loss a recorded event")
-    page = {
-        "name": type(model.module).__name__,
-        "size": sum(x.numel() for x in model.parameters()),
-        "best": model.course.best,
-        "warnings": [*dict.fromkeys([*warnings, *raised])],
-        "settings": run.settings | model.arguments,
-        "reach": kernels.edges[-1],
-        "score": score,
-    }
+    page = about_model(run) | {"reach": kernels.edges[-1], "score": score}
+    page["warnings"] = [*dict.fromkeys([*warnings, *raised])]
     page["grade"], page["verdict"] = verdict(score)
     write_page(run, "sequences.html", page, figures, counted=True)

@@ -11,6 +11,7 @@ import numpy as np
 from torchbar import Events, InputError, read_events
 from torchbar.checks import check_count
 from torchbar.events import from_raster, save_events
+from torchbar.support.lazy import torch
 from torchbar.support.storage import naming
 
 
@@ -96,8 +97,6 @@ class EventSource:
 
     def _drawn(self, events: Events | None) -> Events:
         """Simulated if there are none, and thinned if that is asked for."""
-        import torch
-
         from torchbar.simulate import random_process
 
         generator = torch.Generator().manual_seed(self.seed)

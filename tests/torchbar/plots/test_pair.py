@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from tests.simulation import chain, simulate, simulate_counts
 from torchbar import InputError, fit_network, read_events
+from torchbar.diagnostics import coincidences
 from torchbar.plots import plot_pair
-from torchbar.plots.pair import coincidences
 from torchbar.plots.style import axis_labels
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchbar.TorchbarWarning")
 
 def test_coincidences_are_those_of_an_enumeration():
     z, lags = np.random.default_rng(0).poisson(0.7, (3, 30, 2)), np.arange(-4, 6)
-    seen, by_chance = coincidences(read_events([*z]), "0", "1", lags)
+    seen, by_chance = coincidences(read_events([*z]), 0, 1, lags)
     pairs = [(t, t + k) for k in lags[:-1] for t in range(30) if 0 <= t + k < 30]
     for found, target in ((seen, z[..., 1]), (by_chance, np.full((3, 30), z[..., 1].mean()))):
         sums = [sum(z[:, t, 0] @ target[:, u] for t, u in pairs if u - t == k) for k in lags[:-1]]

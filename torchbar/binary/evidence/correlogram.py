@@ -6,6 +6,7 @@ from itertools import chain, islice
 import numpy as np
 from scipy import sparse
 
+from ...events import trial_ends_at
 from ...support.compiled import compiled, unsigned
 from ...support.threads import in_threads, threads_for
 from ..solver.solution import Solution, Terms
@@ -44,8 +45,7 @@ class Correlogram:
     def read_cells(self, data: Transitions) -> tuple[np.ndarray, ...]:
         """The step, node and unbiased value of each record, and the step where its trial ends."""
         steps, nodes, values = data.window.observations.cells()
-        trials = np.r_[data.window.observations.events.origins[:, 0], data.bounds[-1]]
-        return steps, unsigned(nodes), values, trials[np.searchsorted(trials, steps, side="right")]
+        return steps, unsigned(nodes), values, trial_ends_at(data.window.observations.events, steps)
 
     def add(self, data: Transitions) -> None:
         """Where events are rare and the spans few, only the rows' own events need to be read."""

@@ -8,7 +8,7 @@ from scipy import special
 
 from ...background.scales import MISFIT
 from ...checks import Grave, listing
-from ...diagnostics import SEE_PAIR, list_pairs
+from ...diagnostics import SEE_PAIR, about_copies, list_pairs
 from ..solver.solution import Solution
 from .correlogram import Correlogram
 from .leave_one_out import LeaveOneOut
@@ -151,14 +151,8 @@ class Dependence(Correlogram):
 
     def warnings(self, named: np.ndarray) -> Iterator[str]:
         """`named` marks the pairs that another warning explains."""
-        copies = self.copies()
         learning = self.fitted.options.learns_background
-        if copies.any():
-            yield (
-                f"Some nodes are copies of each other, or nearly: {self._names(copies, 0, 'and')}. "
-                "Their edges may go to either, or be split between them. Use the nodes option to "
-                "keep one of each."
-            )
+        yield from about_copies(self.nodes, np.argwhere(self.copies())[:, ::-1])
         yield from self.pair_warnings(named)
         if self.inconclusive and not self.widespread and self.testable.sum() < MIN_PAIRS:
             yield (

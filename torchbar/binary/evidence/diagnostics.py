@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...checks import Grave, listing
-from ...diagnostics import doubts_about_record, doubts_about_silences, list_pairs
+from ...diagnostics import about_copies, doubts_about_record, doubts_about_silences
 from ...families.binary import exact_counts
 from ...loss.cells import MANY_CELLS, SATURATED_ABOVE
 from ..solver.columns import with_values
@@ -29,15 +29,8 @@ def data_warnings(problem: Problem) -> Iterator[str]:
             f"As far as p allows one to tell, {listing(problem.names(rates.always))} fired "
             "at every step. A node that always fires gets no edges."
         )
-    if len(copies := np.flatnonzero(problem.originals >= 0)):
-        pairs = [
-            f"{problem.nodes[j]!r} and {problem.nodes[problem.originals[j]]!r}" for j in copies
-        ]
-        yield (
-            f"Some nodes are copies of each other, or nearly: {list_pairs(pairs)}. That would "
-            f"mask their edges and create false ones, so {listing(problem.names(copies))} got "
-            "none: the original's edges stand for both. To keep the copy, use the nodes option."
-        )
+    copies = np.flatnonzero(problem.originals >= 0)
+    yield from about_copies(problem.nodes, np.c_[copies, problem.originals[copies]], left_out=True)
     live = rates.rate[~rates.never]
     if len(live) and np.median(live) > SATURATED_ABOVE:
         yield Grave(

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ...data.windows import Window, cut_window, history_for
+from ...events import ages_at
 from ...support.compiled import unsigned
 from .columns import Columns, parts_of, with_values
 from .design import Design
@@ -51,8 +52,7 @@ class Transitions:
         self.bounds = _distinct(np.concatenate([*breaks, [length]]), changes, shifts, length)
 
         starts = self.bounds[:-1]
-        age = starts - trials[np.searchsorted(trials, starts, side="right") - 1]
-        counted = (age >= design.lags) & (starts >= window.history)
+        counted = (ages_at(seen.events, starts) >= design.lags) & (starts >= window.history)
         self.size = np.diff(self.bounds) * counted.astype(float)
         self.num_steps = int(self.size.sum())
         self.context = (np.searchsorted(contexts, starts, side="right") - 1).astype(np.uint32)

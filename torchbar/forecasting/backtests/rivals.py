@@ -8,6 +8,7 @@ import numpy as np
 
 from ...data.windows import Observations
 from ...families.base import Family
+from ...support.lazy import scipy
 from ..filters.record import Observed
 from .scores import Forecast
 
@@ -72,7 +73,6 @@ class LastValue:
         return Forecast(self.family, (p * true)[None], dispersion + excess / true)
 
     def _fit(self, lead: int) -> np.ndarray:
-        from scipy.optimize import minimize
 
         steps = np.arange(lead, len(self.fitted))[-max(MAX_FITTED_CELLS // len(self.rates), 10) :]
         z, p = (each[steps] for each in scored_cells(self.fitted))
@@ -87,7 +87,9 @@ class LastValue:
         bounds = np.log([SHRINKAGE_BOUNDS, DISPERSION_BOUNDS, DISPERSION_BOUNDS])
         # The likelihood levels off as a parameter nears 0, so the search starts from well above.
         search = {"bounds": bounds, "options": {"eps": 1e-4, "ftol": 1e-7}}
-        return np.exp(minimize(loss, np.log([0.1, 1, 0.1]), method="L-BFGS-B", **search).x)
+        return np.exp(
+            scipy.optimize.minimize(loss, np.log([0.1, 1, 0.1]), method="L-BFGS-B", **search).x
+        )
 
 
 def scored_cells(record: Observed) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +11,9 @@ from ...data.lateness import as_it_stood, has_delays
 from ...data.windows import Observations
 from ...events import Events, labels_at, starts_at
 from ...options import Options
+from ...support.lazy import pl
 from ..forecaster import Forecaster
 from .contest import MODELS, OWN_MODEL, Contest, Outcome
-
-if TYPE_CHECKING:
-    import polars as pl
 
 CELLS_AT_ONCE, ORIGINS_SIMULATED = 2**21, 100  # between updates of the progress bar
 SAMPLES = 500
@@ -32,7 +30,6 @@ def run_backtest(
     samples: int,
     progress: bool,
 ) -> "pl.DataFrame":
-    import polars as pl
     from tqdm import tqdm
 
     origins = range(first_origin(start, events), len(events), check_count(every, "every"))
@@ -80,7 +77,6 @@ def first_origin(start: Any, events: Events) -> int:
 
 
 def _table(events: Events, origins: range, outcome: Outcome) -> "pl.DataFrame":
-    import polars as pl
 
     names = [name for name in (OWN_MODEL, *MODELS) if name in outcome.scores]
     at = which, ahead, nodes = tuple(each.repeat(len(names)) for each in np.nonzero(outcome.p))

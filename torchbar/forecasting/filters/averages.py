@@ -12,7 +12,7 @@ import torch
 from ...networks.binary_predictor import CYCLES, INPUT, KNOWN, LEVEL, TERMS, LogitPredictor
 from ...support.arithmetic import exp_within, log
 from ...support.compiled import compiled, subroutine
-from .record import Record
+from .record import Record, Stretch
 
 PHASE_MEMORY = 50  # periods over which the estimate of a cycle's phase forgets
 PHASE_PRIOR_PRECISION = 4.0  # shrinks a cycle towards 0 until its phase is well estimated
@@ -57,8 +57,7 @@ class Averages:
     ) -> np.ndarray:
         """Fills `offsets`, each row from the steps before it. Returns the `kept` cells' terms."""
         part, self.step = self.record[self.step : stop], stop
-        z, p, base, fresh = part.arrays()
-        return _read(self.core, self.state, z, p, base, fresh, offsets, kept)
+        return _read(self.core, self.state, part.arrays(), offsets, kept)
 
 
 def offsets_of(predictor: LogitPredictor, record: Record) -> torch.Tensor:
@@ -88,15 +87,9 @@ def with_offsets(record: Record, causal: bool = True) -> Record:
 
 @compiled
 def _read(
-    core: Core,
-    state: State,
-    z: np.ndarray,
-    p: np.ndarray,
-    base: np.ndarray,
-    fresh: np.ndarray,
-    offsets: np.ndarray,
-    kept: np.ndarray,
+    core: Core, state: State, stretch: Stretch, offsets: np.ndarray, kept: np.ndarray
 ) -> np.ndarray:
+    z, p, base, fresh = stretch
     (steps, M), found = z.shape, 0
     terms, table = np.zeros(core.weights.shape), np.empty((len(kept), len(core.weights)))
     spare = np.empty(M)

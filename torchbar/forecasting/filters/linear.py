@@ -82,7 +82,7 @@ class LinearFilter:
     def advance(self, stop: int, kept: np.ndarray | None = None) -> np.ndarray:
         """Filter up to this step. Returns the predictor's inputs in the `kept` cells."""
         kept, start, self.step = np.zeros(0, int) if kept is None else kept, self.step, stop
-        return _advance(self.cells, self.weights, self.core, *self.state, start, stop, kept, None)
+        return _advance(self.cells, self.weights, self.core, self.state, start, stop, kept, None)
 
     def run(self) -> tuple[Tensor, Tensor, Tensor]:
         """The predicted and the filtered means, and each step's log-likelihood."""
@@ -138,8 +138,9 @@ class LinearFilter:
         changed = with_level_shifts(averages, rates, len(factors), random)
         levels = ((changed[:, -1].sum(1) + 1e-100) / (rest.sum() + 1e-100)).clip(1e-9, 1)
         state = *self.state[:2], changed[:, :-1].copy()
-        start = steps.start
-        _simulate(*model, *state, start, origin, factors, common, levels, random, means, counts)
+        _simulate(
+            *model, state, steps.start, origin, factors, common, levels, random, means, counts
+        )
         return means, counts
 
 
@@ -148,16 +149,14 @@ def _advance(
     cells: Cells,
     A: Weights,
     predictor: tuple,
-    means: np.ndarray,
-    totals: np.ndarray,
-    averages: np.ndarray,
+    state: tuple,
     start: int,
     stop: int,
     kept: np.ndarray,
     draw: Draw | None,
 ) -> np.ndarray:
     """`totals` are cumulative sums of the counts less `rest`, the level before each trial."""
-    weights, rest, rates, dispersion, excess = predictor
+    (weights, rest, rates, dispersion, excess), (means, totals, averages) = predictor, state
     M, K, found, counts = len(rest), len(rates), 0, np.empty(len(rest))
     inputs, terms = np.empty((A.groups[-1] + 1) * M), np.empty(weights.shape[1])
     table, overall, total = np.empty((len(kept), len(terms))), np.empty(K), rest.sum() + 1e-100
@@ -232,9 +231,7 @@ def _simulate(
     cells: Cells,
     A: Weights,
     predictor: tuple,
-    means: np.ndarray,
-    totals: np.ndarray,
-    averages: np.ndarray,
+    state: tuple,
     start: int,
     origin: int,
     factors: np.ndarray,
@@ -246,11 +243,11 @@ def _simulate(
 ) -> None:
     """Each path writes over the filter's later steps, which the filter will write again."""
     (samples, steps, M), rest, none = counts.shape, predictor[1], np.zeros(0, np.int64)
+    means, totals, averages = state
     for path in range(samples):
         draw = Draw(origin, factors[path], common, levels[path], np.zeros(1), random)
-        _advance(
-            cells, A, predictor, means, totals, averages[path], start, start + steps, none, draw
-        )
+        own = means, totals, averages[path]
+        _advance(cells, A, predictor, own, start, start + steps, none, draw)
         for t in range(steps):
             for m in range(M):
                 count = totals[start + t + 1, m] - totals[start + t, m] + rest[m]

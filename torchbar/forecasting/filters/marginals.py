@@ -39,12 +39,12 @@ class MarginalFilter:
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Samples of the last L steps, from the filtering distribution after `run`."""
-        newest_first = self._tensor(self.last).view(self.record.lags, -1).flip(0).flatten()
+        newest_first = torch.from_numpy(self.last).view(self.record.lags, -1).flip(0).flatten()
         return torch.bernoulli(newest_first.expand(count, -1), generator=generator)
 
     def smooth(self) -> Tensor:
         """Belief propagation, on stretches of time that overlap."""
-        from .sweeps import Stretch, smooth_stretch
+        from .sweeps import smooth_stretch
 
         record, margin = self.record, 16 * self.record.lags
         length = max(SMOOTHED_AT_ONCE // self.step_size, 8 * margin)
@@ -52,11 +52,11 @@ class MarginalFilter:
 
         def fill(start: int) -> None:
             first, stop = max(start - margin, 0), start + length
-            stretch = Stretch.of(record[first : stop + margin])
+            stretch = record[first : stop + margin].arrays()
             smooth_stretch(self.edges, record.lags, stretch, start - first, smoothed[start:stop])
 
         in_threads(fill, range(0, len(record), length))
-        return self._tensor(smoothed)
+        return torch.from_numpy(smoothed)
 
     def _filter(self, rows_kept: int) -> list[Tensor]:
         """Each thread takes a block of time, warmed up and checked as in `run_in_blocks`."""
@@ -78,13 +78,13 @@ class MarginalFilter:
             else:
                 state = self._advance(state, bounds[block], bounds[block + 1], outputs)
         self.last = state
-        return [self._tensor(output) for output in outputs]
+        return [torch.from_numpy(output) for output in outputs]
 
     def _advance(
         self, state: np.ndarray, start: int, stop: int, outputs: Sequence[np.ndarray] = ()
     ) -> np.ndarray:
         """Filter from `start` to `stop`, and return the chances in the last L steps."""
-        from .sweeps import Stretch, filter_stretch
+        from .sweeps import filter_stretch
 
         M, length = self.record.num_nodes, max(FILTERED_AT_ONCE // self.step_size, 16)
         for first in range(start, stop, length):
@@ -93,10 +93,7 @@ class MarginalFilter:
             beliefs[: len(state)] = state
             results = [output[first:last] for output in outputs]
             results = results or [np.empty((0, M)), np.empty((0, M)), np.empty(last - first)]
-            stretch = Stretch.of(self.record[first:last])
+            stretch = self.record[first:last].arrays()
             filter_stretch(self.edges, *self.causes, stretch, beliefs, *results)
             state = beliefs[-len(state) :]
         return state
-
-    def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values)

@@ -1,5 +1,7 @@
 """A fully adapted particle filter: it resamples by the predictive likelihood, then proposes."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -19,6 +21,7 @@ class ParticleFilter:
         record, count = self.record, len(self.histories)
         predicted, filtered, log_likelihood = outputs = record.blank_results()
         if_event, if_none = record.likelihoods()
+        uniform = partial(torch.rand, generator=self.generator)
         grid = torch.arange(count).to(record.A) / count
 
         for t, fresh in enumerate(record.fresh.tolist()):
@@ -33,15 +36,12 @@ class ParticleFilter:
             weights = log_weights.softmax(0)
             filtered[t], log_likelihood[t] = weights @ chances, log_weights.logsumexp(0)
 
-            positions = grid + self._uniform(()) / count  # systematic resampling
+            positions = grid + uniform(()) / count  # systematic resampling
             parents = torch.searchsorted(weights.cumsum(0), positions).clamp_(max=count - 1)
-            events = (self._uniform(chances.shape) < chances.index_select(0, parents)).to(chances)
+            events = (uniform(chances.shape) < chances.index_select(0, parents)).to(chances)
             older = self.histories[:, : -record.num_nodes].index_select(0, parents)
             self.histories = torch.cat([events, older], dim=1)
 
         log_likelihood -= torch.tensor(count).to(log_likelihood).log()
         filtered.clamp_(max=1).masked_fill_(record.z, 1)
         return outputs
-
-    def _uniform(self, shape: tuple[int, ...]) -> Tensor:
-        return torch.rand(shape, generator=self.generator)

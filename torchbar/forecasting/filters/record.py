@@ -1,13 +1,22 @@
 """Recorded events and a model of them, laid out for the filters."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...support.noise import next_seed
+
+
+class Stretch(NamedTuple):
+    """A `Record` in contiguous arrays, for compiled loops."""
+
+    z: np.ndarray
+    p: np.ndarray  # 0 where not watched
+    base: np.ndarray
+    fresh: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -69,10 +78,9 @@ class Record(Observed):
     def lags(self) -> int:
         return self.A.shape[1] // len(self.A)
 
-    def arrays(self) -> list[np.ndarray]:
-        """`z`, `p` (0 where not watched), `base` and `fresh`, contiguous for compiled loops."""
+    def arrays(self) -> Stretch:
         parts = self.z, self.p * self.watched, self.base, self.fresh
-        return [part.contiguous().numpy() for part in parts]
+        return Stretch(*(part.contiguous().numpy(force=True) for part in parts))
 
     def blank_results(self) -> list[Tensor]:
         """Room for the predicted and filtered probabilities, and each step's log-likelihood."""

@@ -1,33 +1,16 @@
 """The marginal filter's pass through time, and the smoother's passes back and forth."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...support.arithmetic import LARGEST_EVIDENCE, complement, exp_within, log, revise
 from ...support.compiled import compiled
 from .messages import Edges, evidence, marginal_likelihood, parent_likelihoods, predict, workspace
-from .record import Record
+from .record import Stretch
 
 MAX_SWEEPS = 40
 UNDAMPED_SWEEPS = 3
 DAMPING = 0.3  # the share of the old message that an update keeps
 TOLERANCE = 2e-4  # a smaller change in a probability counts as converged
-
-
-class Stretch(NamedTuple):
-    """Some steps of a `Record`, in contiguous arrays."""
-
-    z: np.ndarray
-    watched: np.ndarray
-    p: np.ndarray
-    base: np.ndarray
-    fresh: np.ndarray
-
-    @classmethod
-    def of(cls, record: Record) -> "Stretch":
-        parts = record.z, record.watched, record.p, record.base, record.fresh
-        return cls(*(part.numpy(force=True).copy() for part in parts))
 
 
 @compiled
@@ -48,7 +31,7 @@ def filter_stretch(
         cause_of: Each edge's place among them.
         beliefs: The chances in the L steps before the stretch, then room for its own, flattened.
     """
-    z, watched, p, base, fresh = stretch
+    z, p, base, fresh = stretch
     work = workspace(z.shape[1], len(edges.targets))
     odds, parents, on, off = work.odds, work.parents, work.on, work.off
     targets, (steps, M), E, C = edges.targets, z.shape, len(cause_of), len(causes)
@@ -69,10 +52,9 @@ def filter_stretch(
 
         total = 0.0
         for i in range(M):
-            recording = p[t, i] * watched[t, i]
-            local[i] = evidence(z[t, i], recording)
+            local[i] = evidence(z[t, i], p[t, i])
             marginal[i] = marginal_likelihood(local[i], odds[i])
-            total += log(marginal[i] * (recording if z[t, i] else 2 - recording))
+            total += log(marginal[i] * (p[t, i] if z[t, i] else 2 - p[t, i]))
         for i in range(M if len(predicted) else 0):
             predicted[t, i] = odds[i] / (1 + odds[i])
 
@@ -116,7 +98,7 @@ def smooth_stretch(
 
     Sweeps go backwards and forwards in turn, and visit only the steps near one that changed.
     """
-    z, watched, p, base, fresh = stretch
+    z, p, base, fresh = stretch
     work = workspace(z.shape[1], len(edges.targets))
     odds, parents, on, off = work.odds, work.parents, work.on, work.off
     sources, (steps, M), E = edges.sources, z.shape, len(parents)
@@ -129,7 +111,7 @@ def smooth_stretch(
         stale[t], ages[t] = True, 0 if t == 0 or fresh[t] else ages[t - 1] + 1
         now = forward[(t + lags) * M :]
         for i in range(M):
-            local[t, i] = evidence(z[t, i], p[t, i] * watched[t, i])
+            local[t, i] = evidence(z[t, i], p[t, i])
             now[i] = revise(local[t, i], exp_within(base[t, i], LARGEST_EVIDENCE))
 
     for sweep in range(MAX_SWEEPS):

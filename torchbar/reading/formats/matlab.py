@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...support.lazy import scipy
 from .file import File, Lazy
 from .matlab_check import check_tags
 from .numpy_files import checked_sparse
@@ -11,10 +12,8 @@ from .numpy_files import checked_sparse
 
 def read_matlab(file: File) -> Lazy:
     """Versions 4 to 7. Version 7.3 is HDF5."""
-    from scipy.io import loadmat
-
     check_tags(file.path)
-    variables = loadmat(file.path, appendmat=False)
+    variables = scipy.io.loadmat(file.path, appendmat=False)
     names = [name for name in variables if not name.startswith("__")]
     return Lazy(file, names, lambda name: _plain(variables[name]))
 
@@ -47,11 +46,9 @@ def from_hdf5(node: Any) -> Any:
     if "MATLAB_object_decode" in node.attrs:
         return None
     if "MATLAB_sparse" in node.attrs:
-        from scipy.sparse import csc_array
-
         parts: list[Any] = [node[name][()] if name in node else [] for name in ("data", "ir", "jc")]
         shape = int(node.attrs["MATLAB_sparse"]), len(parts[2]) - 1
-        return checked_sparse(csc_array(tuple(parts), shape))
+        return checked_sparse(scipy.sparse.csc_array(tuple(parts), shape))
     if hasattr(node, "keys"):
         # In MATLAB's order, where HDF5 would sort them.
         fields = [b"".join(letters).decode() for letters in node.attrs.get("MATLAB_fields", [])]

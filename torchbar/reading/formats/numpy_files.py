@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...support.lazy import scipy
 from .file import File, Lazy, pickle_error
 
 
@@ -29,9 +30,7 @@ def read_npz(file: File) -> Any:
     with np.load(file.path, allow_pickle=False) as archive:
         names = list(archive.files)
     if {"format", "shape", "data"} <= set(names):
-        from scipy import sparse
-
-        return checked_sparse(sparse.load_npz(file.path))
+        return checked_sparse(scipy.sparse.load_npz(file.path))
     return Lazy(file, names, load)
 
 
