@@ -10,7 +10,7 @@ from .data.windows import Observations
 from .events import Events, ages_at, cell_chunks, counts_of, labels_at, trial_ends_at
 
 SEE_PAIR = (
-    "Look at a finding with `torchbar inspect --run FOLDER --pair SOURCE TARGET`, or plot_pair: "
+    "Look at any pair with `torchbar inspect --run FOLDER --pair SOURCE TARGET`, or plot_pair: "
     "trust a rise after lag 0, but not one that covers both sides of it."
 )
 BLOCKS = 100  # equal parts of the log, in which events are counted to find silences
@@ -24,7 +24,7 @@ def doubts_about_record(seen: Observations, never: np.ndarray, apart: int = 0) -
     if never.any():
         yield (
             f"No event was recorded for {listing(nodes[never])}. "
-            "A node with no events gets no edges. Check its data, or omit it with the nodes option."
+            "A node with no events gets no edges. Check its data, or omit it with exclude."
         )
     if (unwatched := 1 - seen.watched_steps() / len(seen)).any():
         often = np.argsort(-unwatched, kind="stable")[: np.count_nonzero(unwatched)]

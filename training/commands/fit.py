@@ -1,9 +1,12 @@
 """What `torchbar fit` does: train by the solver or by gradient steps, and publish the run."""
 
+import logging
 import signal
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
+
+from tqdm.contrib.logging import logging_redirect_tqdm
 
 from torchbar.support.progress import phase
 
@@ -21,7 +24,7 @@ from .publish import Results, publish
 
 
 def main(arguments: Sequence[str], prog: str) -> None:
-    with short_errors():
+    with short_errors(), logging_redirect_tqdm([logging.getLogger("torchbar")]):
         look_in_current_folder(read := with_configs_read(arguments))
         parser, save = _way_of_fitting(named_class(read))
         cli = parser(arguments, prog, FIRST_OPTIONS)

@@ -71,6 +71,7 @@ def _describe_edges(network: Network, findings: list[dict[str, Any]]) -> list[st
     lines = [f"Findings at {rate}: {len(findings):,}{share_on_itself(findings)}.", ""]
     lines.append(f"  {title:{width}}  {'lag':>{lags}}  weight    95% interval   p-value")
     for name, edge in zip(names, shown, strict=True):
-        numbers = f"{edge['weight']:+6.2f}  {interval_in_words(edge):>14}  {edge['p_value']:8.1e}"
+        p_value = "< 1e-99" if edge["p_value"] < 1e-99 else f"{edge['p_value']:.1e}"
+        numbers = f"{edge['weight']:+6.2f}  {interval_in_words(edge):>14}  {p_value:>8}"
         lines.append(f"  {name:{width}}  {edge['lags']:>{lags}}  {numbers}")
     return lines

@@ -30,6 +30,7 @@ from .words import (
     map_of,
     over_all,
     overall_shares,
+    starts_from_nothing,
     why_so_low,
 )
 
@@ -115,7 +116,7 @@ def write_report(run: Run, network: CountNetwork, fit: CountFit) -> None:
     shares = network.shares().group_by("node", maintain_order=True).all()
     page |= {
         "links": links,
-        "pooled": bool(fit.model.pooled.any()),
+        "pooled": bool(fit.model.pooled.any()) and overall_shares(network)[-2]["share"] > 0,
         "latest": latest_reproduction(network, events),
         "dated": bool(events.clock and events.clock.dated),
         "why_so_low": why_so_low(network),
@@ -129,6 +130,7 @@ def write_report(run: Run, network: CountNetwork, fit: CountFit) -> None:
         "near": fit.model.near if near.any() else None,
         "overall": overall_shares(network),
         "guess_shares": guess_shares,
+        "too_low": [each.p.mean().item() for each in guesses if starts_from_nothing(each)],
         "guess_links": [int(link_mask(each).sum()) for each in guesses],
         "num_holding": sum((edge["source"], edge["target"]) in holding for edge in links),
         "spread": over_all(guesses, guess_shares),

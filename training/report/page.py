@@ -18,7 +18,7 @@ from ..runs.folder import Run
 from ..runs.tables import interval_in_words
 from .evaluation import FDR
 from .summary import facts
-from .words import cycles_in_words, roughly
+from .words import cycles_in_words, roughly, to_digits
 
 EDGES_LISTED = 100
 
@@ -54,7 +54,8 @@ def write_page(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    templates.filters |= {"as": format, "interval": interval_in_words, "roughly": roughly}
+    templates.filters |= {"as": format, "interval": interval_in_words}
+    templates.filters |= {"roughly": roughly, "to_digits": to_digits}
     with phase("Drawing", run.progress):
         images = {name: _as_data_url(figure) for name, figure in figures.items()}
     text = templates.get_template(template).render(images=images, **page)

@@ -7,6 +7,7 @@ import polars as pl
 from matplotlib.figure import Figure
 from scipy import stats
 
+from torchbar import UnbiasedKernelLoss
 from torchbar.continuous.checks import check_fit
 from torchbar.continuous.sequences import EventSequences
 from torchbar.plots import plot_graph
@@ -27,6 +28,7 @@ from .gradient import about_model, plot_curves
 from .page import write_page
 
 KERNELS_DRAWN = 9
+AREA_DRAWN = 0.98  # of those kernels; a long, empty tail would squeeze them into a line
 PARTICLES = 32  # at least, for the score: with few, the filter's estimate is too low
 NEGLIGIBLE_MISFIT = 0.03  # a Kolmogorov distance that much data detects, but the plot hardly shows
 
@@ -42,14 +44,17 @@ def plot_kernels(kernels: Kernels, edges: pl.DataFrame, nodes: list[str]) -> Fig
     shown = edges.head(KERNELS_DRAWN).to_dicts()
     rows = max(-(-len(shown) // 3), 1)
     figure, first = blank_figure(9.5, 0.6 + 1.9 * rows), None
-    for number, edge in enumerate(shown, start=1):
+    drawn = [kernels.masses[:, nodes.index(e["target"]), nodes.index(e["source"])] for e in shown]
+    area = np.abs(drawn).sum(0).cumsum()
+    end = kernels.edges[1 + np.searchsorted(area, AREA_DRAWN * area[-1])]
+    for number, (edge, masses) in enumerate(zip(shown, drawn, strict=True), start=1):
         axes = figure.add_subplot(rows, 3, number, sharey=first)
-        masses = kernels.masses[:, nodes.index(edge["target"]), nodes.index(edge["source"])]
         colour, first = RAISES if edge["weight"] > 0 else LOWERS, first or axes
         axes.stairs(masses / np.diff(kernels.edges), kernels.edges, fill=True, color=colour)
         title = f"{edge_name(edge, False)}: {edge['weight']:+.2f}"
         axes.set_title(title, size=10, **as_text(nodes))
         axes.spines[["top", "right"]].set_visible(False)
+        axes.set_xlim(0, end)
     figure.supxlabel("delay", size=10)
     figure.supylabel("rate added", size=10)
     return figure
@@ -71,7 +76,7 @@ def constant_rates(fitted: EventSequences, scored: EventSequences) -> float:
     return float(scored.counts() @ np.log(rates) - rates.sum() * scored.duration())
 
 
-def verdict(score: dict[str, Any]) -> tuple[str, str]:
+def verdict(score: dict[str, Any], doubts: bool = False) -> tuple[str, str]:
     if not score["held_out"]:
         return "fair", "Nothing shows how well this model predicts: it has no held-out score."
     if score["model"] <= score["constant"]:
@@ -79,7 +84,10 @@ def verdict(score: dict[str, Any]) -> tuple[str, str]:
     better = "This model predicts the held-out events better than constant rates"
     if score["distance"] > max(score["margin"], NEGLIGIBLE_MISFIT):
         return "fair", f"{better}, but the waits between them do not fit it."
-    return "good", f"{better}, and the waits between them fit it."
+    if doubts:
+        return "fair", f"{better}, but it cannot explain them all: see the warnings."
+    nearly = "nearly " * int(score["distance"] > score["margin"])
+    return "good", f"{better}, and the waits between them {nearly}fit it."
 
 
 def write_report(run: Run, kernels: Kernels, edges: pl.DataFrame, warnings: list[str]) -> None:
@@ -104,8 +112,10 @@ def write_report(run: Run, kernels: Kernels, edges: pl.DataFrame, warnings: list
         "rescaling": plot_rescaling(shares, score["margin"]),
     }
     if any(model.course.curves.values()):
-        figures["curves"] = plot_curves(model.course, "loss a recorded event")
+        kind = "least-squares loss" if isinstance(model.loss, UnbiasedKernelLoss) else "loss"
+        figures["curves"] = plot_curves(model.course, f"{kind} a recorded event")
     page = about_model(run) | {"reach": kernels.edges[-1], "score": score}
-    page["warnings"] = [*dict.fromkeys([*warnings, *raised])]
-    page["grade"], page["verdict"] = verdict(score)
+    one_of_each_kind = {message.partition(":")[0]: message for message in raised}.values()
+    page["warnings"] = [*dict.fromkeys([*warnings, *one_of_each_kind])]
+    page["grade"], page["verdict"] = verdict(score, bool(raised))
     write_page(run, "sequences.html", page, figures, counted=True)

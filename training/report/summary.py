@@ -116,10 +116,10 @@ def advise_width(events: Events) -> str:
             f"Suggested bin_width: {width}. At {current}, {merged:.0%} of events are merged."
             f"{finer} With model.family: counts, none are."
         )
-    wider = f" Up to about {width} would also do." if load < MERGED_AT_MOST else ""
+    wider = f" That holds up to about {width}." if load < MERGED_AT_MOST else ""
     return (
-        f"Suggested bin_width: keep {current}, at which few events merge.{wider} Choose bin_width "
-        "times lags to cover the delay with which one event brings on another."
+        f"Suggested bin_width: keep {current}, at which few events merge.{wider} A step should be "
+        "no longer than the delay with which one event brings on another, and lags should cover it."
     )
 
 

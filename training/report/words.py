@@ -1,5 +1,6 @@
 """A network of counts in plain words."""
 
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ def duration(steps: float, events: Events) -> str:
     if clock is None or not clock.dated:
         count, unit = round(float(steps), 1), "step"
         if clock is not None and clock.width != 1:
-            return f"{steps * float(clock.width):,.4g} (in the file's unit of time)"
+            return f"{to_digits(steps * float(clock.width), 3)} (in the file's unit of time)"
     else:
         seconds = steps * float(clock.width) * (UNITS["month"] if clock.monthly else 1e-6)
         ratios = {unit: round(seconds / size, 2) for unit, size in UNITS.items()}
@@ -55,10 +56,10 @@ def findings_of(network: CountNetwork) -> list[dict[str, Any]]:
 
 
 def effect_in_words(edge: dict[str, Any], network: CountNetwork, events: Events) -> str:
-    delay = duration(edge["lag"], events)
+    weight, low, high = (to_digits(edge[name]) for name in ("weight", "low", "high"))
     return (
-        f"Each event in {edge['source']} leads to {edge['weight']:.2g} events "
-        f"({edge['low']:.2g} to {edge['high']:.2g}) in {edge['target']}, about {delay} later."
+        f"Each event in {edge['source']} leads to {weight} events ({low} to {high}) "
+        f"in {edge['target']}, about {duration(edge['lag'], events)} later."
     )
 
 
@@ -91,9 +92,14 @@ def over_all(guesses: list[CountNetwork], tables: list[list[dict[str, Any]]]) ->
     }
 
 
-def roughly(count: float) -> str:
-    """To two digits, which is all that a guess of p deserves."""
-    return f"{round(float(f'{count:.2g}')):,}"
+def to_digits(number: float, digits: int = 2) -> str:
+    """So many significant digits, with no exponent: 0.30, 1.0, 86,000."""
+    return f"{Decimal(f'{number:#.{digits}g}'):,f}"
+
+
+def roughly(count: float, recorded: float = 0) -> str:
+    """A true count to two digits, all that a guess of p deserves, unless none was missed."""
+    return f"{count if count == recorded else float(f'{count:.2g}'):,.0f}"
 
 
 def cycles_in_words(frequencies: np.ndarray, events: Events) -> list[str]:
@@ -126,3 +132,8 @@ def why_so_low(network: CountNetwork) -> str:
     if not link_mask(network).any() or network.reproduction()[0] >= followers / 2:
         return ""
     return "It is low because the chains of links end, and seldom lead back to where they began."
+
+
+def starts_from_nothing(network: CountNetwork) -> bool:
+    """Too low a p inflates the weights, until they explain even the first events of chains."""
+    return overall_shares(network)[-1]["share"] == 0 and network.reproduction()[2] < 1

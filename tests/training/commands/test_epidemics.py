@@ -46,6 +46,7 @@ def test_the_report_leads_with_the_course(run, config, capsys):
             text.split()
         )
     assert re.findall('alt="(.*?)"', source)[0].startswith("The reproduction number over time")
+    assert "put down to transmission" in source and "from outside rise and fall" not in source
 
 
 @pytest.mark.slow

@@ -139,6 +139,9 @@ def test_the_plots_run_from_source_to_target():
     first = plot_kernels(Kernels(np.array([0, 1, 3]), masses), edges, nodes).axes[0]
     assert first.get_title() == "a → b: +0.60"
     assert first.patches[0].get_data().values.tolist() == [0, 0.3]
+    assert first.get_xlim() == (0, 3)
+    long_tail = Kernels(np.array([0, 1, 3, 500]), np.r_[masses, 1e-3 * masses[1:]])
+    assert plot_kernels(long_tail, edges, nodes).axes[0].get_xlim() == (0, 3)
 
 
 def test_the_rival_and_the_verdict():
@@ -147,3 +150,5 @@ def test_the_rival_and_the_verdict():
     good = {"held_out": True, "model": -1.0, "constant": -2.0, "distance": 0.04, "margin": 0.05}
     changes = {}, {"distance": 0.06}, {"model": -2.5}, {"held_out": False}
     assert [verdict(good | each)[0] for each in changes] == ["good", "fair", "poor", "fair"]
+    assert verdict(good, doubts=True)[0] == "fair" and "nearly" not in verdict(good)[1]
+    assert "nearly fit" in verdict(good | {"distance": 0.02, "margin": 0.01})[1]

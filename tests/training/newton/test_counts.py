@@ -21,7 +21,7 @@ from training.newton.module import NetworkModule
 from training.report.count_exhibits import course_by_source
 from training.report.counts import verdict
 from training.report.held_out import Rival
-from training.report.words import cycles_in_words, duration, roughly
+from training.report.words import cycles_in_words, duration, roughly, to_digits
 
 NAMES = ["<b>x</b>", "b", "c"]
 A = np.array([[0.4, 0, 0], [0.6, 0.3, 0.15], [0, 0.15, 0.3]])
@@ -55,7 +55,7 @@ def test_a_run_tells_the_librarys_answer(run, config, network, capsys):
     page = html.unescape(re.sub("<[^>]*>", "", source))
     assert "<b>x" not in source and "The links and the shares can be trusted" in page
     link = network.edges().filter(source=NAMES[0], target="b").row(0, named=True)
-    words = "in <b>x</b> leads to {weight:.2g} events ({low:.2g} to {high:.2g}) in b, about 1 week"
+    words = "in <b>x</b> leads to {weight:#.2g} events ({low:#.2g} to {high:#.2g}) in b, about 1"
     assert words.format(**link) in page and "1 link between nodes" in page
     assert f"leads to {network.A[2, 1]:.2g} in each neighbour" in page and "b -> c" not in printed
     for text in (page, printed):
@@ -135,7 +135,26 @@ def test_the_report_says_what_holds_over_a_range_of_p(run, config):
     assert f"number is {numbers.min():.2f} to {numbers.max():.2f}, and so below 1" in page
     totals = (roughly(RECORDED.sum().item() / p) for p in (0.9, 0.2))
     assert "There were {} to {} true".format(*totals) in page and "throughout: 1 of 1" in page
+    assert "probably too low" not in page
+
+
+def test_numbers_have_no_exponent_and_no_stray_point():
     assert roughly(103_035_053) == "100,000,000" and roughly(7.4) == "7"
+    assert roughly(1584.0, recorded=1584) == "1,584" and roughly(1585, recorded=1584) == "1,600"
+    numbers = 10.38, 1.02, 0.3, 0.00004, 0, 123
+    assert [*map(to_digits, numbers)] == ["10", "1.0", "0.30", "0.000040", "0.0", "120"]
+    events = read_events({"t": [0], "who": ["a"]}, "t", "who", 60)
+    assert duration(1440.3, events).startswith("86,400 (")
+
+
+@pytest.mark.slow
+def test_a_p_at_which_a_cascade_has_no_beginning_is_called_too_low(run, config, tmp_path):
+    star = np.outer([0, 2.0, 2.0], [1, 0, 0])
+    recorded = simulate_counts(star, [0.02, 0.001, 0.001], 20_000, 1.0)[1]
+    pl.DataFrame(recorded.long().numpy(), NAMES).with_row_index("week").write_csv("cases.csv")
+    flags = "--model.neighbours", "null", "--model.p", 1, "--model.p_range", "[0.72,1]"
+    page = (run(config, *flags, report=True) / "report.html").read_text()
+    assert re.findall(r"At p = (\S+) no event comes from outside", page) == ["0.72"]
 
 
 @pytest.mark.parametrize("p_range", ["[0.7,0.9]", "[0.5]", "[0,1]", "[0.5,2]", "[0.9,0.1]"])
