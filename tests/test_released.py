@@ -158,3 +158,12 @@ def test_pickles_from_0_8_keep_their_course_and_their_sweeps():
     loss = MeanFieldLoss(0.5)(old["step"], old["z"])
     assert loss.item() == pytest.approx(old["answers"]["loss"])
     assert old["triangle"].arrivals.counts.sum() == old["triangle"].to_dense(counts=True).sum()
+
+
+def test_a_pickle_from_0_8_1_keeps_its_tests_and_its_warning_of_a_copy():
+    old = pickle.loads((RELEASES / "0.8.1" / "objects.pickle").read_bytes())
+    network, answers = old["network"], old["answers"]
+    np.testing.assert_allclose(network.p_values, answers["p_values"])
+    assert any("'again'" in warning for warning in network.warnings)
+    score = filter_events(network, old["events"], 0.8).log_likelihood
+    assert float(score) == pytest.approx(answers["log_likelihood"], rel=1e-4)
