@@ -43,8 +43,8 @@ else:
         if name in _MOVED:
             return import_module(f".{name}", __name__)
         if not name.startswith("_") or name == "__all__":
-            public = {k: v for k, v in vars(import_module(".api", __name__)).items() if k[0] != "_"}
-            globals().update(public, __all__=sorted(public))
+            api = import_module(".api", __name__)
+            globals().update({each: getattr(api, each) for each in [*api.__all__, "__all__"]})
         if name not in globals():
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return globals()[name]
