@@ -39,7 +39,7 @@ events = Events(arrays["cells"], int(arrays["shape"][0]), nodes, arrays["trials"
 fit_network(torch.rand(300, 3) < 0.3, 0.8).p_values
 fit_network(events[:3000], **options).p_values
 times = []
-while sum(map(sum, times)) < 2:
+while sum(total for _, total in times) < 15:
     start = time.perf_counter()
     network = fit_network(events, **options)
     middle = time.perf_counter()

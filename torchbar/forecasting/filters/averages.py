@@ -125,8 +125,8 @@ def fill_terms(core: Core, state: State, terms: np.ndarray) -> None:
     for m in range(M):
         terms[LEVEL, m], terms[CYCLES, m] = 1.0, 0.0
     for c in range(len(core.rotations)):
-        gain = 2 * state.phases[c, 0] / (state.phases[c, 1].real + PHASE_PRIOR_PRECISION)
-        gain /= max(abs(gain), 1.0)
+        score, information = state.phases[c, 0], state.phases[c, 1].real + PHASE_PRIOR_PRECISION
+        gain = score * (1 / max(information / 2, abs(score)))  # at most 1 in size
         for m in range(M):
             terms[CYCLES, m] += (gain * core.amplitudes[c, m]).real
     for k in range(K):
