@@ -42,7 +42,7 @@ def test_the_report_is_whole_and_keeps_names_as_text(run, dated):
 def test_the_report_survives_scant_data(run, write_config, tmp_path, end):
     (tmp_path / "log.csv").write_text("t,who\n0,a\n1,b\n")
     page = (run(write_config({"end": end}), report=True) / "report.html").read_text()
-    assert "kept 0 edges" in page and ("too little data" in page) == (end == 2)
+    assert "kept no edges" in page and ("too little data" in page) == (end == 2)
     assert "<h2>The network" not in page and "predicts better" not in page
 
 
