@@ -101,7 +101,7 @@ def race(folder: Path, trials: int) -> str:
             for p in [1] * trials + [0.6]:
                 theirs = float(subprocess.check_output([python, HERE / "tspe.py", spikes, scores]))
                 file = store(thinnings(events, p, 1)[0], Path(scratch))
-                _, ours, memory = measure(sys.executable, file, AUTO | {"p": p}, 600)
+                _, ours, memory = measure(sys.executable, file, AUTO | {"p": p}, 600, repeat_for=0)
                 rows.append([p, theirs, ours, ours / theirs, memory])
     return markdown(["p", "TSPE, s", "torchbar, s", "ratio", "torchbar, MB"], rows)
 

@@ -50,22 +50,22 @@ def measure(arguments: list[str]) -> list[float]:
     """Seconds for all that comes before the report, for the report, and for its profile of p."""
     seconds: dict[str, float] = Counter()  # type: ignore[assignment]
 
-    def timed(function: Callable[..., Any]) -> Callable[..., Any]:
+    def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
         def call(*inputs: Any) -> Any:
             start, result = time.perf_counter(), function(*inputs)
-            seconds[function.__name__] += time.perf_counter() - start
+            seconds[name] += time.perf_counter() - start
             return result
 
         return call
 
     with (
-        mock.patch.object(report, "write_report", timed(report.write_report)),
-        mock.patch.object(report, "profile_p", timed(report.profile_p)),
+        mock.patch.object(report, "write_report", timed("page", report.write_report)),
+        mock.patch.object(report, "profile_p", timed("profile", report.profile_p)),
         contextlib.redirect_stdout(io.StringIO()),
         contextlib.redirect_stderr(io.StringIO()),
     ):
-        timed(fit.main)(arguments)
-    whole, page, profile = (seconds[name] for name in ("main", "write_report", "profile_p"))
+        timed("whole", fit.main)(arguments)
+    whole, page, profile = (seconds[name] for name in ("whole", "page", "profile"))
     return [whole - page, page - profile, profile]
 
 

@@ -1,7 +1,8 @@
 """Time and memory of a default fit with p-values, alone or beside another version of torchbar.
 
-Each case runs once in a fresh process for each version, after a small fit that warms it up. Both
-get the same occupied cells, since their readers may differ.
+Each case runs in a fresh process for each version, after a small fit that warms it up. Both get the
+same occupied cells, since their readers may differ. The time is the best turn's, and the memory the
+first turn's. Run it twice after an edit, since the first run compiles.
 """
 
 import argparse
@@ -38,14 +39,14 @@ nodes = [str(j) for j in range(arrays["shape"][1])]
 events = Events(arrays["cells"], int(arrays["shape"][0]), nodes, arrays["trials"], **counts)
 fit_network(torch.rand(300, 3) < 0.3, 0.8).p_values
 fit_network(events[:3000], **options).p_values
-times = []
-while sum(total for _, total in times) < 15:
+times, peak = [], None
+while not times or sum(total for _, total in times) < float(sys.argv[3]):
     start = time.perf_counter()
     network = fit_network(events, **options)
     middle = time.perf_counter()
     network.p_values
     times.append((middle - start, time.perf_counter() - start))
-peak = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1000
+    peak = peak or int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1000
 print(json.dumps([*np.min(times, 0), peak]))
 """
 
@@ -96,8 +97,11 @@ def store(events: Events, folder: Path) -> Path:
     return folder / "events.npz"
 
 
-def measure(python: str, file: Path, options: dict[str, Any], limit: float) -> list[float | str]:
-    command = [python, "-c", PROGRAM, str(file), json.dumps(options)]
+def measure(
+    python: str, file: Path, options: dict[str, Any], limit: float, repeat_for: float = 15
+) -> list[float | str]:
+    """Turns go on until they have taken `repeat_for` seconds in all."""
+    command = [python, "-c", PROGRAM, str(file), json.dumps(options), str(repeat_for)]
     try:
         return json.loads(subprocess.check_output(command, cwd=file.parent, timeout=limit))
     except (subprocess.TimeoutExpired, subprocess.CalledProcessError):
