@@ -9,12 +9,12 @@ from scipy import sparse
 from ...events import trial_ends_at
 from ...support.compiled import compiled, unsigned
 from ...support.threads import in_threads, threads_for
+from ..solver.columns import SCATTERED_COST
 from ..solver.solution import Solution, Terms
 from ..solver.transitions import Transitions
 
 NUMBERS_AT_ONCE = 2**24  # bounds the memory of a batch of rows
 CACHED_NUMBERS = 2**16  # about what the processor's cache holds
-SCATTERED_COST = 16  # of an entry that is read out of order, over one read in order
 MIN_BATCH_ROWS = 16  # for vector instructions to pay
 
 

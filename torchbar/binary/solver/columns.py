@@ -13,6 +13,7 @@ from ...support.threads import in_threads, threads_for
 
 DENSE_ABOVE = 0.1  # of the entries: from there BLAS beats a sparse product
 LONG_ABOVE = 0.12  # of the runs: a longer listing is faster to expand into a full array
+SCATTERED_COST = 16  # of an entry that is read out of order, over one read in order
 WEIGHTS_AT_ONCE = 128
 RUNS_AT_ONCE = 250
 CELLS_AT_ONCE = 2**17
@@ -60,8 +61,9 @@ class Columns:
     def against(self, weights: sparse.csc_array) -> np.ndarray:
         """For each column of `(runs, any)` weights, the weighted sums."""
         if not self.is_dense:
-            sized = with_values(weights, weights.data * self.size.take(weights.indices))
-            return (sized.T @ self.matrix).toarray()
+            sized = with_values(weights, weights.data * self.size.take(weights.indices)).T
+            parts = np.array_split(np.arange(sized.shape[0]), threads_for(sized.nnz))
+            return np.vstack(in_threads(lambda part: (sized[part] @ self.matrix).toarray(), parts))
         return _dense_product(parts_of(weights), self._by_run, self.size, self.matrix.shape[1])
 
     def sums(self, listings: Sequence[Listing], weights: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -71,7 +73,8 @@ class Columns:
         if listed < LONG_ABOVE * len(self.size):
             shared: Any = self._by_context, self._by_run, self.size, self.context
             shared += (self.matrix.shape[1],)
-            return in_threads(lambda row: _scatter(*row, *shared).T, rows, listed)
+            entries = listed * (1 + self.matrix.nnz / len(self.size))
+            return in_threads(lambda row: _scatter(*row, *shared).T, rows, SCATTERED_COST * entries)
         ends = np.cumsum([each.shape[1] for each in weights])
         work = (self.matrix.nnz + 8 * len(self.size)) * ends[-1] / 200
         count = max(-(-ends[-1] // WEIGHTS_AT_ONCE), threads_for(work))

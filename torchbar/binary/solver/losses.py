@@ -104,7 +104,7 @@ class Losses:
         runs = len(data.size)
         entries = runs if state.bounded.any() else data.entries.nnz / data.entries.shape[1]
         # Roughly the numbers that a row's table reads. It only decides whether to use threads.
-        work = (entries + len(data.cell)) * state.theta.shape[1] + runs / 8
+        work = (entries + len(data.cell)) * state.theta.shape[1] + runs / 32
         size = max(NUMBERS_AT_ONCE // (runs * width), 2)
         for start in range(0, len(rows), size):
             yield in_threads(function, rows[start : start + size], work)
