@@ -224,3 +224,11 @@ def test_a_cascade_and_a_silent_node_are_explained(run, config, tmp_path, capsys
     assert "%" not in page.split("<td>silent</td>")[1].split("</tr>")[0]
     outside = plot_shares(load_network(folder)).axes[0].containers[-1]
     assert outside[1].get_width() > 0.8 and outside[-1].get_width() == 0
+
+
+def test_a_single_series_has_no_heat_map_and_a_changing_p_is_called_a_mean(run, config, tmp_path):
+    TABLE.select("week", "c").write_csv(tmp_path / "cases.csv")
+    flags = "--model.neighbours", "null", "--model.p", "[{p: 0.5}, {p: 0.7, start: 2008-01-07}]"
+    page = (run(config, *flags, report=True) / "report.html").read_text()
+    assert "Delays" in page and "heat map" not in page
+    assert ">Mean p</th>" in page and "stand out, 1 in all" in page
