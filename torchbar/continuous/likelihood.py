@@ -41,5 +41,5 @@ def interval_terms(runner: Runner, data: Intervals) -> tuple[Tensor, Tensor]:
     offsets, weights = quadrature(data.lengths, data.grain())
     rates = runner.intensities_along(data, torch.cat([offsets, data.lengths[..., None]], 2))
     weights = torch.nn.functional.pad(weights[data.scored], (0, 1))
-    at_event = rates[:, -1].gather(1, data.next_nodes[data.scored, None])[:, 0]
+    at_event = rates[:, -1].gather(1, data.next_nodes[data.scored][:, None])[:, 0]
     return (weights[..., None] * rates).sum(1), at_event.where(data.closed[data.scored], 1)

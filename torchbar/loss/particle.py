@@ -184,7 +184,7 @@ def _prefixes(scored: Tensor) -> list[tuple[Tensor, Tensor, int]]:
     lengths, ends = places.sort(descending=True)
     longest = [steps]
     if has_values(scored):  # a loss with nothing scored still needs one term, for its gradient
-        longest = [n for n in unwrapped(lengths)[0].reshape(-1, steps).amax(0).tolist() if n] or [1]
+        longest = [int(n) for n in unwrapped(lengths)[0].reshape(-1, steps).amax(0) if n] or [1]
     signs = signs.gather(1, ends)
     return [(lengths[:, k] - 1, signs[:, k], length) for k, length in enumerate(longest)]
 

@@ -10,5 +10,6 @@ def widest_float(device: torch.device) -> torch.dtype:
 
 
 def without_autocast(device: torch.device) -> torch.autocast:
-    known = torch.amp.is_autocast_available(device.type)
+    # torch 2.6 cannot compile the question.
+    known = torch.compiler.is_compiling() or torch.amp.is_autocast_available(device.type)
     return torch.autocast(device.type if known else "cpu", enabled=False)

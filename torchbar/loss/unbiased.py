@@ -174,8 +174,8 @@ def _by_sequence(evaluate: Function, loop: bool, A: Tensor, *by_step: Tensor) ->
     )
     if loop:
         loss = torch.stack([each for (each,) in map(evaluate, inputs, observed, A, nu, p)])
-    else:
-        (loss,) = torch.vmap(evaluate)(inputs, observed, A, nu, p)
+    else:  # torch 2.6 names a partial by its repr, which would read p inside a transform
+        (loss,) = torch.vmap(lambda *each: evaluate(*each))(inputs, observed, A, nu, p)
     return loss.flatten(0, 1) if loss.ndim > 1 else loss
 
 

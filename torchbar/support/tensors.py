@@ -99,5 +99,4 @@ def count_lags(A: Tensor, batch: tuple[int, ...] = ()) -> int:
 
 
 def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
-    sizes = zip(reversed(shape), reversed(to), strict=False)
-    return len(shape) <= len(to) and all(size in (1, wanted) for size, wanted in sizes)
+    return len(shape) <= len(to) and all(shape[k] in (1, to[k]) for k in range(-len(shape), 0))
