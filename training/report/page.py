@@ -7,6 +7,7 @@ from typing import Any
 
 import jinja2
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from torchbar import Network
@@ -64,5 +65,5 @@ def write_page(
 
 def _as_data_url(figure: Figure) -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", metadata={"Software": None})
+    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})  # savefig draws twice
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
