@@ -146,7 +146,9 @@ def write_report(run: Run, network: CountNetwork, fit: CountFit) -> None:
             network, [network.nodes[j] for j in busiest]
         )
     if network.A.any():
-        figures |= {"delays": plots.plot_delays(network), "heat_map": plots.plot_heat_map(network)}
+        figures["delays"] = plots.plot_delays(network)
+        if len(network.nodes) > 1:
+            figures["heat_map"] = plots.plot_heat_map(network)
     if links:
         alone = replace(network, A=network.A * torch.from_numpy(link_mask(network)))
         figures["graph"] = plots.plot_graph(alone, FDR, LINKS_DRAWN)
