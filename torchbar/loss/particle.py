@@ -184,7 +184,8 @@ def _prefixes(scored: Tensor) -> list[tuple[Tensor, Tensor, int]]:
     lengths, ends = places.sort(descending=True)
     longest = [steps]
     if has_values(scored):  # a loss with nothing scored still needs one term, for its gradient
-        longest = [int(n) for n in unwrapped(lengths)[0].reshape(-1, steps).amax(0) if n] or [1]
+        most = unwrapped(lengths)[0].reshape(-1, steps).amax(0)
+        longest = [int(n) for n in most[most > 0]] or [1]  # torch 2.6 has no tolist under grad
     signs = signs.gather(1, ends)
     return [(lengths[:, k] - 1, signs[:, k], length) for k, length in enumerate(longest)]
 
